@@ -1,0 +1,70 @@
+"""What the benchmarks share: timing, memory, the data folder and the printed tables."""
+
+import multiprocessing
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+
+def seconds(function, repeats=5):
+    """The shortest of several runs, after one that warms caches and compilers."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _megabytes(field):
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+def _measure(prepare, args):
+    work = prepare(*args)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before, start = _megabytes("VmRSS"), time.perf_counter()
+    work()
+    return time.perf_counter() - start, _megabytes("VmHWM") - before
+
+
+def in_fresh_process(prepare, *args):
+    """Seconds and peak megabytes (Linux) of the function that ``prepare(*args)`` returns."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, prepare, args).result()
+
+
+def data(pattern):
+    """Files of the data folder that docs/figures.md describes."""
+    found = sorted(Path(os.environ.get("TORCHBOW_DATA", "data")).glob(pattern))
+    return found or sys.exit(f"no {pattern} in the data folder: set TORCHBOW_DATA (see docs/figures.md)")
+
+
+def table(*heads):
+    print("\n| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def race(name, ours, peer_name, peer):
+    """One row of a speed table, from times in seconds."""
+    row(name, f"{1000 * ours:,.1f}", peer_name, f"{1000 * peer:,.1f}", f"{peer / ours:.2f}")
+
+
+def speed_table():
+    table("task", "torchbow, ms", "peer", "peer, ms", "times as fast")
+
+
+def run(*parts):
+    """Run the parts named on the command line, or all of them."""
+    for part in parts:
+        if len(sys.argv) == 1 or part.__name__ in sys.argv:
+            part()

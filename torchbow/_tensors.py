@@ -1,0 +1,72 @@
+"""Small tensor helpers that every layer shares."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+Progress = Callable[[float], None]
+"""Called during long work with the fraction that is done."""
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Run ``function`` outside autocast, with half-precision arguments raised to float32."""
+
+    def raised(value: Any) -> Any:
+        is_half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
+        return value.float() if is_half else value
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        device = tensors[0].device.type if tensors else "cpu"
+        with torch.autocast("cpu" if device == "meta" else device, enabled=False):
+            return function(*map(raised, args), **{name: raised(value) for name, value in kwargs.items()})
+
+    return wrapper
+
+
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """True for the first ``lengths`` of ``size`` positions, ``(..., size)``."""
+    return torch.arange(size, device=lengths.device) < lengths[..., None]
+
+
+def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
+    """Piecewise-linear interpolation along the first axis of ``known_y``, constant beyond the ends."""
+    right = torch.searchsorted(known_x.contiguous(), x.contiguous()).clamp(max=len(known_x) - 1)
+    left = (right - 1).clamp(min=0)
+    weight = ((x - known_x[left]) / (known_x[right] - known_x[left]).clamp(min=1e-12)).clamp(0, 1)
+    weight = weight.reshape(*x.shape, *[1] * (known_y.ndim - 1)).to(known_y.dtype)
+    return torch.lerp(known_y[left], known_y[right], weight)
+
+
+def windows(x: Tensor, radius: int) -> Tensor:
+    """Each value of the last axis with ``radius`` neighbours a side (ends repeated), ``(..., n, 2 radius + 1)``."""
+    index = torch.arange(-radius, x.shape[-1] + radius, device=x.device).clamp(0, x.shape[-1] - 1)
+    return x[..., index].unfold(-1, 2 * radius + 1, 1)
+
+
+def runs(mask: Tensor) -> list[tuple[int, int]]:
+    """Start and stop of each run of True in a one-dimensional mask."""
+    edges = torch.nn.functional.pad(mask.to(torch.int8), (1, 1)).diff().nonzero().flatten().tolist()
+    return list(zip(edges[::2], edges[1::2]))
+
+
+def spans(size: int, most: int) -> list[slice]:
+    """Cut ``size`` positions into equal slices of at most ``most``."""
+    count = max(-(-size // most), 1)
+    return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+
+
+def reporting(items: Iterable[R], progress: Progress | None) -> Iterator[R]:
+    """Yield the items, telling ``progress`` after each."""
+    items = list(items)
+    for done, item in enumerate(items, 1):
+        yield item
+        if progress is not None:
+            progress(done / len(items))
