@@ -199,7 +199,7 @@ def _draw(logs: ndarray, uniform: float) -> int:
     for w in range(len(logs)):
         total += math.exp(logs[w] - peak)
         logs[w] = total
-    return min(np.searchsorted(logs, uniform * total, "right"), len(logs) - 1)
+    return min(int(np.searchsorted(logs, uniform * total, "right")), len(logs) - 1)
 
 
 @kernel

@@ -23,7 +23,7 @@ from torchbow.ops._dtw_kernels import UNREACHED
 
 
 class Warping(NamedTuple):
-    """The path's cost ``(...,)``, infinite if a band leaves no path, and each cell's share in it, shaped as ``cost``."""
+    """The path's cost ``(...,)``, infinite if a band leaves no path, and each cell's share in it."""
 
     distance: Tensor
     alignment: Tensor

@@ -1,0 +1,80 @@
+"""The violin fit beside the WORLD vocoder, and what each part of the model is worth."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+import librosa
+import numpy as np
+import pyworld
+import torch
+from harness import data, in_fresh_process, race, row, run, seconds, speed_table, table
+
+from torchbow.fitting import fit_violin
+from torchbow.synth.violin import OFF_DB
+
+
+def log_mel_error(real, made, rate):
+    """Mean absolute dB over 96 bands to 12 kHz, within 70 dB of the recording's peak."""
+    pair = np.stack([real, librosa.util.fix_length(np.asarray(made, np.float32), size=len(real))])
+    mel = librosa.feature.melspectrogram(y=pair, sr=rate, n_fft=2048, hop_length=441, n_mels=96, fmax=12000)
+    return float(np.abs(np.diff(10 * np.log10(np.maximum(mel, 1e-7 * mel[0].max())), axis=0)).mean())
+
+
+def world(audio, rate):
+    audio = audio.astype(np.float64)
+    f0, times = pyworld.harvest(audio, rate)
+    return pyworld.synthesize(f0, pyworld.cheaptrick(audio, f0, times, rate), pyworld.d4c(audio, f0, times, rate), rate)
+
+
+def without_parts(fit):
+    controls = fit.controls
+    yield "no playing filter", fit.with_controls(playing_db=0 * controls.playing_db)
+    yield "no body modes", replace(fit, modes=fit.modes._replace(gain_db=0 * fit.modes.gain_db))
+    yield "no bow noise", fit.with_controls(bow_noise_db=0 * controls.bow_noise_db + OFF_DB)
+    yield "no attack noise", fit.with_controls(attack_db=0 * controls.attack_db + OFF_DB)
+
+
+def parts():
+    sets = {
+        "Bach10 violin": ("bach10/*_violin.flac", "violin"),
+        "cello staccato": ("notes/cello*staccato.flac", "cello"),
+    }
+    errors = defaultdict(lambda: defaultdict(list))
+    for column, (pattern, instrument) in sets.items():
+        for path in data(pattern):
+            audio, rate = librosa.load(path, sr=None, duration=10)
+            fit = fit_violin(torch.from_numpy(audio), rate, instrument=instrument)
+            fits = {
+                "default fit": fit,
+                "the same, played with other noise": replace(fit, seed=1),
+                "closed-form analysis alone": fit_violin(torch.from_numpy(audio), rate, instrument=instrument, steps=0),
+                **dict(without_parts(fit)),
+            }
+            for name, sound in ({name: f.render() for name, f in fits.items()} | {"WORLD": world(audio, rate)}).items():
+                errors[name][column].append(log_mel_error(audio, sound, rate))
+    table("log-mel error, dB", *sets)
+    for name, columns in errors.items():
+        row(name, *(f"{np.mean(values):.2f}" for values in columns.values()))
+
+
+def speed():
+    audio, rate = librosa.load(data("bach10/*_violin.flac")[0], sr=None, duration=10)
+    speed_table()
+    ours = seconds(lambda: fit_violin(torch.from_numpy(audio), rate), 2)
+    race("default fit of 10 s", ours, "WORLD, harvest and synthesis", seconds(lambda: world(audio, rate), 2))
+
+
+def long_fit(minutes):
+    audio, rate = librosa.load(data("bach10/*_violin.flac")[0], sr=None)
+    audio = torch.from_numpy(np.resize(audio, 60 * minutes * rate))
+    return lambda: fit_violin(audio, rate).render()
+
+
+def length():
+    table("fit and render", "seconds", "MB")
+    for minutes in (1, 10):
+        row(f"{minutes} min", *(round(x) for x in in_fresh_process(long_fit, minutes)))
+
+
+if __name__ == "__main__":
+    run(parts, speed, length)

@@ -1,0 +1,67 @@
+"""One small instance of every public module, and inputs for it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from torchbow import features, fitting, pitch, synth
+
+RATE = 8000
+
+
+class Case(NamedTuple):
+    """``inputs(scale, short)`` gives a batch of two: at that amplitude, and of one frame if ``short``."""
+
+    make: Callable
+    inputs: Callable
+    takes_lengths: bool = False
+    per_item: Callable | None = None  # for a module that reduces the batch: the variant that does not
+    whole_graph: bool = True
+
+
+def audio(scale, short):
+    return (scale * torch.randn(2, 8 if short else 900),)
+
+
+def two_sounds(scale, short):
+    return *audio(scale, short), *audio(scale, short)
+
+
+def loss(kind):
+    return Case(lambda: kind(RATE, "mean"), two_sounds, True, lambda: kind(RATE, "none"))
+
+
+def violin_controls(scale, short):
+    frames = 1 if short else 5
+    level_db = torch.randn(2, frames) + (20 * torch.tensor(scale).log10()).clamp(min=-1000)
+    noises = torch.randn(2, frames, 8) - 20, torch.randn(2, frames) - 20
+    return (
+        300 + 50 * torch.rand(2, frames),
+        level_db,
+        torch.randn(2, frames, 6),
+        *noises,
+        0.2 + 0.6 * torch.rand(2, frames),
+    )
+
+
+def peaks(scale, short):
+    shape = 2, 1 if short else 3
+    hz = 200 * torch.arange(1, 9) * (1 + 0.004 * torch.randn(*shape, 8))
+    return hz, scale * (0.5 + torch.rand(*shape, 8)), torch.tensor([202.0, 297.0]).repeat(*shape, 1)
+
+
+CASES = {
+    features.CMKLD: Case(lambda: features.CMKLD(RATE, bands=12, learnable=True), audio, True),
+    features.ComplexDomain: Case(lambda: features.ComplexDomain(RATE), audio, True),
+    features.ComplexMelSpectrum: Case(lambda: features.ComplexMelSpectrum(RATE, bands=12), audio, True),
+    features.MFCC: Case(lambda: features.MFCC(RATE), audio, True),
+    fitting.MFCCLoss: loss(lambda rate, how: fitting.MFCCLoss(rate, reduction=how)),
+    fitting.SpectralLoss: loss(lambda rate, how: fitting.SpectralLoss(rate, reduction=how)),
+    fitting.TimbreLoss: loss(lambda rate, how: fitting.TimbreLoss(rate, reduction=how)),
+    fitting.WeightedLoss: loss(lambda rate, how: fitting.WeightedLoss([(2, fitting.MFCCLoss(rate))], reduction=how)),
+    pitch.HarmonicClustering: Case(pitch.HarmonicClustering, peaks),
+    synth.Body: Case(lambda: synth.Body(RATE, "cello"), audio),
+    synth.Violin: Case(lambda: synth.Violin(RATE, noise_bands=8), violin_controls),
+}
+ABSTRACT = {fitting.AudioLoss}

@@ -1,0 +1,37 @@
+from pathlib import Path
+
+import pytest
+import torch
+from sounds import RATE, tone
+
+from torchbow.fitting import SpectralLoss, fit_violin
+from torchbow.io import FileError, load_fit, save_fit
+
+FILES = Path(__file__).parents[1] / "files"
+
+
+def test_a_saved_fit_plays_the_same(tmp_path):
+    fit = fit_violin(tone(60, 0.3), RATE, instrument="viola", response=torch.randn(20), steps=0, seed=4).stretched(1.5)
+    save_fit(tmp_path / "a.pt", fit)
+    assert torch.equal(load_fit(tmp_path / "a.pt").render(), fit.render())
+
+
+def test_violin_format_1_still_plays_its_recording():
+    assert SpectralLoss(RATE, range_db=50)(load_fit(FILES / "violin_fit_1.pt").render(), tone(69, 0.3, vibrato=0.2)) < 1
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda saved: saved | {"version": 99}, "newer torchbow"),
+        (lambda saved: saved | {"kind": "piano model"}, "holds a piano model"),
+        (lambda saved: saved | {"controls": {}}, "not a whole fit"),
+        (lambda saved: saved | {"response": torch.tensor([torch.nan])}, "NaN"),
+        (lambda saved: [1, 2], "not saved by torchbow"),
+        (lambda saved: saved | {"seed": Path()}, "damaged"),
+    ],
+)
+def test_other_files_are_refused_with_a_cause(tmp_path, change, cause):
+    torch.save(change(torch.load(FILES / "violin_fit_1.pt", weights_only=True)), tmp_path / "a.pt")
+    with pytest.raises(FileError, match=rf"a\.pt: .*{cause}"):
+        load_fit(tmp_path / "a.pt")

@@ -1,0 +1,42 @@
+"""The command line. A command imports torch only when it runs, so that ``--help`` is quick."""
+
+from collections.abc import Sequence
+
+import click
+
+from torchbow import __version__
+from torchbow.cli import demo, fit, render
+from torchbow.cli.common import one_line_warnings, say
+
+__all__ = ["main"]
+
+
+@click.group(
+    commands=[module.command for module in (demo, fit, render)],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__)
+def _torchbow() -> None:
+    """From a musical performance to its controls, and back to sound.
+
+    Example: torchbow demo
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, from ``sys.argv`` by default, and return its exit status."""
+    try:
+        with one_line_warnings():
+            return _torchbow.main(arguments, prog_name="torchbow", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.ClickException as error:
+        say(f"error: {error.format_message()}")
+        return error.exit_code
+    except click.Abort:
+        say("interrupted")
+        return 130
+    except (ValueError, OSError) as error:
+        say(f"error: {error}")
+        return 1

@@ -1,0 +1,117 @@
+"""Options, messages and the handling of folders, which all commands share."""
+
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import torch
+
+AUDIO_SUFFIXES = (".wav", ".wave", ".rf64", ".w64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".m4a")
+PATH = click.Path(path_type=Path)
+
+device_option = click.option("--device", help="cpu, cuda, cuda:1 and so on.  [default: the best present]")
+
+
+def output_option(what: str) -> Callable[[Any], Any]:
+    return click.option("-o", "--output", type=PATH, required=True, help=what)
+
+
+def say(message: str) -> None:
+    """One line on standard error."""
+    click.echo("torchbow: " + " ".join(message.split()), err=True)
+
+
+@contextmanager
+def one_line_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", module="torchbow")
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        yield
+
+
+def start(device: str | None) -> "torch.device":
+    """Load torch, arrange to announce any compiling, and choose the device."""
+    import torch
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                say("compiling CPU kernels; this happens once")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    click.get_current_context().with_resource(event.install_listener("numba:compile", Announcer()))
+    try:
+        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        torch.zeros(1, dtype=torch.float64, device=chosen).item()
+    except Exception:  # each back end has its own way to be absent
+        raise ValueError(f"device {device!r} is not present or lacks float64; try --device cpu") from None
+    return chosen
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar that appears on a terminal once the work has taken a second."""
+    from tqdm import tqdm
+
+    shape = "{desc} {percentage:3.0f}%|{bar}| {remaining}"
+    with tqdm(total=1.0, desc=label, bar_format=shape, disable=None, leave=False, delay=1) as bar:
+
+        def show(fraction: float) -> None:
+            bar.update(fraction - bar.n)
+
+        yield show
+
+
+def check_outputs(outputs: Collection[Path | None], inputs: Collection[Path | None]) -> None:
+    """Refuse, before any work, to write a file over an input, over another output or over a folder."""
+    from torchbow.io import FileError
+
+    named = [path for path in outputs if path]
+    for k, output in enumerate(named):
+        if output.is_dir():
+            raise FileError(output, "is a folder; name a file to write")
+        if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
+            raise FileError(output, "is also an input; choose another name for the output")
+        if any(output.resolve() == other.resolve() for other in named[:k]):
+            raise FileError(output, "is named for two outputs; give each its own name")
+
+
+def each_file(
+    source: Path,
+    output: Path,
+    work: Callable[[Path, Path], None],
+    *,
+    writes: str,
+    reads: Collection[str] = AUDIO_SUFFIXES,
+) -> int:
+    """Do ``work(input, output)`` on a file, or on each file of a folder, where a bad one does not stop the rest."""
+    from torchbow.io import FileError
+
+    jobs = {source: output}
+    if source.is_dir():
+        files = sorted(p for p in source.iterdir() if p.suffix.lower() in reads and not p.name.startswith("."))
+        if not files:
+            raise FileError(source, f"holds no file that ends in {', '.join(reads)}; name another folder")
+        stems = [path.stem for path in files]
+        jobs = {path: output / ((path.stem if stems.count(path.stem) == 1 else path.name) + writes) for path in files}
+    failures = 0
+    for path, target in jobs.items():
+        try:
+            check_outputs([target] if writes else [], jobs)
+            work(path, target)
+            say(f"wrote {target}")
+        except ValueError as error:
+            failures += 1
+            say(f"error: {error}" if isinstance(error, FileError) else f"error: {path}: {error}")
+    return int(failures > 0)

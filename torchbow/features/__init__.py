@@ -1,0 +1,18 @@
+"""Differentiable descriptions of audio."""
+
+from torchbow.features.cmkld import CMKLD, ComplexDomain, ComplexMelSpectrum, MelFrames, dynamic_threshold
+from torchbow.features.frames import frame_times
+from torchbow.features.mfcc import MFCC
+from torchbow.features.peaks import Peaks, spectral_peaks
+
+__all__ = [
+    "CMKLD",
+    "MFCC",
+    "ComplexDomain",
+    "ComplexMelSpectrum",
+    "MelFrames",
+    "Peaks",
+    "dynamic_threshold",
+    "frame_times",
+    "spectral_peaks",
+]

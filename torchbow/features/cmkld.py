@@ -1,0 +1,146 @@
+"""The complex mel spectrum and its Kullback-Leibler divergence (Koizumi 2013, section 3.1)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision, windows
+from torchbow.features.frames import (
+    averaging_filters,
+    bin_hz,
+    fft_size,
+    magnitude,
+    silence_padding,
+    spectrum,
+    to_samples,
+)
+from torchbow.music.units import mel_spaced
+
+
+class MelFrames(NamedTuple):
+    """Each ``(..., frames, bands)``: magnitudes that sum to one (eq. 3.3), and observed less predicted phase."""
+
+    magnitude: Tensor
+    phase_deviation: Tensor
+
+
+def _delayed(frames: Tensor, lag: int) -> Tensor:
+    """Frames from ``lag`` hops before, with silence before the first."""
+    return nn.functional.pad(frames, (0, 0, lag, 0))[..., : frames.shape[-2], :]
+
+
+def _predicted_phasors(frames: Tensor) -> Tensor:
+    """``exp(j (2ψ[t - 1] - ψ[t - 2]))``, fading to zero where there is too little sound to have a phase."""
+    phasors = frames / (magnitude(frames) + 1e-7)
+    return _delayed(phasors, 1).square() * _delayed(phasors, 2).conj()
+
+
+@full_precision
+def complex_mel_spectrum(frames: Tensor, filters: Tensor, floor: float) -> MelFrames:
+    """Eq. 3.2 to 3.7. Wrapped phases cannot be averaged, so each band pools its bins' phasors."""
+    filters = filters.to(frames.real.dtype)
+    bands = magnitude(frames) @ filters + floor
+    turned = frames * _predicted_phasors(frames).conj()
+    deviation = torch.atan2(turned.imag @ filters, turned.real @ filters + 1e-7)
+    return MelFrames(bands / bands.sum(-1, keepdim=True), deviation)
+
+
+@full_precision
+def cmkld(mel: MelFrames, lag: int) -> Tensor:
+    """``Σ |S| sqrt(log²(|S| / |Ŝ|) + Φ²)`` (eq. 3.8), where ``|Ŝ|`` is the magnitude ``lag`` frames before."""
+    flat = 1 / mel.magnitude.shape[-1]  # the spectrum of the silence before the first frame
+    change = (mel.magnitude / (_delayed(mel.magnitude - flat, lag) + flat).clamp(min=1e-12)).log()
+    return (mel.magnitude * (change.square() + mel.phase_deviation.square() + 1e-12).sqrt()).sum(-1)
+
+
+def dynamic_threshold(strength: Tensor, radius: int, weight: float = 1.0) -> Tensor:
+    """``λ median(d) + median(D) / 2`` (eq. 3.9), where ``d`` is the ``radius`` frames to either side."""
+    return weight * windows(strength, radius).median(-1).values + strength.median(-1, keepdim=True).values / 2
+
+
+class _ShortTime(nn.Module):
+    window: Tensor
+
+    def __init__(self, sample_rate: int, *, window: float = 0.01, hop: float = 0.005) -> None:
+        super().__init__()
+        self.hop_samples = to_samples(hop, sample_rate)
+        self.size = fft_size(to_samples(window, sample_rate))
+        self.register_buffer("window", torch.hann_window(to_samples(window, sample_rate)), persistent=False)
+
+    def _frames(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
+        return spectrum(silence_padding(audio, lengths), self.window, self.hop_samples, self.size)
+
+
+class ComplexMelSpectrum(_ShortTime):
+    """Audio ``(..., samples)`` to :class:`MelFrames`.
+
+    Args:
+        sample_rate: Samples a second.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+        bands: Number of mel bands.
+        floor: The paper's ``C``, as the amplitude of a sinusoid. It is absolute: the default is its 0.2 on
+            an unscaled 480-point transform, and suits audio at an RMS level near 0.1.
+        learnable: Make the filter bank a parameter.
+    """
+
+    filters: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        window: float = 0.01,
+        hop: float = 0.005,
+        bands: int = 64,
+        floor: float = 0.2 / 120,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__(sample_rate, window=window, hop=hop)
+        self.floor = floor
+        filters = averaging_filters(
+            bin_hz(self.size, sample_rate), mel_spaced(bands + 2, sample_rate / 2)[1:-1]
+        ).float()
+        if learnable:
+            self.filters = nn.Parameter(filters)
+        else:
+            self.register_buffer("filters", filters, persistent=False)
+
+    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> MelFrames:
+        return complex_mel_spectrum(self._frames(audio, lengths), self.filters.abs(), self.floor)
+
+
+class CMKLD(nn.Module):
+    """How far each frame is from what the frames before predicted: ``(..., samples)`` to ``(..., frames)``.
+
+    ``lag`` is the paper's τ in seconds; the other arguments are those of :class:`ComplexMelSpectrum`.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        window: float = 0.01,
+        hop: float = 0.005,
+        lag: float = 0.01,
+        bands: int = 64,
+        floor: float = 0.2 / 120,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.mel = ComplexMelSpectrum(
+            sample_rate, window=window, hop=hop, bands=bands, floor=floor, learnable=learnable
+        )
+        self.lag_frames = max(round(lag / hop), 1)
+
+    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return cmkld(self.mel(audio, lengths), self.lag_frames)
+
+
+class ComplexDomain(_ShortTime):
+    """The paper's baseline, ``Σ |X - X̂|`` (Bello et al. 2004): ``(..., samples)`` to ``(..., frames)``."""
+
+    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        frames = self._frames(audio, lengths)
+        return magnitude(frames - _delayed(magnitude(frames), 1) * _predicted_phasors(frames)).sum(-1)

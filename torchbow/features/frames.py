@@ -1,0 +1,113 @@
+"""Frames and time. Frame ``k`` is centred on sample ``k * hop``, and the audio is silent beyond its ends."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import full_precision, length_mask, spans
+
+
+def to_samples(seconds: float, sample_rate: int) -> int:
+    """A window or hop in whole samples."""
+    if seconds <= 0 or sample_rate <= 0:
+        raise ValueError(f"need a positive duration and sample rate, not {seconds} s at {sample_rate} Hz")
+    return max(round(seconds * sample_rate), 1)
+
+
+def frame_times(count: int, sample_rate: int, hop: float, *, device: torch.device | None = None) -> Tensor:
+    """The centres of ``count`` frames in seconds. They follow the hop as rounded to samples, so never drift."""
+    return torch.arange(count, dtype=torch.float64, device=device) * to_samples(hop, sample_rate) / sample_rate
+
+
+def frame_mask(lengths: Tensor | None, like: Tensor, hop: int) -> Tensor:
+    """Ones for the frames of ``like`` ``(..., frames, features)`` that lie within ``lengths`` samples."""
+    ones = torch.ones_like(like[..., :1])
+    return ones if lengths is None else ones * length_mask(lengths // hop + 1, like.shape[-2])[..., None]
+
+
+def fft_size(least: int) -> int:
+    """The smallest even size from ``least`` up with only the factors 2, 3 and 5."""
+    sizes = (odd * 2 ** max((-(-least // odd) - 1).bit_length(), 1) for odd in (1, 3, 5, 9, 15, 25, 27, 45))
+    return min(sizes)
+
+
+def bin_hz(size: int, sample_rate: int, device: torch.device | None = None) -> Tensor:
+    """Frequencies of the bins of a real FFT, in float64."""
+    return torch.arange(size // 2 + 1, dtype=torch.float64, device=device) * (sample_rate / size)
+
+
+def silence_padding(audio: Tensor, lengths: Tensor | None) -> Tensor:
+    """Zero whatever lies beyond each item's length."""
+    return audio if lengths is None else audio.where(length_mask(lengths, audio.shape[-1]), 0)
+
+
+def frame(audio: Tensor, size: int, hop: int) -> Tensor:
+    """Centred frames, ``(..., samples // hop + 1, size)``."""
+    return torch.nn.functional.pad(audio, (size // 2, size - size // 2)).unfold(-1, size, hop)
+
+
+def overlap_add(frames: Tensor, hop: int) -> Tensor:
+    """Sum ``(..., frames, size)``, each ``hop`` after the last, into a whole number of hops."""
+    pieces = torch.nn.functional.pad(frames, (0, -frames.shape[-1] % hop)).unflatten(-1, (-1, hop)).unbind(-2)
+    shifted = (torch.nn.functional.pad(piece, (0, 0, k, len(pieces) - 1 - k)) for k, piece in enumerate(pieces))
+    return sum(shifted, frames.new_zeros(())).flatten(-2)
+
+
+@full_precision
+def spectrum(audio: Tensor, window: Tensor, hop: int, size: int | None = None) -> Tensor:
+    """Short-time Fourier transform, ``(..., frames, bins)``, in which a sinusoid peaks at its amplitude."""
+    window = window.to(audio.dtype)
+    return torch.fft.rfft(frame(audio, len(window), hop) * (window * (2 / window.sum())), size)
+
+
+def power(values: Tensor) -> Tensor:
+    """Squared magnitude of a complex tensor."""
+    return values.real.square() + values.imag.square()
+
+
+def magnitude(values: Tensor) -> Tensor:
+    """Magnitude of a complex tensor, with a finite gradient at zero."""
+    return (power(values) + 1e-24).sqrt()
+
+
+def triangles(hz: Tensor, corners: Tensor) -> Tensor:
+    """Filters of height one, ``(bins, len(corners) - 2)``, each from one corner over the next to a third."""
+    rise = (hz[:, None] - corners[:-2]) / corners.diff()[:-1]
+    fall = (corners[2:] - hz[:, None]) / corners.diff()[1:]
+    return rise.minimum(fall).clamp(min=0)
+
+
+def averaging_filters(hz: Tensor, centres: Tensor) -> Tensor:
+    """Triangles ``(bins, centres)`` that sum to one. Where bins are sparser than centres, they interpolate."""
+    widths = torch.gradient(centres)[0].maximum(hz[1] - hz[0])
+    weights = (1 - (hz[:, None] - centres).abs() / widths).clamp(min=0)
+    return weights / weights.sum(0).clamp(min=1e-12)
+
+
+def loud_level(audio: Tensor, sample_rate: int) -> Tensor:
+    """RMS amplitude of the louder passages, ``(..., 1)``. Silence before, between and after does not move it."""
+    size = to_samples(0.05, sample_rate)
+    whole = audio.shape[-1] // size * size
+    blocks = audio[..., :whole].unflatten(-1, (-1, size))
+    norms = [torch.linalg.vector_norm(x, dim=-1) for x in (blocks, audio[..., None, whole:])]
+    powers = torch.cat(norms, -1).double().square() / size + 1e-24
+    return (powers.pow(1.5).sum(-1, keepdim=True) / powers.sqrt().sum(-1, keepdim=True)).sqrt().to(audio.dtype)
+
+
+def in_chunks(analyse: Callable[[Tensor], Tensor], audio: Tensor, hop: int, *, margin: int, most: int = 2000) -> Tensor:
+    """Run an analysis from audio to ``(..., frames, features)`` on at most ``most`` frames at a time.
+
+    The result is that of one run, provided that no frame depends on audio more than ``margin`` frames away.
+    """
+    frames, axis = audio.shape[-1] // hop + 1, audio.ndim - 1
+    result = None
+    for span in spans(frames, most):
+        first = max(span.start - margin, 0)
+        part = analyse(audio[..., first * hop : (span.stop + margin) * hop])
+        if result is None:
+            result = part.new_empty(*part.shape[:axis], frames, *part.shape[axis + 1 :])
+        count = span.stop - span.start
+        result.narrow(axis, span.start, count).copy_(part.narrow(axis, span.start - first, count))
+    assert result is not None
+    return result

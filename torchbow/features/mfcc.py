@@ -1,0 +1,46 @@
+"""Mel-frequency cepstral coefficients as Slaney's Auditory Toolbox defines them."""
+
+import torch
+import torchaudio
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
+
+
+def _slaney_filters(size: int, sample_rate: int) -> Tensor:
+    """Forty triangles of unit area, linearly spaced to 933 Hz and logarithmically to 6.9 kHz."""
+    linear = (2 + torch.arange(13, dtype=torch.float64)) * 200 / 3
+    corners = torch.cat([linear, linear[-1] * 1.0711703 ** torch.arange(1, 30, dtype=torch.float64)])
+    return triangles(bin_hz(size, sample_rate), corners) * 2 / (corners[2:] - corners[:-2]) * (sample_rate / size)
+
+
+class MFCC(nn.Module):
+    """Audio ``(..., samples)`` to ``(..., frames, coefficients)``, ``c0`` included.
+
+    The steps are a pre-emphasis of 0.97, a Hamming window, magnitudes, the filters, log10 and an
+    orthonormal DCT. The default frames are those of Terasawa, Berger and Smith (2005).
+    """
+
+    window: Tensor
+    filters: Tensor
+    dct: Tensor
+
+    def __init__(
+        self, sample_rate: int, *, window: float = 0.0058, hop: float = 0.0023, coefficients: int = 13
+    ) -> None:
+        super().__init__()
+        length, self.hop_samples = to_samples(window, sample_rate), to_samples(hop, sample_rate)
+        self.size = fft_size(max(length, to_samples(0.0116, sample_rate)))  # no filter falls between two bins
+        self.register_buffer("window", torch.hamming_window(length), persistent=False)
+        self.register_buffer("filters", _slaney_filters(self.size, sample_rate).float(), persistent=False)
+        self.register_buffer("dct", torchaudio.functional.create_dct(coefficients, 40, "ortho"), persistent=False)
+        self.used_bins = int(self.filters.any(1).nonzero().max()) + 1
+
+    @full_precision
+    def forward(self, audio: Tensor, lengths: Tensor | None = None, *, floor: Tensor | float = 1e-9) -> Tensor:
+        """``floor`` is an amplitude that is added to each band before the logarithm."""
+        emphasised = silence_padding(audio - 0.97 * nn.functional.pad(audio, (1, 0))[..., :-1], lengths)
+        frames = spectrum(emphasised, self.window, self.hop_samples, self.size)[..., : self.used_bins]
+        bands = magnitude(frames) @ self.filters[: self.used_bins].to(audio.dtype)
+        return (bands + floor).log10() @ self.dct.to(audio.dtype)

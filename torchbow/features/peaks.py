@@ -1,0 +1,36 @@
+"""Spectral peaks, and spectra whose window follows the pitch."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import full_precision
+
+
+class Peaks(NamedTuple):
+    """The strongest peaks of each spectrum, ``(..., peaks)``. Places left over have zero amplitude."""
+
+    hz: Tensor
+    amplitude: Tensor
+
+
+@full_precision
+def spectral_peaks(magnitudes: Tensor, bin_width_hz: float, count: int) -> Peaks:
+    """Local maxima of ``(..., bins)``, placed between bins by a parabola through the logarithms."""
+    left, centre, right = magnitudes[..., :-2], magnitudes[..., 1:-1], magnitudes[..., 2:]
+    heights, index = centre.where((centre > left) & (centre >= right), 0).topk(min(count, centre.shape[-1]))
+    a, b, c = ((x.gather(-1, index) + 1e-12).log() for x in (left, centre, right))
+    shift = ((a - c) / (2 * (a - 2 * b + c).clamp(max=-1e-6))).clamp(-0.5, 0.5)
+    return Peaks((index + 1 + shift) * bin_width_hz, heights * torch.exp((c - a) * shift / 4))
+
+
+def pitch_synchronous_window(f0_hz: Tensor, sample_rate: int, size: int) -> Tensor:
+    """Centred Hann windows ``(..., size)`` of five periods, but 30 ms at the least.
+
+    Five periods leave a gap between the main lobes of neighbouring harmonics, where noise can be measured.
+    """
+    length = (5 / f0_hz).clamp(0.03, max(size / sample_rate, 0.03)) * sample_rate
+    position = (torch.arange(size, device=f0_hz.device) - size // 2) / length[..., None]
+    return torch.cos(math.pi * position.clamp(-0.5, 0.5)).square()

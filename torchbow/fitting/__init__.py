@@ -1,0 +1,7 @@
+"""Losses, and the search for the controls that make a sound."""
+
+from torchbow.fitting.descent import FitResult, fit
+from torchbow.fitting.losses import AudioLoss, MFCCLoss, SpectralLoss, TimbreLoss, WeightedLoss
+from torchbow.fitting.violin import fit_violin
+
+__all__ = ["AudioLoss", "FitResult", "MFCCLoss", "SpectralLoss", "TimbreLoss", "WeightedLoss", "fit", "fit_violin"]

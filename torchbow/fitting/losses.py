@@ -1,0 +1,218 @@
+"""Distances between two sounds.
+
+Every loss is called as ``loss(audio, target, lengths=None)`` on ``(..., samples)``. Floors follow the
+target's level, so scaling both sounds together changes nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+from torchbow.features.frames import (
+    averaging_filters,
+    bin_hz,
+    fft_size,
+    frame_mask,
+    power,
+    silence_padding,
+    spectrum,
+    to_samples,
+)
+from torchbow.features.mfcc import MFCC
+from torchbow.music.units import mel_spaced, power_to_db
+
+Distance = Callable[[Tensor], Tensor]
+Reduction = Literal["mean", "none"]
+
+
+def _floor(target: Tensor, lengths: Tensor | None, below_db: float) -> Tensor:
+    """An amplitude ``below_db`` under the target's RMS, ``(..., 1, 1)``."""
+    energy = silence_padding(target, lengths).square().sum(-1) / (target.shape[-1] if lengths is None else lengths)
+    return (energy + 1e-14).sqrt()[..., None, None] * 10 ** (-below_db / 20)
+
+
+def _frame_mean(values: Tensor, lengths: Tensor | None, hop: int) -> Tensor:
+    mask = frame_mask(lengths, values, hop)
+    return (values * mask).sum(-2) / mask.sum(-2)
+
+
+class AudioLoss(nn.Module):
+    """Base of the losses. With ``reduction="none"`` a call gives one distance an item, not their mean."""
+
+    def __init__(self, reduction: Reduction = "mean") -> None:
+        super().__init__()
+        if reduction not in ("mean", "none"):
+            raise ValueError(f"reduction must be 'mean' or 'none', not {reduction!r}")
+        self.reduction = reduction
+
+    def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
+        """Analyse the target once, and return the function from audio to each item's distance."""
+        raise NotImplementedError
+
+    @full_precision
+    def forward(self, audio: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:
+        distances = self.against(target, lengths)(audio)
+        return distances.mean() if self.reduction == "mean" else distances
+
+
+class _Resolution(nn.Module):
+    window: Tensor
+    filters: Tensor
+
+    def __init__(self, sample_rate: int, window: float) -> None:
+        super().__init__()
+        length, self.hop = to_samples(window, sample_rate), to_samples(window / 4, sample_rate)
+        self.size = fft_size(length)
+        # As many mel bands as make the lowest one bin wide.
+        top_hz = min(sample_rate / 2, 20000)
+        bands = max(round(700 * window * torch.tensor(top_hz / 700).log1p().item()), 4)
+        filters = averaging_filters(bin_hz(self.size, sample_rate), mel_spaced(bands + 2, top_hz)[1:-1])
+        self.register_buffer("window", torch.hann_window(length), persistent=False)
+        self.register_buffer("filters", filters.float(), persistent=False)
+
+    def forward(self, audio: Tensor, floor: Tensor) -> Tensor:
+        bands = power(spectrum(audio, self.window, self.hop, self.size)) @ self.filters.to(audio.dtype)
+        return power_to_db(bands + floor.square())
+
+
+class SpectralLoss(AudioLoss):
+    """Mean absolute difference in dB between mel spectrograms at several resolutions.
+
+    Pooling bins into bands lets two draws of the same noise come close, which bin by bin they cannot.
+
+    Args:
+        sample_rate: Samples a second.
+        windows: Window of each resolution in seconds. The hop is a quarter of it.
+        range_db: How far below the target's RMS level differences still count.
+        reduction: ``"mean"`` or ``"none"``.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        windows: Sequence[float] = (0.016, 0.046, 0.092),
+        range_db: float = 75.0,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        self.range_db = range_db
+        resolutions = [_Resolution(sample_rate, window) for window in windows]
+        self.resolutions, self.hops = nn.ModuleList(resolutions), [resolution.hop for resolution in resolutions]
+
+    def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
+        floor = _floor(target, lengths, self.range_db)
+        wanted = [resolution(silence_padding(target, lengths), floor) for resolution in self.resolutions]
+
+        def distance(audio: Tensor) -> Tensor:
+            _check_lengths(audio, target)
+            audio = silence_padding(audio, lengths)
+            errors = [
+                _frame_mean((resolution(audio, floor) - levels).abs(), lengths, hop).mean(-1)
+                for resolution, hop, levels in zip(self.resolutions, self.hops, wanted)
+            ]
+            return torch.stack(errors).mean(0)
+
+        return distance
+
+
+class MFCCLoss(AudioLoss):
+    """Mean absolute difference between MFCCs, frame by frame."""
+
+    def __init__(
+        self, sample_rate: int, *, window: float = 0.023, hop: float = 0.01, reduction: Reduction = "mean"
+    ) -> None:
+        super().__init__(reduction)
+        self.mfcc = MFCC(sample_rate, window=window, hop=hop)
+
+    def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
+        floor = _floor(target, lengths, 100)
+        wanted = self.mfcc(target, lengths, floor=floor)
+
+        def distance(audio: Tensor) -> Tensor:
+            _check_lengths(audio, target)
+            return _frame_mean(
+                (self.mfcc(audio, lengths, floor=floor) - wanted).abs(), lengths, self.mfcc.hop_samples
+            ).mean(-1)
+
+        return distance
+
+
+class TimbreLoss(AudioLoss):
+    """Squared distance between the means and deviations of MFCCs over time (Terasawa et al. 2005, eq. 1 to 3).
+
+    It suits steady sounds, which need not be of one length. The weights stand for eq. 3's normalisers:
+    ``(1, 0)`` is eq. 1 and ``(0, 1)`` is eq. 2. Without ``level``, the mean of ``c0`` is left out.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        mean_weight: float = 1.0,
+        deviation_weight: float = 1.0,
+        level: bool = True,
+        reduction: Reduction = "mean",
+    ) -> None:
+        super().__init__(reduction)
+        self.mfcc, self.mean_weight, self.deviation_weight, self.level = (
+            MFCC(sample_rate),
+            mean_weight,
+            deviation_weight,
+            level,
+        )
+
+    def statistics(
+        self, audio: Tensor, lengths: Tensor | None = None, floor: Tensor | float = 1e-9
+    ) -> tuple[Tensor, Tensor]:
+        """Mean and deviation of each coefficient, over the frames that lie wholly within the sound."""
+        hop, mfcc = self.mfcc.hop_samples, self.mfcc(audio, lengths, floor=floor)
+        edge = len(self.mfcc.window) // (2 * hop) + 1
+        if mfcc.shape[-2] > 2 * edge:
+            mfcc, lengths = (
+                mfcc[..., edge:-edge, :],
+                None if lengths is None else (lengths - 2 * edge * hop).clamp(min=0),
+            )
+        mean = _frame_mean(mfcc, lengths, hop)
+        return mean, (_frame_mean((mfcc - mean[..., None, :]).square(), lengths, hop) + 1e-12).sqrt()
+
+    def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
+        floor = _floor(target, lengths, 140)
+        wanted = self.statistics(target, lengths, floor)
+
+        def distance(audio: Tensor) -> Tensor:
+            mean, deviation = ((a - b).square() for a, b in zip(self.statistics(audio, lengths, floor), wanted))
+            return self.mean_weight * mean[..., 1 - self.level :].sum(-1) + self.deviation_weight * deviation.sum(-1)
+
+        return distance
+
+
+class WeightedLoss(AudioLoss):
+    """A weighted sum of losses, as in ``WeightedLoss([(1, SpectralLoss(rate)), (4, MFCCLoss(rate))])``."""
+
+    def __init__(self, terms: Sequence[tuple[float, AudioLoss]], *, reduction: Reduction = "mean") -> None:
+        super().__init__(reduction)
+        self.terms = list(terms)
+        self.losses = nn.ModuleList(loss for _, loss in terms)
+
+    def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
+        distances = [(weight, loss.against(target, lengths)) for weight, loss in self.terms]
+        return lambda audio: torch.stack([weight * distance(audio) for weight, distance in distances]).sum(0)
+
+
+def _check_lengths(audio: Tensor, target: Tensor) -> None:
+    if audio.shape[-1] != target.shape[-1]:
+        raise ValueError(f"the audio has {audio.shape[-1]} samples and the target {target.shape[-1]}: make them equal")
+
+
+def loss_named(name: str, sample_rate: int) -> AudioLoss:
+    """``"spectral"``, ``"mfcc"``, ``"timbre"``, or ``"both"`` of the first two at like sizes."""
+    if name == "both":
+        return WeightedLoss([(1.0, SpectralLoss(sample_rate)), (3.0, MFCCLoss(sample_rate))])
+    losses = {"spectral": SpectralLoss, "mfcc": MFCCLoss, "timbre": TimbreLoss}
+    if name not in losses:
+        raise ValueError(f"no loss {name!r}: choose from both, {', '.join(losses)}")
+    return losses[name](sample_rate)

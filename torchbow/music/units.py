@@ -1,0 +1,36 @@
+"""The one home of unit conversions."""
+
+import math
+
+import torch
+from torch import Tensor
+
+NEPERS_PER_DB = math.log(10) / 20
+
+
+def midi_to_hz(pitch: Tensor) -> Tensor:
+    """Frequency of a MIDI number, with A at 440 Hz."""
+    return 440 * torch.exp2((pitch - 69) / 12)
+
+
+def hz_to_midi(hz: Tensor) -> Tensor:
+    """Fractional MIDI number of a frequency, with A at 440 Hz."""
+    return 69 + 12 * torch.log2(hz / 440)
+
+
+def hz_to_mel(hz: Tensor) -> Tensor:
+    return 2595 * torch.log10(1 + hz / 700)
+
+
+def mel_spaced(count: int, top_hz: float) -> Tensor:
+    """``count`` frequencies from 0 to ``top_hz``, evenly spaced in mels."""
+    return 700 * (torch.logspace(0, math.log10(1 + top_hz / 700), count, dtype=torch.float64) - 1)
+
+
+def db_to_amplitude(db: Tensor) -> Tensor:
+    return torch.exp(db * NEPERS_PER_DB)
+
+
+def power_to_db(power: Tensor, floor: float = 1e-20) -> Tensor:
+    """Decibels, with ``floor`` added first so that silence has a finite value and gradient."""
+    return 10 * torch.log10(power + floor)

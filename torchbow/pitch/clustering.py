@@ -1,0 +1,107 @@
+"""Harmonic clustering (Kameoka et al. 2003) with the extensions that its authors propose.
+
+The spectrum is a mixture on the log-frequency axis, in which each voice has a Gaussian at each of its
+harmonics. Here each voice also has a weight, a width and a stiffness of its own, and a flat background
+takes the peaks that belong to nobody.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+
+_BACKGROUND = 0.2  # density on the natural-log frequency axis
+_PEAK_ERROR_HZ = 1.0  # what leakage and noise add to any peak's error, which counts for less higher up
+_STIFFNESS_SCALE = 7e-4  # prior deviation of B
+
+
+class Clusters(NamedTuple):
+    """Each ``(..., voices)``, but ``responsibilities``, which is ``(..., peaks, voices)``.
+
+    Attributes:
+        f0_hz: Frequency of the first harmonic.
+        weights: Share of the spectrum. The background has the rest.
+        widths: Deviation of the peaks from the harmonics, as a fraction of their frequency.
+        inharmonicity: ``B`` in ``f_n ∝ n sqrt(1 + B n²)``.
+        responsibilities: How much of each peak belongs to each voice.
+    """
+
+    f0_hz: Tensor
+    weights: Tensor
+    widths: Tensor
+    inharmonicity: Tensor
+    responsibilities: Tensor
+
+
+@full_precision
+def cluster_harmonics(
+    hz: Tensor,
+    amplitude: Tensor,
+    f0_hz: Tensor,
+    *,
+    active: Tensor | None = None,
+    harmonics: int = 16,
+    width: float = 0.02,
+    steps: int = 4,
+) -> Clusters:
+    """Refine pitches by EM (eq. 17 and 18), differentiably in the spectrum.
+
+    Args:
+        hz: Frequencies of the peaks or bins, ``(..., peaks)``.
+        amplitude: Their sizes, not negative, ``(..., peaks)``.
+        f0_hz: Pitches to start from, within about a quarter tone, ``(..., voices)``.
+        active: False for voices that only pad the batch, ``(..., voices)``.
+        harmonics: Harmonics a voice.
+        width: The widths to start from.
+        steps: Rounds of EM.
+    """
+    hz, mass = hz.clamp(min=1)[..., None], (amplitude / (amplitude.sum(-1, keepdim=True) + 1e-12))[..., None]
+    log_hz, peak_variance = hz.log(), (_PEAK_ERROR_HZ / hz).square()
+    log_f0 = f0_hz.clamp(min=1).log()[..., None, :]
+    present = torch.ones_like(log_f0) if active is None else active[..., None, :].to(log_f0.dtype)
+    weights, variance, stiffness = 0.5 * present, torch.full_like(log_f0, width**2), torch.zeros_like(log_f0)
+
+    def total(values: Tensor) -> Tensor:
+        return values.sum(-2, keepdim=True)
+
+    for step in range(steps + 1):
+        # Harmonics lie many widths apart, so only the nearest one of each voice can claim a peak.
+        ratio = (log_hz - log_f0).exp()
+        order = (ratio / (1 + stiffness * ratio.square() / 2)).round().clamp(1, harmonics)
+        stretch = (order.square() - 1) / 2
+        error, spread = log_hz - log_f0 - order.log() - stiffness * stretch, variance + peak_variance
+        closeness = (error.square() / (-2 * spread)).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()
+        density = weights * closeness / (3 * order)
+        responsibilities = density / (density.sum(-1, keepdim=True) + _BACKGROUND * 0.1)
+        share = responsibilities * mass
+        weights = total(share)
+        if step == steps:
+            break
+        # Weighted least squares for the pitch and the stiffness, whose prior counts as a tenth of the peaks.
+        precision = share / spread
+        mass_0, mass_1 = total(precision) + 1e-3, total(precision * stretch)
+        mass_2 = total(precision * stretch.square()) + 0.1 / _STIFFNESS_SCALE**2
+        residual = error + stiffness * stretch
+        pull_0, pull_1 = total(precision * residual), total(precision * residual * stretch)
+        stiffness = ((pull_1 - pull_0 * mass_1 / mass_0) / (mass_2 - mass_1.square() / mass_0)).clamp(0, 5e-3)
+        shift = (pull_0 - stiffness * mass_1) / mass_0
+        scatter = total(share * (residual - shift - stiffness * stretch).square()) / (weights + 1e-9)
+        log_f0, variance = log_f0 + shift, scatter + 0.002**2
+    per_voice = (x[..., 0, :] for x in (log_f0.exp(), weights, variance.sqrt(), stiffness))
+    return Clusters(*per_voice, responsibilities)  # type: ignore[call-arg]
+
+
+class HarmonicClustering(nn.Module):
+    """:func:`cluster_harmonics` as a layer, from peaks and starting pitches to :class:`Clusters`."""
+
+    def __init__(self, *, harmonics: int = 16, width: float = 0.02, steps: int = 4) -> None:
+        super().__init__()
+        self.harmonics, self.width, self.steps = harmonics, width, steps
+
+    def forward(self, hz: Tensor, amplitude: Tensor, f0_hz: Tensor, active: Tensor | None = None) -> Clusters:
+        return cluster_harmonics(
+            hz, amplitude, f0_hz, active=active, harmonics=self.harmonics, width=self.width, steps=self.steps
+        )

@@ -1,0 +1,32 @@
+"""What the pictures share. Figures are made without pyplot, so no window opens and no global state changes."""
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchbow.features.frames import fft_size, in_chunks, power, spectrum, to_samples
+from torchbow.io.files import PathLike, writing
+from torchbow.music.units import power_to_db
+
+
+def save_figure(path: PathLike, figure: Figure) -> None:
+    with writing(path) as temporary:
+        figure.savefig(temporary, dpi=100)
+
+
+def draw_spectrogram(
+    axes: Axes, audio: Tensor, sample_rate: int, *, top_hz: float, peak_db: float | None = None
+) -> float:
+    """Draw 80 dB below ``peak_db``, which is the loudest bin's level if not given, and return it."""
+    size = fft_size(to_samples(0.046, sample_rate))
+    hop, bins = max(size // 8, len(audio) // 2000), min(int(top_hz * size / sample_rate), size // 2) + 1
+    window = torch.hann_window(size)
+    levels = in_chunks(
+        lambda x: power_to_db(power(spectrum(x, window, hop)[:, :bins])), audio.cpu(), hop, margin=4, most=200
+    )
+    peak_db = float(levels.max()) if peak_db is None else peak_db
+    extent = (0, len(audio) / sample_rate, 0, bins * sample_rate / size / 1000)
+    axes.imshow(levels.T, origin="lower", aspect="auto", extent=extent, vmin=peak_db - 80, vmax=peak_db, cmap="magma")
+    axes.set_ylabel("kHz")
+    return peak_db

@@ -1,0 +1,139 @@
+"""The resonating body of a bowed instrument, ``I(ω)`` in Koizumi (2013)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision, interpolate
+from torchbow.features.frames import bin_hz, fft_size, power, to_samples
+from torchbow.music.units import db_to_amplitude, power_to_db
+
+_SECONDS = 0.2
+_MODES = 36
+
+
+class Instrument(NamedTuple):
+    """Round figures for one of the violin family, in Hz."""
+
+    lowest_hz: float  # the open lowest string
+    highest_hz: float
+    air_hz: float
+    wood_hz: tuple[float, float, float]
+    bridge_hz: float
+
+
+INSTRUMENTS = {
+    "violin": Instrument(196.0, 3600.0, 285.0, (405.0, 470.0, 550.0), 2500.0),
+    "viola": Instrument(130.8, 2200.0, 225.0, (330.0, 385.0, 455.0), 1900.0),
+    "cello": Instrument(65.4, 1400.0, 100.0, (150.0, 180.0, 215.0), 1400.0),
+}
+
+
+class Modes(NamedTuple):
+    """Resonances, each ``(modes,)``. A negative gain is an antiresonance."""
+
+    frequency_hz: Tensor
+    quality: Tensor
+    gain_db: Tensor
+
+
+def instrument_named(name: str) -> Instrument:
+    if name not in INSTRUMENTS:
+        raise ValueError(f"no instrument {name!r}: choose from {', '.join(INSTRUMENTS)}")
+    return INSTRUMENTS[name]
+
+
+def _typical_modes(instrument: Instrument) -> Modes:
+    """The air and wood resonances, the bridge's hill, and a ripple of higher modes."""
+    higher = torch.logspace(math.log10(1.15 * instrument.wood_hz[-1]), math.log10(3 * instrument.bridge_hz), _MODES - 5)
+    return Modes(
+        torch.cat([torch.tensor([instrument.air_hz, *instrument.wood_hz, instrument.bridge_hz]), higher]),
+        torch.cat([torch.tensor([9.0, 12, 12, 12, 1]), torch.full_like(higher, 12)]),
+        torch.cat([torch.tensor([9.0, 3, 8, 9, 7]), 2 * torch.cos(2.4 * torch.arange(len(higher)))]),
+    )
+
+
+def _peaks(hz: Tensor, modes: Modes) -> tuple[Tensor, Tensor]:
+    """Power gain and phase of each mode as a peaking section, ``(..., modes)``. None has a zero on the axis."""
+    ratio, lift = hz[..., None] / modes.frequency_hz, db_to_amplitude(modes.gain_db / 2)
+    real, above, below = 1 - ratio.square(), ratio / modes.quality * lift, ratio / modes.quality / lift
+    gain = (real.square() + above.square()) / (real.square() + below.square())
+    return gain, torch.atan2(real * (above - below), real.square() + above * below)
+
+
+class Body(nn.Module):
+    """A causal filter of learnable modes in series: string signal ``(..., samples)`` to radiated sound.
+
+    Args:
+        sample_rate: Samples a second.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``: the modes to start from, and the band that radiates.
+        modes: Modes in place of the instrument's.
+        response: A measured impulse response at ``sample_rate``. The modes then start flat, on top of it.
+    """
+
+    response: Tensor | None
+
+    def __init__(
+        self,
+        sample_rate: int,
+        instrument: str = "violin",
+        *,
+        modes: Modes | None = None,
+        response: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.sample_rate, self.instrument = sample_rate, instrument_named(instrument)
+        if response is not None and (response.ndim != 1 or not response.isfinite().all() or not response.any()):
+            raise ValueError("a body response must be one channel of finite samples that are not all zero")
+        if modes is None:
+            modes = _typical_modes(self.instrument)
+            modes = modes if response is None else modes._replace(gain_db=torch.zeros(_MODES))
+        self.log_frequency = nn.Parameter(modes.frequency_hz.detach().log())
+        self.log_quality = nn.Parameter(modes.quality.detach().log())
+        self.gain_db = nn.Parameter(modes.gain_db.detach().clone())
+        self.register_buffer("response", response)
+        self.size = fft_size(to_samples(_SECONDS, sample_rate) + (0 if response is None else len(response)))
+
+    @property
+    def modes(self) -> Modes:
+        return Modes(self.log_frequency.exp(), self.log_quality.exp(), self.gain_db)
+
+    def _radiation(self, hz: Tensor) -> Tensor:
+        """Shelves of -24 dB below the air resonance and above the bridge's hill."""
+        low, high = 1j * hz / (0.75 * self.instrument.air_hz), 1j * hz / (1.8 * self.instrument.bridge_hz)
+
+        def pair(s: Tensor) -> Tensor:
+            return 1 + math.sqrt(2) * s + s * s
+
+        return pair(4 * low) / (16 * pair(low)) * pair(high / 4) / pair(high)
+
+    def _transfer(self, dtype: torch.dtype) -> Tensor:
+        hz = bin_hz(self.size, self.sample_rate, self.gain_db.device).to(dtype)
+        gain, phase = _peaks(hz, Modes(*(x.to(dtype) for x in self.modes)))
+        base = self._radiation(hz) if self.response is None else torch.fft.rfft(self.response.to(dtype), self.size)
+        return base * torch.polar((gain.log().sum(-1) / 2).exp(), phase.sum(-1))
+
+    def gain_db_at(self, hz: Tensor) -> Tensor:
+        """The body's gain at any frequencies, in dB."""
+        grid = bin_hz(self.size, self.sample_rate, hz.device).to(hz.dtype)
+        gains = power(self._transfer(hz.dtype))
+        return interpolate(hz, grid, power_to_db(gains + 1e-6 * gains.max()))
+
+    def impulse_response(self, dtype: torch.dtype | None = None) -> Tensor:
+        """The body's response to a click, ``(samples,)``."""
+        response = torch.fft.irfft(self._transfer(dtype or self.gain_db.dtype), self.size)
+        return response * torch.linspace(16, 0, self.size, dtype=response.dtype, device=response.device).clamp(max=1)
+
+    @full_precision
+    def ring(self, string: Tensor) -> Tensor:
+        """The sound with all of its tail, ``size`` samples longer than ``string``."""
+        length = string.shape[-1] + self.size
+        size = fft_size(length)
+        return torch.fft.irfft(
+            torch.fft.rfft(string, size) * torch.fft.rfft(self.impulse_response(string.dtype), size), size
+        )[..., :length]
+
+    def forward(self, string: Tensor) -> Tensor:
+        return self.ring(string)[..., : string.shape[-1]]

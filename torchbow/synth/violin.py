@@ -1,0 +1,159 @@
+"""The source-filter model of a bowed instrument (Koizumi 2013, chapter 6)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+from torchbow.features.frames import to_samples
+from torchbow.music.units import db_to_amplitude
+from torchbow.ops.oscillator import frame_phases, oscillator_bank, sample_phases
+from torchbow.synth.attack_noise import AttackNoise, AttackPosterior
+from torchbow.synth.body import Body
+from torchbow.synth.bow_noise import BowNoise
+from torchbow.synth.helmholtz import helmholtz_amplitudes
+from torchbow.synth.noise import draw_seed
+
+OFF_DB = -120.0
+"""The level at which a part of the model cannot be heard."""
+
+
+class ViolinControls(NamedTuple):
+    """What the player does, a frame at a time. Each is ``(..., frames)`` unless it says otherwise.
+
+    Attributes:
+        f0_hz: Pitch.
+        level_db: RMS level of the string before the body, ``G``. All other levels are relative to it.
+        playing_db: Each harmonic's departure from the ideal string, ``E``: ``(..., frames, harmonics)``.
+        bow_noise_db: Noise in mel-spaced bands up to 22 kHz, ``Q``: ``(..., frames, bands)``.
+        attack_db: Level of the attack noise.
+        voicing: 1 where the string has a pitch, 0 where only noise is left.
+    """
+
+    f0_hz: Tensor
+    level_db: Tensor
+    playing_db: Tensor
+    bow_noise_db: Tensor
+    attack_db: Tensor
+    voicing: Tensor
+
+    def over_frames(self, change: Callable[[Tensor], Tensor]) -> "ViolinControls":
+        """Apply ``change`` to each control, with the frames as its first axis."""
+        axis = self.f0_hz.ndim - 1
+        return ViolinControls(*(change(control.movedim(axis, 0)).movedim(0, axis) for control in self))
+
+
+class ViolinState(NamedTuple):
+    """What one chunk hands to the next. ``ViolinState(seed)`` is an instrument at rest."""
+
+    seed: Tensor
+    frames: int = 0
+    last: ViolinControls | None = None
+    phase: Tensor | None = None
+    tail: Tensor | None = None
+
+
+def _mixed(*signals: Tensor) -> Tensor:
+    length = max(signal.shape[-1] for signal in signals)
+    return sum((nn.functional.pad(s, (0, length - s.shape[-1])) for s in signals), signals[0].new_zeros(()))
+
+
+class Violin(nn.Module):
+    """Controls to sound: (Helmholtz source × playing filter + attack noise + bow noise) through a body.
+
+    Each frame makes one hop of audio, during which the controls move from the frame before to this one.
+    The model is causal, so padding at the end of a batch item changes nothing before it.
+
+    Args:
+        sample_rate: Samples a second.
+        body: ``"violin"``, ``"viola"``, ``"cello"`` or a :class:`Body`.
+        hop: Seconds a frame, rounded to whole samples: see ``frame_rate``.
+        harmonics: Harmonics to play when ``playing_db`` is left out.
+        noise_bands: Bands of ``bow_noise_db``.
+        attack: The attack noise's posterior, if not the prior.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        body: str | Body = "violin",
+        *,
+        hop: float = 0.01,
+        harmonics: int = 60,
+        noise_bands: int = 64,
+        attack: AttackPosterior | None = None,
+    ) -> None:
+        super().__init__()
+        self.sample_rate, self.hop_samples = sample_rate, to_samples(hop, sample_rate)
+        self.frame_rate = sample_rate / self.hop_samples
+        self.harmonics, self.noise_bands = harmonics, noise_bands
+        self.body = Body(sample_rate, body) if isinstance(body, str) else body
+        if self.body.sample_rate != sample_rate:
+            raise ValueError(f"the body runs at {self.body.sample_rate} Hz, not at {sample_rate} Hz")
+        self.attack_noise = AttackNoise(sample_rate, self.hop_samples, attack)
+        self.bow_noise = BowNoise(sample_rate, self.hop_samples, noise_bands)
+
+    def forward(
+        self,
+        f0_hz: Tensor,
+        level_db: Tensor,
+        playing_db: Tensor | None = None,
+        bow_noise_db: Tensor | None = None,
+        attack_db: Tensor | None = None,
+        voicing: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Audio ``(..., frames * hop_samples)`` from :class:`ViolinControls`. The defaults are an ideal string."""
+        controls = ViolinControls(
+            f0_hz,
+            level_db,
+            f0_hz.new_zeros(self.harmonics) if playing_db is None else playing_db,
+            f0_hz.new_full((), OFF_DB) if bow_noise_db is None else bow_noise_db,
+            f0_hz.new_full((), OFF_DB) if attack_db is None else attack_db,
+            f0_hz.new_ones(()) if voicing is None else voicing,
+        )
+        return self.stream(controls, ViolinState(draw_seed(generator, f0_hz.device)))[0]
+
+    def stream(self, controls: ViolinControls, state: ViolinState) -> tuple[Tensor, ViolinState]:
+        """Render one chunk. Chunks of any sizes join up into the audio of one call."""
+        return self._stream(*controls, state=state)
+
+    def _broadcast(self, controls: tuple[Tensor, ...]) -> ViolinControls:
+        f0_hz, _, playing_db, *_ = controls
+        own = (), (), playing_db.shape[-1:], (self.noise_bands,), (), ()
+        for name, control, tail in zip(ViolinControls._fields, controls, own):
+            wanted = (*f0_hz.shape, *tail)
+            fits = control.ndim <= len(wanted) and all(n in (1, m) for n, m in zip(control.shape[::-1], wanted[::-1]))
+            if not (fits and f0_hz.ndim and f0_hz.shape[-1]):
+                raise ValueError(f"{name} is {tuple(control.shape)}, which does not fit (..., frames) = {wanted}")
+        return ViolinControls(*(c.to(f0_hz.dtype).expand(*f0_hz.shape, *tail) for c, tail in zip(controls, own)))
+
+    @full_precision
+    def _stream(self, *given: Tensor, state: ViolinState) -> tuple[Tensor, ViolinState]:
+        now, hop = self._broadcast(given), self.hop_samples
+        axis, frames = now.f0_hz.ndim - 1, now.f0_hz.shape[-1]
+        last = now.over_frames(lambda x: x[:1]) if state.last is None else state.last
+        f0_hz, level_db, playing_db, noise_db, _, voicing = (torch.cat(pair, axis) for pair in zip(last, now))
+        f0_hz, voicing = f0_hz.clamp(min=0), voicing.clamp(0, 1)
+        start = f0_hz.new_zeros((), dtype=torch.float64) if state.phase is None else state.phase
+
+        source = helmholtz_amplitudes(playing_db.shape[-1], f0_hz) * voicing[..., None]
+        amplitudes = source * db_to_amplitude(level_db[..., None] + playing_db)
+        tone, phase = oscillator_bank(f0_hz, amplitudes, sample_rate=self.sample_rate, hop_samples=hop, phase=start)
+
+        attack = self.attack_noise(now.f0_hz, db_to_amplitude(now.level_db + now.attack_db), state.seed, state.frames)
+
+        frequencies, noise_db = f0_hz.double() / self.sample_rate, noise_db + level_db[..., None]
+        phases = sample_phases(frame_phases(frequencies, hop, start)[..., :-1], frequencies, hop)
+        noise_db = (noise_db[..., :-1, :] + noise_db[..., 1:, :]) / 2
+        bow = self.bow_noise(noise_db, phases, voicing[..., 1:], state.seed, state.frames)
+
+        sound = self.body.ring(_mixed(tone, attack, bow))
+        sound = sound if state.tail is None else _mixed(sound, state.tail)
+        last = now.over_frames(lambda x: x[-1:])
+        return sound[..., : frames * hop], ViolinState(
+            state.seed, state.frames + frames, last, phase, sound[..., frames * hop :]
+        )

@@ -1,0 +1,147 @@
+"""A performance as editable controls, with the instrument that plays them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, interpolate, reporting, spans
+from torchbow.features.resampling import resample
+from torchbow.synth.attack_noise import AttackPosterior
+from torchbow.synth.body import Body, Modes, instrument_named
+from torchbow.synth.vibrato import split_vibrato
+from torchbow.synth.violin import Violin, ViolinControls, ViolinState
+
+LONGEST_RENDER = 500_000_000  # samples: three hours at 44.1 kHz
+
+
+def check_edit(*, semitones: float = 0.0, factor: float = 1.0) -> None:
+    """Refuse a transposition or stretch that no instrument could follow."""
+    if not abs(semitones) <= 48:
+        raise ValueError(f"cannot transpose by {semitones} semitones: stay within 48")
+    if not 0.01 <= factor <= 100:
+        raise ValueError(f"cannot stretch by {factor}: the factor must lie between 0.01 and 100")
+
+
+@dataclass(frozen=True)
+class ViolinFit:
+    """Controls and an instrument. Every edit returns a new fit and leaves the body where it is.
+
+    Attributes:
+        controls: The playing. Frame ``k`` belongs to the time ``k / frame_rate``.
+        frame_rate: Frames a second.
+        sample_rate: Rate of the recording, and of ``render``.
+        length: Samples of the recording, and of ``render``.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``.
+        modes: The body's resonances.
+        attack: The attack noise's posterior.
+        response: A measured body response at ``sample_rate``, if one was given.
+        seed: Which noise ``render`` draws.
+    """
+
+    controls: ViolinControls
+    frame_rate: float
+    sample_rate: int
+    length: int
+    instrument: str
+    modes: Modes
+    attack: AttackPosterior
+    response: Tensor | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        instrument_named(self.instrument)
+        frames = self.controls.f0_hz.shape
+        for name, control in self.controls._asdict().items():
+            if control.ndim != 1 + (name in ("playing_db", "bow_noise_db")) or control.shape[:1] != frames:
+                raise ValueError(
+                    f"{name} is {tuple(control.shape)}, but f0_hz is {tuple(frames)}: each needs a row a frame"
+                )
+        if min(self.frame_rate, self.sample_rate, self.length, frames[0]) <= 0:
+            raise ValueError("a fit needs a positive frame rate, sample rate, length and number of frames")
+
+    @property
+    def duration(self) -> float:
+        return self.length / self.sample_rate
+
+    @property
+    def times(self) -> Tensor:
+        """The time of each frame in seconds."""
+        return (
+            torch.arange(len(self.controls.f0_hz), dtype=torch.float64, device=self.controls.f0_hz.device)
+            / self.frame_rate
+        )
+
+    def controls_at(self, times: Tensor) -> ViolinControls:
+        """The controls between their frames."""
+        own = self.times
+        return self.controls.over_frames(lambda control: interpolate(times, own, control))
+
+    def with_controls(self, **changes: Tensor) -> "ViolinFit":
+        """Replace controls by name, as in ``fit.with_controls(level_db=fit.controls.level_db - 6)``."""
+        return replace(self, controls=self.controls._replace(**changes))
+
+    def transposed(self, semitones: float) -> "ViolinFit":
+        check_edit(semitones=semitones)
+        return self.with_controls(f0_hz=self.controls.f0_hz * 2 ** (semitones / 12))
+
+    def stretched(self, factor: float) -> "ViolinFit":
+        """``factor`` times as long, at the same pitch. The vibrato slows down with the rest."""
+        check_edit(factor=factor)
+        return replace(self, frame_rate=self.frame_rate / factor, length=max(round(self.length * factor), 1))
+
+    def with_vibrato(self, amount: float) -> "ViolinFit":
+        """``amount`` times the vibrato's depth: 0 plays straight, 2 twice as wide."""
+        _, vibrato = split_vibrato(self.controls.f0_hz, self.controls.voicing > 0.5, self.frame_rate)
+        return self.with_controls(f0_hz=self.controls.f0_hz * 2 ** ((amount - 1) * vibrato / 12))
+
+    def morphed(self, other: "ViolinFit", amount: float) -> "ViolinFit":
+        """Part of the way (0 to 1) to another fit, in the playing, the duration and the body.
+
+        The two are laid over each other from start to end. Pitch and frequencies move on a log scale.
+        What cannot be mixed (the instrument's name, a measured response) comes from the nearer one.
+        """
+        if not 0 <= amount <= 1:
+            raise ValueError(f"the amount of a morph lies between 0 and 1, not {amount}")
+        near, far, weight = (self, other, amount) if amount <= 0.5 else (other, self, 1 - amount)
+        ours, theirs = near.controls, far.controls_at(near.times * (far.duration / near.duration))
+        harmonics = torch.arange(ours.playing_db.shape[-1]).clamp(max=theirs.playing_db.shape[-1] - 1)
+        theirs = theirs._replace(playing_db=theirs.playing_db[:, harmonics])
+
+        def geometric(a: Tensor, b: Tensor) -> Tensor:
+            return a ** (1 - weight) * b**weight
+
+        controls = ViolinControls(*(a.lerp(b, weight) for a, b in zip(ours, theirs)))
+        return replace(
+            near,
+            controls=controls._replace(f0_hz=geometric(ours.f0_hz, theirs.f0_hz)),
+            modes=Modes(
+                *map(geometric, near.modes[:2], far.modes[:2]), near.modes.gain_db.lerp(far.modes.gain_db, weight)
+            ),  # type: ignore[call-arg]
+            attack=AttackPosterior(*(a.lerp(b, weight) for a, b in zip(near.attack, far.attack))),
+        ).stretched(1 + weight * (far.duration / near.duration - 1))
+
+    def synthesiser(self, sample_rate: int | None = None) -> Violin:
+        """The instrument as a module, on the controls' device."""
+        rate = sample_rate or self.sample_rate
+        response = (
+            None if self.response is None else resample(self.response, self.sample_rate, rate) * self.sample_rate / rate
+        )
+        body = Body(rate, self.instrument, modes=self.modes, response=response)
+        violin = Violin(rate, body, noise_bands=self.controls.bow_noise_db.shape[-1], attack=self.attack)
+        return violin.to(self.controls.f0_hz.device)
+
+    @torch.no_grad()
+    def render(self, *, progress: Progress | None = None) -> Tensor:
+        """The sound, ``(length,)``, made in chunks. For gradients, call ``synthesiser()`` on the controls."""
+        if self.length > LONGEST_RENDER:
+            raise ValueError(f"{self.duration / 3600:.1f} hours are too long to render at once: stretch less")
+        violin, device = self.synthesiser(), self.controls.f0_hz.device
+        hop, state = violin.hop_samples, ViolinState(torch.tensor(self.seed, device=device))
+        frames = math.ceil(self.length / hop) + 1
+        audio = self.controls.f0_hz.new_empty(frames * hop)
+        for span in reporting(spans(frames, 2000), progress):
+            times = torch.arange(span.start, span.stop, dtype=torch.float64, device=device) / violin.frame_rate
+            audio[span.start * hop : span.stop * hop], state = violin.stream(self.controls_at(times), state)
+        return audio[hop : hop + self.length]  # frame 0 is reached after one hop
