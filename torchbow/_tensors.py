@@ -51,6 +51,12 @@ def windows(x: Tensor, radius: int) -> Tensor:
     return x[..., index].unfold(-1, 2 * radius + 1, 1)
 
 
+def local_maxima(x: Tensor, radius: int) -> Tensor:
+    """True where a value of the last axis is the first greatest within ``radius``."""
+    pooled = torch.nn.functional.max_pool1d_with_indices(x.reshape(-1, 1, x.shape[-1]), [2 * radius + 1], [1], [radius])
+    return pooled[1].reshape(x.shape) == torch.arange(x.shape[-1], device=x.device)
+
+
 def runs(mask: Tensor) -> list[tuple[int, int]]:
     """Start and stop of each run of True in a one-dimensional mask."""
     edges = torch.nn.functional.pad(mask.to(torch.int8), (1, 1)).diff().nonzero().flatten().tolist()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchbow import features, fitting, pitch, synth
+from torchbow import alignment, features, fitting, pitch, synth
 
 RATE = 8000
 
@@ -52,6 +52,7 @@ def peaks(scale, short):
 
 
 CASES = {
+    alignment.OnsetStrength: Case(lambda: alignment.OnsetStrength(16000), audio),
     features.CMKLD: Case(lambda: features.CMKLD(RATE, bands=12, learnable=True), audio, True),
     features.ComplexDomain: Case(lambda: features.ComplexDomain(RATE), audio, True),
     features.ComplexMelSpectrum: Case(lambda: features.ComplexMelSpectrum(RATE, bands=12), audio, True),

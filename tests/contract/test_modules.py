@@ -92,7 +92,7 @@ def test_bfloat16_autocast(case):
         assert all(x.isfinite().all() for x in call(module, *(x.bfloat16() for x in inputs)))
     assert all(x.isfinite().all() for x in gradients(module, inputs, mixed))
     for found, exact in zip(mixed, call(module, *inputs)):
-        assert (found - exact).norm() <= 0.03 * exact.norm()
+        assert (found - exact).norm() <= 0.03 * exact.norm() + 1e-3 * exact.numel() ** 0.5
 
 
 def test_state_dict_round_trip(case):

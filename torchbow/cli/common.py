@@ -11,10 +11,17 @@ import click
 if TYPE_CHECKING:
     import torch
 
+    from torchbow.music import Score
+
 AUDIO_SUFFIXES = (".wav", ".wave", ".rf64", ".w64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".m4a")
 PATH = click.Path(path_type=Path)
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1 and so on.  [default: the best present]")
+part_option = click.option("--part", help="The score's part, by name or number, or 'all'.")
+
+
+def method_option(what: str) -> Callable[[Any], Any]:
+    return click.option("--method", type=click.Choice(["default", "paper"]), default="default", help=what)
 
 
 def output_option(what: str) -> Callable[[Any], Any]:
@@ -85,6 +92,29 @@ def check_outputs(outputs: Collection[Path | None], inputs: Collection[Path | No
             raise FileError(output, "is also an input; choose another name for the output")
         if any(output.resolve() == other.resolve() for other in named[:k]):
             raise FileError(output, "is named for two outputs; give each its own name")
+
+
+@contextmanager
+def score_for(audio: Path, score: Path, part: str | None, *outputs: Path) -> Iterator["Score"]:
+    """A recording's score, from a file or by name from a folder. If it does not match, the error names both."""
+    from torchbow.alignment import ScoreMismatch
+    from torchbow.io import FileError, load_score
+    from torchbow.io.scores import SCORE_SUFFIXES
+
+    if score.is_dir():
+        named = [
+            p
+            for p in sorted(score.iterdir())
+            if p.name.startswith(f"{audio.stem}.") and p.suffix.lower() in SCORE_SUFFIXES
+        ]
+        if not named:
+            raise FileError(audio, f"has no score of its name in {score}; add one")
+        score = min(named, key=lambda path: (path.stem != audio.stem, SCORE_SUFFIXES.index(path.suffix.lower())))
+    check_outputs(outputs, [score])
+    try:
+        yield load_score(score, part=part)
+    except ScoreMismatch as error:
+        raise FileError(score, f"against {audio}, {error}") from None
 
 
 def each_file(

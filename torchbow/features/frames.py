@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbow._tensors import full_precision, length_mask, spans
+from torchbow._tensors import Progress, full_precision, length_mask, reporting, spans
 
 
 def to_samples(seconds: float, sample_rate: int) -> int:
@@ -95,14 +95,22 @@ def loud_level(audio: Tensor, sample_rate: int) -> Tensor:
     return (powers.pow(1.5).sum(-1, keepdim=True) / powers.sqrt().sum(-1, keepdim=True)).sqrt().to(audio.dtype)
 
 
-def in_chunks(analyse: Callable[[Tensor], Tensor], audio: Tensor, hop: int, *, margin: int, most: int = 2000) -> Tensor:
+def in_chunks(
+    analyse: Callable[[Tensor], Tensor],
+    audio: Tensor,
+    hop: int,
+    *,
+    margin: int,
+    most: int = 2000,
+    progress: Progress | None = None,
+) -> Tensor:
     """Run an analysis from audio to ``(..., frames, features)`` on at most ``most`` frames at a time.
 
     The result is that of one run, provided that no frame depends on audio more than ``margin`` frames away.
     """
     frames, axis = audio.shape[-1] // hop + 1, audio.ndim - 1
     result = None
-    for span in spans(frames, most):
+    for span in reporting(spans(frames, most), progress):
         first = max(span.start - margin, 0)
         part = analyse(audio[..., first * hop : (span.stop + margin) * hop])
         if result is None:

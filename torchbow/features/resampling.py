@@ -12,6 +12,7 @@ from torchbow._tensors import full_precision
 ANALYSIS_RATE = 16000
 """Pitch, onsets and notes are all found at this rate, in frames ``ANALYSIS_HOP`` seconds apart."""
 ANALYSIS_HOP = 0.01
+HOP_SAMPLES = round(ANALYSIS_HOP * ANALYSIS_RATE)
 
 _ZERO_CROSSINGS = 24
 

@@ -1,7 +1,19 @@
-"""Audio files and saved fits."""
+"""Audio, scores and saved files."""
 
 from torchbow.io.audio import Audio, load_audio, save_audio
 from torchbow.io.files import FileError
 from torchbow.io.fits import load_fit, save_fit
+from torchbow.io.midi import load_pedal, save_midi
+from torchbow.io.scores import load_score
 
-__all__ = ["Audio", "FileError", "load_audio", "load_fit", "save_audio", "save_fit"]
+__all__ = [
+    "Audio",
+    "FileError",
+    "load_audio",
+    "load_fit",
+    "load_pedal",
+    "load_score",
+    "save_audio",
+    "save_fit",
+    "save_midi",
+]

@@ -1,5 +1,6 @@
 """Plain musical values."""
 
+from torchbow.music.notes import Notes, Score
 from torchbow.music.units import hz_to_midi, midi_to_hz
 
-__all__ = ["hz_to_midi", "midi_to_hz"]
+__all__ = ["Notes", "Score", "hz_to_midi", "midi_to_hz"]

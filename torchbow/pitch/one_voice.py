@@ -5,17 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._tensors import interpolate, spans
+from torchbow._tensors import interpolate, local_maxima, spans
 from torchbow.features.conditioning import LEVEL, conditioned
-from torchbow.features.frames import fft_size, frame, frame_times, in_chunks, magnitude, to_samples
+from torchbow.features.frames import fft_size, frame, frame_times, in_chunks, magnitude
 from torchbow.features.peaks import pitch_synchronous_window, spectral_peaks
-from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE
+from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.ops import hmm_viterbi
 from torchbow.pitch.clustering import cluster_harmonics
 from torchbow.pitch.salience import CombSalience
 
-_HOP = to_samples(ANALYSIS_HOP, ANALYSIS_RATE)
 _CANDIDATES = 5
 _UNVOICED = 0.2  # the salience that noise can reach
 _QUIET = LEVEL * 10 ** (-50 / 20)
@@ -49,16 +48,15 @@ def track_pitch(audio: Tensor, sample_rate: int, *, lowest_hz: float = 40.0, hig
 
 def _best_path(audio: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
     """The pitch and voicing of each frame, by Viterbi over the peaks of the salience."""
-    combs = CombSalience(pitches, _HOP).to(audio.device)
+    combs = CombSalience(pitches, HOP_SAMPLES).to(audio.device)
 
     def candidates(chunk: Tensor) -> Tensor:
         salience = combs(chunk)
-        is_peak = salience >= torch.nn.functional.max_pool1d(salience[None], 5, 1, 2)[0]
-        strength, index = salience.where(is_peak, -1).topk(_CANDIDATES)
-        audible = frame(chunk, 2 * _HOP, _HOP).std(-1, keepdim=True) > _QUIET
+        strength, index = salience.where(local_maxima(salience, 2), -1).topk(_CANDIDATES)
+        audible = frame(chunk, 2 * HOP_SAMPLES, HOP_SAMPLES).std(-1, keepdim=True) > _QUIET
         return torch.stack([strength.where(audible, -1), pitches[index]], -1)
 
-    strength, pitch = in_chunks(candidates, audio, _HOP, margin=8).unbind(-1)
+    strength, pitch = in_chunks(candidates, audio, HOP_SAMPLES, margin=8).unbind(-1)
     costs = (_SEMITONE * (pitch[:, :, None] - pitch.roll(-1, 0)[:, None]).abs()).clamp(max=_LEAP)
     costs = torch.nn.functional.pad(costs, (0, 1, 0, 1), value=_SWITCH)
     costs[:, -1, -1] = 0
@@ -69,7 +67,7 @@ def _best_path(audio: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _refined(audio: Tensor, f0_hz: Tensor) -> Tensor:
-    frames, parts = frame(audio, 2048, _HOP), []
+    frames, parts = frame(audio, 2048, HOP_SAMPLES), []
     for span in spans(len(f0_hz), 500):
         size = min(fft_size(round(max(5 / float(f0_hz[span].min()), 0.032) * ANALYSIS_RATE)), 2048)
         windowed = frames[span, 1024 - size // 2 : 1024 + size // 2] * pitch_synchronous_window(

@@ -1,0 +1,105 @@
+"""Onsets and alignment: the paper's comparison, and speed and accuracy beside Sync Toolbox."""
+
+import difflib
+
+import librosa
+import numpy as np
+import scipy.signal
+import torch
+from harness import data, in_fresh_process, race, row, run, seconds, speed_table, table
+
+from torchbow import io
+from torchbow.alignment import align
+from torchbow.music import Notes, Score
+
+
+def labelled(stem):
+    """A Bach10 stem's score, the indices of the notes that were played, and their onsets."""
+    score = io.load_score(stem.with_suffix(".score.mid"))
+    played = np.genfromtxt(stem.with_suffix(".notes.csv"), delimiter=",", names=True)
+    matcher = difflib.SequenceMatcher(None, score.notes.pitches.tolist(), played["pitch"].round().tolist(), False)
+    pairs = np.array([(i + k, j + k) for i, j, size in matcher.get_matching_blocks() for k in range(size)])
+    return score, pairs[:, 0], played["onset"][pairs[:, 1]]
+
+
+def in_noise(snr_db):
+    return lambda audio: audio + torch.randn_like(audio) * audio.std() * 10 ** (-snr_db / 20)
+
+
+def in_room(name):
+    room = io.load_audio(data(f"rooms/{name}.flac")[0], sample_rate=22050).samples
+    return lambda audio: torch.tensor(scipy.signal.fftconvolve(audio, room[room.abs().argmax() :])[: len(audio)])
+
+
+def sync_toolbox(audio, score):
+    """Its recipe for audio to score: chroma and onset features, and multiscale DTW, at 50 frames a second."""
+    import pandas as pd
+    from synctoolbox.dtw.mrmsdtw import sync_via_mrmsdtw
+    from synctoolbox.dtw.utils import make_path_strictly_monotonic
+    from synctoolbox.feature import chroma, csv_tools, dlnco, pitch, pitch_onset
+
+    notes = score.notes
+    columns = {"start": notes.onsets, "duration": notes.offsets - notes.onsets, "pitch": notes.pitches}
+    frame = pd.DataFrame(columns).assign(velocity=1.0, instrument="violin")
+    sides = []
+    for pitches, peaks in (
+        (pitch.audio_to_pitch_features(audio.numpy()), pitch_onset.audio_to_pitch_onset_features(audio.numpy())),
+        (csv_tools.df_to_pitch_features(frame, 50), csv_tools.df_to_pitch_onset_features(frame)),
+    ):
+        quantised = chroma.quantize_chroma(chroma.pitch_to_chroma(pitches))
+        sides.append((quantised, dlnco.pitch_onset_features_to_DLNCO(peaks, quantised.shape[1])))
+    path = make_path_strictly_monotonic(sync_via_mrmsdtw(sides[0][0], sides[1][0], sides[0][1], sides[1][1])) / 50
+    return np.interp(notes.onsets, path[1], path[0])
+
+
+def comparison():
+    torch.manual_seed(0)
+    conditions = {"clean": lambda audio: audio} | {f"noise at {snr} dB SNR": in_noise(snr) for snr in (40, 30, 20)}
+    conditions |= {f"room: {name}": in_room(name) for name in ("seminar", "standrews")}
+    stems = [(io.load_audio(stem, sample_rate=22050).samples, *labelled(stem)) for stem in data("bach10/*_violin.flac")]
+    table("Bach10 violin onsets within 50 ms", "default", "CMKLD", "complex domain")
+    for name, spoil in conditions.items():
+        hits = {method: [] for method in ("default", "paper", "complex")}
+        for audio, score, index, true in stems:
+            for method, found in hits.items():
+                found += list(
+                    np.abs(align(spoil(audio), 22050, score, method=method).notes.onsets.numpy()[index] - true) <= 0.05
+                )
+        row(name, *(f"{np.mean(found):.0%}" for found in hits.values()))
+
+
+def speed():
+    stem = data("bach10/*_violin.flac")[0]
+    audio, score = torch.from_numpy(librosa.load(stem, sr=22050)[0]), labelled(stem)[0]
+    speed_table()
+    race(
+        "align 25 s",
+        seconds(lambda: align(audio, 22050, score)),
+        "Sync Toolbox",
+        seconds(lambda: sync_toolbox(audio, score), 2),
+    )
+
+
+def long_alignment(minutes):
+    stem = data("bach_violin/*.flac")[0]
+    (audio, rate), notes = io.load_audio(stem), io.load_score(stem.with_suffix(".score.mid")).notes
+    copies, period = round(60 * minutes * rate / len(audio)), float(notes.offsets.max())
+    score = Score.from_notes(
+        Notes.from_rows((a + k * period, b + k * period, p) for k in range(copies) for a, b, p, _ in notes.rows())
+    )
+
+    def work():
+        onsets = align(audio.repeat(copies), rate, score).notes.onsets.view(copies, -1)
+        assert (onsets[-1] - onsets[0] - (copies - 1) * len(audio) / rate).abs().nanmedian() < 0.02
+
+    return work
+
+
+def length():
+    table("align fast solo violin, audio included", "seconds", "MB")
+    for minutes in (3, 30):
+        row(f"{minutes} min", *(round(x) for x in in_fresh_process(long_alignment, minutes)))
+
+
+if __name__ == "__main__":
+    run(comparison, speed, length)

@@ -1,0 +1,47 @@
+"""The moment at which a note speaks.
+
+A bowed note may take a tenth of a second to grow from its first trace. Listeners place a note where it
+comes within some decibels of its level (Vos and Rasch 1981), and so do our onsets. A sharp attack does
+not move.
+"""
+
+import torch
+from torch import Tensor
+
+from torchbow.features.frames import power
+from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.music.units import midi_to_hz, power_to_db
+
+_NEAR_DB, _FAR_DB = 3.0, 20.0  # listeners differ, so the delay is the mean over the thresholds between these
+_LATEST, _AHEAD = 8, 18  # frames: the most that an onset moves, and where its level is looked for
+_WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
+
+
+def speaking_frames(audio: Tensor, frames: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
+    """The frame in which each note speaks, and its level in dB.
+
+    Args:
+        audio: Conditioned audio.
+        frames: The first trace of each note, in rising order.
+        pitches: Each note's pitch as it sounds.
+    """
+    steps = torch.arange(_AHEAD, device=audio.device)
+    blocks = zip(frames.split(64), pitches.split(64))
+    levels = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pitch) for block, pitch in blocks])
+    room = frames.diff(append=frames[-1:] + 2 * _AHEAD)[:, None]
+    peaks = levels.where(steps < room, -torch.inf).amax(-1, keepdim=True)
+    # A repeated note starts in the sound of the last, so the rise is counted from the dip.
+    dips = levels.where(steps <= (room // 2).clamp(max=4), torch.inf).argmin(-1, keepdim=True)
+    reached = (levels - peaks).where(steps >= dips, -torch.inf).cummax(-1).values
+    spoken = ((-reached - _NEAR_DB) / (_FAR_DB - _NEAR_DB)).clamp(0, 1).sum(-1).round().long()
+    return frames + spoken.clamp(max=_LATEST).minimum(room[:, 0] // 2), peaks[:, 0]
+
+
+def _harmonic_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:
+    if not len(frames):
+        return audio.new_empty(frames.shape)
+    samples = frames[..., None] * HOP_SAMPLES + torch.arange(_WINDOW, device=audio.device) - _WINDOW // 2
+    windowed = audio[samples.clamp(0, len(audio) - 1)] * torch.hann_window(_WINDOW, device=audio.device) * (4 / _WINDOW)
+    hz = midi_to_hz(pitches)[:, None, None] * torch.arange(1, _HARMONICS + 1, device=audio.device)
+    bins = (hz * _SIZE / ANALYSIS_RATE).round().long().clamp(max=_SIZE // 2).expand(*frames.shape, -1)
+    return power_to_db(power(torch.fft.rfft(windowed, _SIZE)).gather(-1, bins).sum(-1) / 2)

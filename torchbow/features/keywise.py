@@ -1,0 +1,81 @@
+"""A small network that looks at every pitch through the same weights, from a log-frequency spectrum."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+BINS_PER_SEMITONE = 3
+
+_PARTIALS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 2 ** (-1 / 12), 1, 2 ** (1 / 12), 3 / 2, 2, 5 / 2, 3, 4, 5, 6, 7, 8)
+_SPEAKERS = 8  # features that the keys pass to one another
+
+
+class _Block(nn.Module):
+    """A residual step over time; with ``listens``, also over the other keys, by interval and as a whole."""
+
+    intervals: Tensor
+
+    def __init__(self, keys: int, width: int, dilation: int, listens: bool) -> None:
+        super().__init__()
+        self.dilation, self.listens = dilation, listens
+        self.over_time, self.out = nn.Linear(3 * width, width), nn.Linear(width, width, bias=False)
+        if listens:
+            self.by_interval = nn.Parameter(torch.randn(_SPEAKERS, 2 * keys - 1) * 0.03)
+            self.over_keys = nn.Linear(2 * _SPEAKERS, width, bias=False)
+            intervals = torch.arange(keys)[:, None] - torch.arange(keys) + keys - 1
+            self.register_buffer("intervals", intervals, persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        taps = self.over_time.weight.unflatten(1, (3, 1, -1)).permute(0, 3, 1, 2)
+        reach = (self.dilation, 0)
+        hidden = nn.functional.conv2d(x.permute(0, 3, 1, 2), taps, self.over_time.bias, 1, reach, (self.dilation, 1))
+        hidden = hidden.permute(0, 2, 3, 1)
+        if self.listens:
+            spoken = x[..., : 2 * _SPEAKERS].flatten(0, 1).permute(2, 0, 1).contiguous()
+            related = spoken[:_SPEAKERS].relu() @ self.by_interval[:, self.intervals]
+            loudest = spoken[_SPEAKERS:].amax(-1, keepdim=True).expand_as(related)
+            hidden = hidden + self.over_keys(torch.cat([related, loudest]).flatten(1).T).view(hidden.shape)
+        return x + self.out(hidden.relu())
+
+
+class KeywiseNet(nn.Module):
+    """Spectra ``(batch, frames, bins, channels)`` to features ``(batch, frames, keys, width)``.
+
+    Each key sees the bins at its harmonics and subharmonics, so what is learned on one serves all.
+
+    Args:
+        keys: Number of semitones to describe.
+        first_bin: The bin of the lowest key's fundamental.
+        channels: Spectra a frame.
+        width: Features a key.
+        dilations: Frames between the taps of each block. Their sum is the network's reach in time.
+    """
+
+    partials: Tensor
+
+    def __init__(self, *, keys: int, first_bin: int, channels: int, width: int, dilations: Sequence[int]) -> None:
+        super().__init__()
+        offsets = [
+            round(12 * BINS_PER_SEMITONE * math.log2(ratio)) + side for ratio in _PARTIALS for side in (-1, 0, 1)
+        ]
+        fundamentals = first_bin + BINS_PER_SEMITONE * torch.arange(keys)
+        self.register_buffer("partials", fundamentals[:, None] + torch.tensor(offsets), persistent=False)
+        self.reach = sum(dilations)
+        self.embed = nn.Linear(channels * len(offsets), width, bias=False)
+        self.register_slope = nn.Parameter(torch.zeros(2, width))
+        self.blocks = nn.Sequential(*(_Block(keys, width, d, k % 2 == 1) for k, d in enumerate(dilations)))
+
+    def forward(self, spectra: Tensor, context: Tensor | None = None) -> Tensor:
+        """``context``, ``(batch, frames, width)``, is added to every key's first features."""
+        # With the bins first, picking the partials copies whole rows. A row of zeros stands in beyond the ends.
+        rows = nn.functional.pad(spectra.flatten(0, 1).permute(1, 2, 0), (0, 0, 0, 0, 1, 1)).contiguous()
+        picked = rows.index_select(0, (self.partials + 1).clamp(0, len(rows) - 1).flatten())
+        x = picked.view(len(self.partials), -1, picked.shape[-1]).mT @ self.embed.weight.T.expand(
+            len(self.partials), -1, -1
+        )
+        x = x.transpose(0, 1).contiguous().unflatten(0, spectra.shape[:2])
+        height = torch.linspace(-1, 1, x.shape[-2], dtype=x.dtype, device=x.device)[:, None]
+        x = x + (self.register_slope[0] + height * self.register_slope[1]).to(x.dtype)
+        return self.blocks((x if context is None else x + context[..., None, :]).relu())
