@@ -8,10 +8,10 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["alignment", "features", "fitting", "io", "music", "ops", "pitch", "synth"]
+__all__ = ["alignment", "expression", "features", "fitting", "io", "music", "ops", "pitch", "synth"]
 
 if TYPE_CHECKING:
-    from torchbow import alignment, features, fitting, io, music, ops, pitch, synth
+    from torchbow import alignment, expression, features, fitting, io, music, ops, pitch, synth
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -76,3 +76,8 @@ def reporting(items: Iterable[R], progress: Progress | None) -> Iterator[R]:
         yield item
         if progress is not None:
             progress(done / len(items))
+
+
+def share_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
+    """The progress of one stage, which fills the whole from ``start`` to ``stop``."""
+    return progress and (lambda fraction: progress(start + (stop - start) * fraction))

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import Progress, local_maxima
+from torchbow._tensors import Progress, local_maxima, runs
 from torchbow.alignment.speaking import speaking_frames
 from torchbow.features.cmkld import CMKLD, ComplexDomain, dynamic_threshold
 from torchbow.features.conditioning import LEVEL, conditioned
@@ -62,7 +62,11 @@ def paper_candidates(strength: Tensor, at_least: int = 0) -> Tensor:
 
 def heard_notes(audio: Tensor, heard: Heard) -> Notes:
     """The notes in conditioned audio, one for each onset that a pitch follows."""
-    frames = (local_maxima(heard.onset, _APART) & (heard.onset > _THRESHOLD)).nonzero()[:, 0]
+    begins = local_maxima(heard.onset, _APART) & (heard.onset > _THRESHOLD)
+    for first, last in runs(heard.sounding.amax(-1) > 0):  # a tone that fades in, or is there from the start
+        if last - first > _REPEAT and not begins[max(first - 2 * _REPEAT, 0) : first + 2 * _REPEAT].any():
+            begins[first] = True
+    frames = begins.nonzero()[:, 0]
 
     def around(logits: Tensor, first: int, stop: int) -> Tensor:
         return logits[

@@ -2,28 +2,56 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli.common import PATH, device_option, each_file, output_option, progress_bar, start
+from torchbow.cli import common
 
 
 @click.command("render")
-@click.argument("source", metavar="PARAMS", type=PATH)
-@output_option("The audio file, or a folder if the input is one.")
+@click.argument("source", metavar="PARAMS_OR_SCORE", type=common.PATH)
+@common.output_option("The audio file, or a folder if the input is one.")
 @click.option("--transpose", type=float, default=0.0, metavar="SEMITONES", help="Move the pitch; the body stays.")
 @click.option("--stretch", type=float, default=1.0, metavar="FACTOR", help="Multiply the duration; the pitch stays.")
-@device_option
-def command(source: Path, output: Path, transpose: float, stretch: float, device: str | None) -> int:
-    """Play fitted controls.
+@click.option("--like", type=common.PATH, metavar="PARAMS", help="Play a score in the manner of this fit.")
+@click.option("--manner", type=click.Choice(["dolce", "marcato", "feroce"]), help="Or in this one.  [default: dolce]")
+@common.part_option
+@common.device_option
+def command(
+    source: Path,
+    output: Path,
+    transpose: float,
+    stretch: float,
+    like: Path | None,
+    manner: str | None,
+    part: str | None,
+    device: str | None,
+) -> int:
+    """Play fitted controls (.pt) or a score.
 
     Example: torchbow render take.pt --transpose 3 -o higher.wav
+
+    Example: torchbow render piece.mid --like take.pt -o piece.wav
     """
-    on = start(device)
-    from torchbow import io
+    if like and manner:
+        raise click.UsageError("--like and --manner both say how to play; give one of them")
+    on = common.start(device)
+    from torchbow import expression, io
     from torchbow.io.audio import check_audio_name
+    from torchbow.io.fits import is_saved_file
+    from torchbow.io.scores import SCORE_SUFFIXES
+    from torchbow.synth.violin_fit import check_edit
+
+    check_edit(semitones=transpose, factor=stretch)
 
     def work(path: Path, target: Path) -> None:
         check_audio_name(target)
-        fit = io.load_fit(path, device=on).transposed(transpose).stretched(stretch)
-        with progress_bar(path.name) as progress:
-            io.save_audio(target, fit.render(progress=progress), fit.sample_rate)
+        common.check_outputs([target], [like])
+        if not is_saved_file(path):
+            score = io.load_score(path, part=part).stretched(stretch)
+            fit = expression.play_score(score, io.load_fit(like, device=on) if like else manner or "dolce")
+        elif like or manner or part:
+            raise io.FileError(path, "holds controls, but --like, --manner and --part are for scores; leave them out")
+        else:
+            fit = io.load_fit(path, device=on).stretched(stretch)
+        with common.progress_bar(path.name) as progress:
+            io.save_audio(target, fit.transposed(transpose).render(progress=progress), fit.sample_rate)
 
-    return each_file(source, output, work, writes=".wav", reads=[".pt"])
+    return common.each_file(source, output, work, writes=".wav", reads=[".pt", *SCORE_SUFFIXES])

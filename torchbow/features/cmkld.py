@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchbow._tensors import full_precision, windows
 from torchbow.features.frames import (
+    ShortTime,
     averaging_filters,
     bin_hz,
     fft_size,
@@ -59,20 +60,7 @@ def dynamic_threshold(strength: Tensor, radius: int, weight: float = 1.0) -> Ten
     return weight * windows(strength, radius).median(-1).values + strength.median(-1, keepdim=True).values / 2
 
 
-class _ShortTime(nn.Module):
-    window: Tensor
-
-    def __init__(self, sample_rate: int, *, window: float = 0.01, hop: float = 0.005) -> None:
-        super().__init__()
-        self.hop_samples = to_samples(hop, sample_rate)
-        self.size = fft_size(to_samples(window, sample_rate))
-        self.register_buffer("window", torch.hann_window(to_samples(window, sample_rate)), persistent=False)
-
-    def _frames(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
-        return spectrum(silence_padding(audio, lengths), self.window, self.hop_samples, self.size)
-
-
-class ComplexMelSpectrum(_ShortTime):
+class ComplexMelSpectrum(ShortTime):
     """Audio ``(..., samples)`` to :class:`MelFrames`.
 
     Args:
@@ -97,7 +85,7 @@ class ComplexMelSpectrum(_ShortTime):
         floor: float = 0.2 / 120,
         learnable: bool = False,
     ) -> None:
-        super().__init__(sample_rate, window=window, hop=hop)
+        super().__init__(sample_rate, window, hop)
         self.floor = floor
         filters = averaging_filters(
             bin_hz(self.size, sample_rate), mel_spaced(bands + 2, sample_rate / 2)[1:-1]
@@ -108,7 +96,7 @@ class ComplexMelSpectrum(_ShortTime):
             self.register_buffer("filters", filters, persistent=False)
 
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> MelFrames:
-        return complex_mel_spectrum(self._frames(audio, lengths), self.filters.abs(), self.floor)
+        return complex_mel_spectrum(self._spectrum(audio, lengths), self.filters.abs(), self.floor)
 
 
 class CMKLD(nn.Module):
@@ -138,9 +126,12 @@ class CMKLD(nn.Module):
         return cmkld(self.mel(audio, lengths), self.lag_frames)
 
 
-class ComplexDomain(_ShortTime):
+class ComplexDomain(ShortTime):
     """The paper's baseline, ``Σ |X - X̂|`` (Bello et al. 2004): ``(..., samples)`` to ``(..., frames)``."""
 
+    def __init__(self, sample_rate: int, *, window: float = 0.01, hop: float = 0.005) -> None:
+        super().__init__(sample_rate, window, hop)
+
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
-        frames = self._frames(audio, lengths)
+        frames = self._spectrum(audio, lengths)
         return magnitude(frames - _delayed(magnitude(frames), 1) * _predicted_phasors(frames)).sum(-1)

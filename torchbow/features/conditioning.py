@@ -1,5 +1,7 @@
 """Recordings made alike for analysis, whatever their rate, level and offset."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,15 @@ def check_recording(audio: Tensor) -> None:
         raise ValueError(f"need one recording as floating-point (samples,), not {found}: mix the channels first")
     if not audio.is_meta and not all(bound.isfinite() for bound in torch.aminmax(audio)):
         raise ValueError("the audio has NaN or infinite samples: repair them first")
+
+
+def channel_weights(blocks: Iterable[Tensor]) -> Tensor:
+    """Weights that average the channels of blocks ``(channels, samples)``, inverting any that would cancel the rest."""
+    centred = (block.double() - block.double().mean(-1, keepdim=True) for block in blocks)
+    moments = torch.stack([block @ block.T for block in centred]).sum(0)
+    signs = torch.where(moments[moments.diag().argmax()] < 0, -1.0, 1.0).double()
+    cancels = moments.sum() < 0.25 * (signs @ moments @ signs)
+    return (signs if cancels else signs.abs()).float() / len(signs)
 
 
 def conditioned(audio: Tensor, sample_rate: int) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchbow._tensors import Progress, full_precision, length_mask, reporting, spans
 
@@ -59,6 +59,21 @@ def spectrum(audio: Tensor, window: Tensor, hop: int, size: int | None = None) -
     """Short-time Fourier transform, ``(..., frames, bins)``, in which a sinusoid peaks at its amplitude."""
     window = window.to(audio.dtype)
     return torch.fft.rfft(frame(audio, len(window), hop) * (window * (2 / window.sum())), size)
+
+
+class ShortTime(nn.Module):
+    """Base of the features that look through one Hann window."""
+
+    window: Tensor
+
+    def __init__(self, sample_rate: int, window: float, hop: float) -> None:
+        super().__init__()
+        length, self.hop_samples = to_samples(window, sample_rate), to_samples(hop, sample_rate)
+        self.size = fft_size(length)
+        self.register_buffer("window", torch.hann_window(length), persistent=False)
+
+    def _spectrum(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
+        return spectrum(silence_padding(audio, lengths), self.window, self.hop_samples, self.size)
 
 
 def power(values: Tensor) -> Tensor:

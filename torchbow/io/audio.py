@@ -15,6 +15,7 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchbow.features.conditioning import channel_weights
 from torchbow.features.resampling import resample_blocks
 from torchbow.io.files import FileError, PathLike, existing_file, writing
 
@@ -54,7 +55,7 @@ def load_audio(
             raise FileError(path, f"has a sample rate of {rate} Hz; convert it to one from 8 to 192 kHz")
         blocks = _blocks(file, path)
         if mono:
-            weights = _mixing_weights(_blocks(file, path)) if file.channels > 1 else torch.ones(1)
+            weights = channel_weights(_blocks(file, path)) if file.channels > 1 else torch.ones(1)
             blocks = (weights @ block for block in blocks)
         sample_rate, filled = sample_rate or rate, 0
         samples = torch.empty(*[file.channels] * (not mono), int(file.frames * sample_rate / rate * 1.001) + 2)
@@ -122,14 +123,6 @@ def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
         raise FileError(path, _CUT_SHORT)
     if not count:
         raise FileError(path, "holds no samples; record or export it again")
-
-
-def _mixing_weights(blocks: Iterator[Tensor]) -> Tensor:
-    centred = (block.double() - block.double().mean(-1, keepdim=True) for block in blocks)
-    moments = torch.stack([block @ block.T for block in centred]).sum(0)
-    signs = torch.where(moments[moments.diag().argmax()] < 0, -1.0, 1.0).double()
-    cancels = moments.sum() < 0.25 * (signs @ moments @ signs)
-    return (signs if cancels else signs.abs()).float() / len(signs)
 
 
 def check_audio_name(path: PathLike) -> None:

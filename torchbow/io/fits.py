@@ -1,5 +1,6 @@
 """Fitted controls on disk. docs/files.md describes the format."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -31,6 +32,12 @@ def _moved(value: Any, device: torch.device | str) -> Any:
     return {name: _moved(item, device) for name, item in value.items()} if isinstance(value, dict) else value
 
 
+def is_saved_file(path: PathLike) -> bool:
+    """Whether a file is one of torch's, by its name or by its first entry."""
+    with existing_file(path).open("rb") as file:
+        return Path(path).suffix.lower() == ".pt" or b"data.pkl" in file.read(400)
+
+
 def save_fit(path: PathLike, fit: ViolinFit) -> None:
     """Write a fit as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
     with writing(path) as temporary:
@@ -48,6 +55,8 @@ def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> ViolinFit
         fields = _moved({name: value for name, value in saved.items() if name not in ("kind", "version")}, device)
         for name, kind in (("controls", ViolinControls), ("modes", Modes), ("attack", AttackPosterior)):
             fields[name] = kind(**fields[name])
+        if fields.get("double_stop"):
+            fields["double_stop"] = ViolinControls(**fields["double_stop"])
         return ViolinFit(**fields)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise FileError(path, f"is not a whole fit ({error}); undo the edit, or fit it again") from None

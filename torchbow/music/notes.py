@@ -1,7 +1,7 @@
 """Notes as played and as written."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -65,6 +65,12 @@ class Score:
 
     def __getitem__(self, index: Tensor | slice) -> "Score":
         return Score(self.notes[index], self.beats[index], self.end_beats[index])
+
+    def stretched(self, factor: float) -> "Score":
+        """The same beats at a tempo that makes them ``factor`` times as long."""
+        return replace(
+            self, notes=replace(self.notes, onsets=self.notes.onsets * factor, offsets=self.notes.offsets * factor)
+        )
 
 
 def chord_numbers(onsets: Tensor, within: float = 0.02) -> Tensor:

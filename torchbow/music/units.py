@@ -34,3 +34,8 @@ def db_to_amplitude(db: Tensor) -> Tensor:
 def power_to_db(power: Tensor, floor: float = 1e-20) -> Tensor:
     """Decibels, with ``floor`` added first so that silence has a finite value and gradient."""
     return 10 * torch.log10(power + floor)
+
+
+def pitch_name(pitch: int) -> str:
+    """As in ``C4`` for middle C."""
+    return ("C", "C♯", "D", "E♭", "E", "F", "F♯", "G", "A♭", "A", "B♭", "B")[pitch % 12] + str(pitch // 12 - 1)

@@ -1,5 +1,6 @@
 """Telling vibrato from melody in a pitch curve."""
 
+import math
 from itertools import pairwise
 
 import torch
@@ -22,15 +23,33 @@ def note_spans(pitch: Tensor, voiced: Tensor, frame_rate: float) -> list[tuple[i
     return found
 
 
+def _swing(pitch: Tensor, frame_rate: float) -> Tensor:
+    """One note's pitch less its own running mean."""
+    radius = max(round(0.2 * frame_rate), 1)
+    kernel = torch.hann_window(2 * radius + 1, periodic=False).to(pitch)[None, None]
+    offset = (pitch - pitch.median()).clamp(-1, 1)  # further out is a slide
+    total, weight = torch.conv1d(torch.stack([offset, torch.ones_like(offset)])[:, None], kernel, padding=radius)[:, 0]
+    return offset - total / weight
+
+
 def split_vibrato(f0_hz: Tensor, voiced: Tensor, frame_rate: float) -> tuple[Tensor, Tensor]:
     """The melody as MIDI numbers and the vibrato in semitones, which add up to the pitch ``(frames,)``."""
-    pitch, radius = hz_to_midi(f0_hz), max(round(0.2 * frame_rate), 1)
-    vibrato = torch.zeros_like(pitch)
-    kernel = torch.hann_window(2 * radius + 1, periodic=False).to(pitch)[None, None]
+    pitch, vibrato = hz_to_midi(f0_hz), torch.zeros_like(f0_hz)
     for start, stop in note_spans(pitch, voiced, frame_rate):
-        offset = (pitch[start:stop] - pitch[start:stop].median()).clamp(-1, 1)  # further out is a slide
-        total, weight = torch.conv1d(torch.stack([offset, torch.ones_like(offset)])[:, None], kernel, padding=radius)[
-            :, 0
-        ]
-        vibrato[start:stop] = offset - total / weight
+        vibrato[start:stop] = _swing(pitch[start:stop], frame_rate)
     return pitch - vibrato, vibrato
+
+
+def vibrato_of(pitch: Tensor, frame_rate: float) -> tuple[float, float]:
+    """Rate in Hz, and depth in semitones to either side, of one note's pitch; ``(nan, 0)`` if it does not swing."""
+    if len(pitch) < 0.22 * frame_rate:
+        return math.nan, 0.0
+    swing = _swing(pitch, frame_rate).cpu()
+    hz = torch.arange(3, 10, 0.05)
+    angles = 2 * math.pi * hz[:, None] * torch.arange(len(swing)) / frame_rate
+    size = min(round(0.6 * frame_rate), len(swing))  # a player's rate wanders, so short stretches are added in power
+    turned = (swing * torch.polar(torch.ones_like(angles), angles)).unfold(1, size, max(size // 3, 1))
+    power, best = (2 * turned.mean(-1).abs().square()).mean(-1).max(0)
+    if not 4 <= hz[best] <= 9 or power < max(0.4 * float(swing.square().mean()), 0.03**2 / 2):
+        return math.nan, 0.0
+    return float(hz[best]), math.sqrt(2 * power)

@@ -1,6 +1,7 @@
 """A performance as editable controls, with the instrument that plays them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -38,6 +39,7 @@ class ViolinFit:
         attack: The attack noise's posterior.
         response: A measured body response at ``sample_rate``, if one was given.
         seed: Which noise ``render`` draws.
+        double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
     """
 
     controls: ViolinControls
@@ -49,11 +51,12 @@ class ViolinFit:
     attack: AttackPosterior
     response: Tensor | None = None
     seed: int = 0
+    double_stop: ViolinControls | None = None
 
     def __post_init__(self) -> None:
         instrument_named(self.instrument)
         frames = self.controls.f0_hz.shape
-        for name, control in self.controls._asdict().items():
+        for name, control in (item for string in self.strings for item in string._asdict().items()):
             if control.ndim != 1 + (name in ("playing_db", "bow_noise_db")) or control.shape[:1] != frames:
                 raise ValueError(
                     f"{name} is {tuple(control.shape)}, but f0_hz is {tuple(frames)}: each needs a row a frame"
@@ -73,10 +76,19 @@ class ViolinFit:
             / self.frame_rate
         )
 
-    def controls_at(self, times: Tensor) -> ViolinControls:
-        """The controls between their frames."""
+    @property
+    def strings(self) -> list[ViolinControls]:
+        """``controls``, and ``double_stop`` if there is one."""
+        return [self.controls] if self.double_stop is None else [self.controls, self.double_stop]
+
+    def strings_at(self, times: Tensor) -> list[ViolinControls]:
+        """The controls of each string between their frames."""
         own = self.times
-        return self.controls.over_frames(lambda control: interpolate(times, own, control))
+        return [string.over_frames(lambda control: interpolate(times, own, control)) for string in self.strings]
+
+    def each_string(self, change: Callable[[ViolinControls], ViolinControls]) -> "ViolinFit":
+        """Make one change to the controls of every string."""
+        return replace(self, controls=change(self.controls), double_stop=self.double_stop and change(self.double_stop))
 
     def with_controls(self, **changes: Tensor) -> "ViolinFit":
         """Replace controls by name, as in ``fit.with_controls(level_db=fit.controls.level_db - 6)``."""
@@ -84,7 +96,7 @@ class ViolinFit:
 
     def transposed(self, semitones: float) -> "ViolinFit":
         check_edit(semitones=semitones)
-        return self.with_controls(f0_hz=self.controls.f0_hz * 2 ** (semitones / 12))
+        return self.each_string(lambda string: string._replace(f0_hz=string.f0_hz * 2 ** (semitones / 12)))
 
     def stretched(self, factor: float) -> "ViolinFit":
         """``factor`` times as long, at the same pitch. The vibrato slows down with the rest."""
@@ -93,19 +105,23 @@ class ViolinFit:
 
     def with_vibrato(self, amount: float) -> "ViolinFit":
         """``amount`` times the vibrato's depth: 0 plays straight, 2 twice as wide."""
-        _, vibrato = split_vibrato(self.controls.f0_hz, self.controls.voicing > 0.5, self.frame_rate)
-        return self.with_controls(f0_hz=self.controls.f0_hz * 2 ** ((amount - 1) * vibrato / 12))
+
+        def change(string: ViolinControls) -> ViolinControls:
+            _, vibrato = split_vibrato(string.f0_hz, string.voicing > 0.5, self.frame_rate)
+            return string._replace(f0_hz=string.f0_hz * 2 ** ((amount - 1) * vibrato / 12))
+
+        return self.each_string(change)
 
     def morphed(self, other: "ViolinFit", amount: float) -> "ViolinFit":
         """Part of the way (0 to 1) to another fit, in the playing, the duration and the body.
 
         The two are laid over each other from start to end. Pitch and frequencies move on a log scale.
-        What cannot be mixed (the instrument's name, a measured response) comes from the nearer one.
+        What cannot be mixed (the instrument's name, a measured response, double stops) is the nearer one's.
         """
         if not 0 <= amount <= 1:
             raise ValueError(f"the amount of a morph lies between 0 and 1, not {amount}")
         near, far, weight = (self, other, amount) if amount <= 0.5 else (other, self, 1 - amount)
-        ours, theirs = near.controls, far.controls_at(near.times * (far.duration / near.duration))
+        ours, theirs = near.controls, far.strings_at(near.times * (far.duration / near.duration))[0]
         harmonics = torch.arange(ours.playing_db.shape[-1]).clamp(max=theirs.playing_db.shape[-1] - 1)
         theirs = theirs._replace(playing_db=theirs.playing_db[:, harmonics])
 
@@ -138,10 +154,12 @@ class ViolinFit:
         if self.length > LONGEST_RENDER:
             raise ValueError(f"{self.duration / 3600:.1f} hours are too long to render at once: stretch less")
         violin, device = self.synthesiser(), self.controls.f0_hz.device
-        hop, state = violin.hop_samples, ViolinState(torch.tensor(self.seed, device=device))
+        hop, states = violin.hop_samples, [ViolinState(torch.tensor(self.seed + k, device=device)) for k in range(2)]
         frames = math.ceil(self.length / hop) + 1
-        audio = self.controls.f0_hz.new_empty(frames * hop)
+        audio = self.controls.f0_hz.new_zeros(frames * hop)
         for span in reporting(spans(frames, 2000), progress):
             times = torch.arange(span.start, span.stop, dtype=torch.float64, device=device) / violin.frame_rate
-            audio[span.start * hop : span.stop * hop], state = violin.stream(self.controls_at(times), state)
+            for k, string in enumerate(self.strings_at(times)):
+                sound, states[k] = violin.stream(string, states[k])
+                audio[span.start * hop : span.stop * hop] += sound
         return audio[hop : hop + self.length]  # frame 0 is reached after one hop

@@ -1,0 +1,58 @@
+import warnings
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from torchbow.cli import common
+
+_PAGE_RATE = 24000
+_FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
+
+
+@click.command("analyze")
+@click.argument("audio", type=common.PATH)
+@click.argument("score", type=common.PATH, required=False)
+@common.output_option(f"The folder for {', '.join(_FILES)}.")
+@common.method_option("paper: the Gibbs sampler and the polynomial tempo curve.")
+@common.part_option
+@common.device_option
+def command(
+    audio: Path,
+    score: Path | None,
+    output: Path,
+    method: Literal["default", "paper"],
+    part: str | None,
+    device: str | None,
+) -> int:
+    """Explain a performance: notes, dynamics, articulation, tempo.
+
+    Only the tempo needs the SCORE.
+
+    Example: torchbow analyze take.wav piece.mid -o take
+    """
+    on = common.start(device)
+    import torch
+
+    from torchbow import alignment, expression, io
+    from torchbow.report.page import write_report
+
+    def work(source: Path, folder: Path) -> None:
+        outputs = [folder / name for name in _FILES]
+        common.check_outputs(outputs, [source])
+        written = common.score_for(source, score, part, *outputs) if score else nullcontext()
+        with written as notes, common.progress_bar(source.name) as progress:
+            samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE)
+            explain = partial(expression.analyze, samples.to(on), rate, method=method, progress=progress)
+            generator, notice = torch.Generator(on).manual_seed(0), ""
+            try:
+                played = explain(notes, generator=generator)
+            except alignment.ScoreMismatch as error:
+                notice = f"Analysed without its score, because {error}."
+                warnings.warn(f"{source}: {notice}", stacklevel=1)
+                played = explain(generator=generator)
+        write_report(folder, source.name, played, samples, rate, notice)
+
+    return common.each_file(audio, output, work, writes="")

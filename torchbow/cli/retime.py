@@ -1,0 +1,48 @@
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from torchbow.cli import common
+
+_LONGEST = 30 * 60
+
+
+@click.command("retime")
+@click.argument("audio", type=common.PATH)
+@click.argument("score", type=common.PATH)
+@common.output_option("The audio file, or a folder if AUDIO is one.")
+@click.option(
+    "--amount", type=click.FloatRange(0, 1), default=1.0, show_default=True, help="How much of each slip to remove."
+)
+@common.method_option("paper: the polynomial tempo curve and Griffin-Lim.")
+@common.part_option
+@common.device_option
+def command(
+    audio: Path,
+    score: Path,
+    output: Path,
+    amount: float,
+    method: Literal["default", "paper"],
+    part: str | None,
+    device: str | None,
+) -> int:
+    """Remove timing slips, and keep the rubato.
+
+    Example: torchbow retime take.wav piece.mid --amount 0.8 -o even.wav
+    """
+    on = common.start(device)
+    from torchbow import expression, io
+    from torchbow.io.audio import check_audio_name
+
+    def work(source: Path, target: Path) -> None:
+        check_audio_name(target)
+        with common.score_for(source, score, part, target) as written, common.progress_bar(source.name) as progress:
+            samples, rate = io.load_audio(source, mono=False, longest=_LONGEST)
+            io.save_audio(
+                target,
+                expression.retime(samples.to(on), rate, written, amount=amount, method=method, progress=progress),
+                rate,
+            )
+
+    return common.each_file(audio, output, work, writes=".wav")

@@ -1,0 +1,52 @@
+"""Changing a fit's dynamics and articulation, each without the other."""
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import interpolate
+from torchbow.expression.analysis import Performance, analyze
+from torchbow.ops import diagonal_band, dtw
+from torchbow.synth.violin_fit import ViolinFit
+
+
+def _analysed(fit: ViolinFit) -> Performance:
+    performance = analyze(fit.render(), fit.sample_rate)
+    if not len(performance.times):
+        raise ValueError("the fit has no notes, so it has neither dynamics nor articulation")
+    return performance
+
+
+def _with_gain(fit: ViolinFit, times: Tensor, gain_db: Tensor) -> ViolinFit:
+    gain_db = interpolate(fit.times.cpu(), times, gain_db).to(fit.controls.level_db)
+    return fit.each_string(lambda string: string._replace(level_db=string.level_db + gain_db))
+
+
+def widen_dynamics(fit: ViolinFit, factor: float) -> ViolinFit:
+    """Multiply the dynamics' range in dB round their mean: 0 flattens them, 2 doubles the contrasts."""
+    played = _analysed(fit)
+    heard = played.split.dynamics[played.sounding]
+    return _with_gain(fit, played.times[played.sounding], (factor - 1) * (heard - heard.mean()))
+
+
+def exchange_articulation(fit: ViolinFit, other: ViolinFit) -> ViolinFit:
+    """Give each note the loudness shape that it has in another take of the same music.
+
+    The timing, the dynamics and the timbre stay. A note can be cut shorter, but not held into its own rest.
+    """
+    ours, theirs = _analysed(fit), _analysed(other)
+    band = diagonal_band(len(ours.notes), len(theirs.notes), 100)
+    intervals = [played.notes.pitches - played.notes.pitches.median() for played in (ours, theirs)]
+    cost = (intervals[0][:, None] - intervals[1][band]).abs().clamp(max=3) + 0.1
+    partners = band.gather(1, dtw(cost, band=band).alignment.argmax(-1, keepdim=True))[:, 0]
+
+    def slots(played: Performance) -> Tensor:
+        """Each note from its onset to just before the next, ``(notes, 2)``."""
+        ends = torch.cat(
+            [played.notes.onsets[1:] - 1e-3, (played.notes.offsets[-1:] + 0.1).clamp(max=played.times[-1])]
+        )
+        return torch.stack([played.notes.onsets, ends], 1)
+
+    there = interpolate(ours.times, slots(ours).flatten(), slots(theirs)[partners].flatten())
+    wanted = interpolate(there, theirs.times, theirs.split.articulation)
+    gain_db = (wanted - ours.split.articulation).clamp(max=12)
+    return _with_gain(fit, ours.times, gain_db.where(ours.sounding, gain_db.clamp(max=0)))

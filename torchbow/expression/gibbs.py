@@ -1,0 +1,152 @@
+"""Dynamics and articulation by the blocked Gibbs sampler of Koizumi (2013, section 5.3)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, reporting
+from torchbow.expression import loudness_model as lm
+from torchbow.expression.loudness_model import ORDER, Conjugate, Primitives, Split
+from torchbow.ops import hmm_sample, kalman_sample
+
+_JUMP_SCALE = 0.05  # dB; the step into a note is Cauchy, so that it is nearly always small but may be anything
+_KEPT = 250  # draws behind the credible band
+
+
+class GibbsResult(NamedTuple):
+    """The posterior mean split with its band, the last draw of the primitives, and how many each sweep used."""
+
+    split: Split
+    primitives: Primitives
+    counts: Tensor
+
+
+class _Dice(NamedTuple):
+    generator: torch.Generator | None
+
+    def normal(self, like: Tensor) -> Tensor:
+        return torch.randn(like.shape, generator=self.generator, dtype=like.dtype, device=like.device)
+
+    def uniform(self, like: Tensor) -> Tensor:
+        return torch.rand(like.shape, generator=self.generator, dtype=torch.float64, device=like.device)
+
+    def gamma(self, shape: Tensor) -> Tensor:
+        return torch._standard_gamma(shape.contiguous(), self.generator).clamp(min=1e-100)
+
+    def dirichlet(self, weights: Tensor) -> Tensor:
+        draws = self.gamma(weights)
+        return draws / draws.sum(-1, keepdim=True)
+
+
+@torch.no_grad()
+def gibbs_dynamics(
+    loudness: Tensor,
+    timbre: Tensor,
+    *,
+    sounding: Tensor | None = None,
+    onsets: Tensor | None = None,
+    primitives: int = 20,
+    sweeps: int = 1000,
+    burn_in: int = 50,
+    walk: float | None = None,
+    generator: torch.Generator | None = None,
+    progress: Progress | None = None,
+) -> GibbsResult:
+    """Sample the posterior of one performance, in frames 10 ms apart.
+
+    Args:
+        loudness: In dB, ``(frames,)``.
+        timbre: Of about unit variance, ``(frames, features)``.
+        sounding: False in rests, ``(frames,)``.
+        onsets: True where a note begins, which is where the dynamics may jump, ``(frames,)``.
+        primitives: The most playing primitives.
+        sweeps: Sweeps in all.
+        burn_in: The first sweeps, which are discarded.
+        walk: Variance of the dynamics' step in dB². By default it is twice that of a 1.5 s moving average.
+        generator: The source of randomness.
+        progress: Told the fraction that is done.
+    """
+    if loudness.ndim != 1 or timbre.shape[:-1] != loudness.shape or len(loudness) < 3 or not 0 <= burn_in < sweeps:
+        raise ValueError(
+            "need loudness (frames,), timbre (frames, features), three frames or more, and burn_in < sweeps"
+        )
+    y, dice = loudness.double(), _Dice(generator)
+    sounding = torch.ones_like(y, dtype=torch.bool) if sounding is None else sounding
+    entering = torch.zeros_like(y[:0]).long() if onsets is None else onsets[1:].nonzero()[:, 0]
+    timbre, dynamics = timbre.double().where(sounding[:, None], 0), lm.moving_average(y, sounding, 150)
+    if walk is None:  # the median keeps subito steps out of the estimate
+        walk = max(
+            2 * float(dynamics.diff().square().where(sounding[1:], torch.nan).nanmedian().nan_to_num()) / 0.455, 1e-5
+        )
+    steps = torch.full_like(y, walk).index_fill(0, entering, 1.0)
+    eye = torch.eye(ORDER + 1, dtype=y.dtype, device=y.device)
+    constants = eye[:1] + eye[-1], 0 * eye[:1, :1], dynamics[0] * eye[-1], 30 * eye + 370 * eye[-1].diag()
+    observations = y.where(sounding, torch.nan)[:, None]
+
+    moments = lm.lag_moments((y - dynamics).where(sounding, 0))
+    path = (dice.uniform(y) * primitives).long()
+    usage, coefficients = y.new_full((primitives,), 1 / primitives), y.new_zeros(primitives, ORDER)
+    draws, counts, visits = [], [], y.new_zeros(len(y), primitives)
+    for sweep in reporting(range(sweeps), progress):
+        usage, log_transition = _draw_transitions(path, usage, dice)
+        drawn = _draw_primitives(
+            path[sounding], lm.evidence(moments, timbre)[sounding], coefficients, log_transition, dice
+        )
+        coefficients, table = drawn.coefficients, drawn.log_likelihoods(moments, timbre) * sounding[:, None]
+        path = hmm_sample(table, log_transition, usage.log(), generator=generator)
+
+        transition, variances = lm.articulation_steps(coefficients[path], drawn.noise[path], sounding, ORDER + 1)
+        variances[:, -1] = steps
+        states = kalman_sample(observations, transition, variances.diag_embed(), *constants, generator=generator)
+        lags = torch.cat([states[:, :1], states[:, :ORDER].roll(1, 0)], 1)
+        lags[0] = 0
+        moments, dynamics = lags[:, :, None] * lags[:, None], states[:, -1]
+        jumps = dynamics.diff()[entering]
+        steps[entering] = (_JUMP_SCALE**2 + jumps.square()) / (2 * dice.gamma(torch.ones_like(jumps)))
+
+        counts.append((path[sounding].bincount(minlength=primitives) > 0.01 * sounding.sum()).sum())
+        if sweep >= burn_in and (sweep - burn_in) % -(-(sweeps - burn_in) // _KEPT) == 0:
+            draws.append(dynamics.to(loudness.dtype, copy=True))
+            visits.scatter_add_(1, path[:, None], torch.ones_like(observations))
+    ordered = torch.stack(draws).sort(0).values
+    mean, low, high = ordered.mean(0), ordered[len(draws) // 20], ordered[-1 - len(draws) // 20]
+    return GibbsResult(
+        Split(mean, loudness - mean, low, high, (visits / len(draws)).to(mean)), drawn, torch.stack(counts)
+    )
+
+
+def _draw_transitions(path: Tensor, usage: Tensor, dice: _Dice) -> tuple[Tensor, Tensor]:
+    """The shared weights β and the log transitions, through the table counts of eq. 4.12 to 4.15."""
+    size, eye = len(usage), torch.ones_like(usage).diag()
+    moves = (path[:-1] * size + path[1:]).bincount(minlength=size * size)
+    pair = moves.repeat_interleave()
+    seated = torch.arange(len(pair), device=pair.device) - (moves.cumsum(0) - moves)[pair]
+    prior = (lm.CONCENTRATION * usage + lm.STICKINESS * eye).flatten()[pair]
+    tables = pair.bincount((dice.uniform(pair) * (seated + prior) < prior).double(), size * size).view(size, size)
+    sticky = torch.binomial(tables.diag(), lm.STICKINESS / (lm.STICKINESS + lm.CONCENTRATION * usage), dice.generator)
+    usage = dice.dirichlet(lm.DIVERSITY / size + tables.sum(0) - sticky)
+    return usage, dice.dirichlet(lm.CONCENTRATION * usage + lm.STICKINESS * eye + moves.view(size, size)).log()
+
+
+def _draw_primitives(
+    path: Tensor, evidence: Tensor, coefficients: Tensor, log_transition: Tensor, dice: _Dice
+) -> Primitives:
+    """Eq. 5.12 given the last coefficients, then eq. 5.13 cut off at ``MOST_MEMORY``, and the timbre."""
+    totals = evidence.new_zeros(len(coefficients), evidence.shape[-1]).index_add_(0, path, evidence)
+    posterior = Conjugate.after(path.bincount(minlength=len(totals)).double(), totals)
+    offset = (coefficients - posterior.coefficients)[..., None]
+    misfit = (offset.mT @ posterior.precision @ offset)[:, 0, 0]
+    noise = (posterior.noise_rate + misfit / 2) / dice.gamma(posterior.noise_shape + ORDER / 2)
+
+    cov = noise[:, None, None] * posterior.precision.inverse()
+    free = posterior.coefficients + (torch.linalg.cholesky(cov) @ dice.normal(offset))[..., 0]
+    along, centre = cov.sum(-1), posterior.coefficients.sum(-1)
+    spread = along.sum(-1).sqrt()
+    quantile = dice.uniform(noise) * torch.special.log_ndtr((lm.MOST_MEMORY - centre) / spread).exp()
+    memory = (centre + spread * torch.special.ndtri(quantile.clamp(min=1e-300))).clamp(max=lm.MOST_MEMORY)
+    coefficients = free + along * ((memory - free.sum(-1)) / spread.square())[:, None]
+
+    variance = posterior.timbre_rate / dice.gamma(posterior.timbre_shape.expand_as(posterior.timbre_rate))
+    mean = posterior.timbre_mean + (variance / posterior.timbre_count).sqrt() * dice.normal(variance)
+    return Primitives(coefficients, noise, mean, variance, log_transition)

@@ -1,0 +1,113 @@
+"""Model notes: the strokes of a fitted recording, or one stroke that stands for a manner of playing."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import interpolate, windows
+from torchbow.expression.analysis import analyze
+from torchbow.music.units import hz_to_midi, midi_to_hz
+from torchbow.synth.bow_noise import band_hz
+from torchbow.synth.vibrato import split_vibrato
+from torchbow.synth.violin import OFF_DB, ViolinControls
+from torchbow.synth.violin_fit import ViolinFit
+
+FRAME_RATE = 100
+
+
+class Stroke(NamedTuple):
+    """One note at ``FRAME_RATE``, without its vibrato, which is kept as a rate and a depth.
+
+    ``held`` is the share of the time to the next note that it sounds for.
+    """
+
+    controls: ViolinControls
+    pitch: float
+    attack: int
+    release: int
+    held: float
+    vibrato_hz: float
+    vibrato_semitones: float
+
+
+class _Manner(NamedTuple):
+    attack: float  # seconds
+    levels_db: tuple[float, float, float]  # at the end of the attack, in the middle, and before the release
+    tilt_db: float  # an octave, against the ideal string
+    bow_noise_db: float
+    attack_db: float
+    held: float
+    vibrato_hz: float
+    vibrato_semitones: float
+
+
+MANNERS = {
+    "dolce": _Manner(0.11, (-32, -28, -31), -3.0, -42, OFF_DB, 1.0, 5.5, 0.18),
+    "marcato": _Manner(0.03, (-21, -27, -31), -0.5, -35, -16, 0.8, 6.2, 0.12),
+    "feroce": _Manner(0.02, (-17, -19, -20), 1.2, -27, -8, 0.92, 6.9, 0.3),
+}
+
+
+def manner_stroke(name: str) -> Stroke:
+    """A stroke of 0.6 s in one of the paper's three manners."""
+    if name not in MANNERS:
+        raise ValueError(f"no manner {name!r}: choose from {', '.join(MANNERS)}")
+    manner, time, order = MANNERS[name], torch.arange(60) / FRAME_RATE, torch.arange(1, 101)
+    start, middle, end = manner.levels_db
+    level_db = interpolate(
+        time,
+        torch.tensor([0, manner.attack, 0.28, 0.54, 0.6]),
+        torch.tensor([start - 16.0, start, middle, end, end - 12]),
+    )
+    playing_db = (manner.tilt_db + 0.12 * (level_db - middle).clamp(min=-12))[
+        :, None
+    ] * order.log2()  # louder is brighter
+    noise_db = (manner.bow_noise_db + 12 - 6 * (1 + band_hz(64).float() / 1000).log2()).expand(60, -1)
+    attack_db = manner.attack_db - 400 * (time - manner.attack).clamp(min=0)
+    ones = torch.ones(60)
+    controls = ViolinControls(440 * ones, level_db, playing_db, noise_db, attack_db.clamp(min=OFF_DB), ones)
+    return Stroke(
+        controls,
+        69.0,
+        round(manner.attack * FRAME_RATE) + 4,
+        6,
+        manner.held,
+        manner.vibrato_hz,
+        manner.vibrato_semitones,
+    )
+
+
+def recorded_strokes(fit: ViolinFit) -> list[Stroke]:
+    """The clear notes of a fit. Their levels are drawn together, since the new score has dynamics of its own."""
+    played, strokes = analyze(fit.render(), fit.sample_rate), []
+    notes, details = played.notes, played.details
+    centre = details.level.nanmedian()
+    for k, (onset, offset, _, _) in enumerate(notes.rows()):
+        if offset - onset < 0.08 or details.intonation[k].isnan() or details.level[k] < centre - 20:
+            continue
+        times = torch.arange(onset, offset - 0.005, 1 / FRAME_RATE, dtype=torch.float64)
+        controls = fit.strings_at(times.to(fit.times.device))[0].over_frames(Tensor.cpu)
+        melody, _ = split_vibrato(controls.f0_hz, torch.ones(len(times), dtype=torch.bool), FRAME_RATE)
+        pitch, rate, depth = melody.median(), float(details.vibrato_rate[k]), float(details.vibrato_depth[k]) / 100
+        if not depth:
+            melody = hz_to_midi(controls.f0_hz)
+        # A slide from the note before belongs to the old melody, and ripples in the timbre to the old vibrato.
+        steady = controls._replace(
+            f0_hz=midi_to_hz(melody.where((melody - pitch).abs() < 0.5, pitch)),
+            level_db=controls.level_db - 0.75 * (details.level[k] - centre),
+            playing_db=windows(controls.playing_db.T, 4).mean(-1).T,
+            bow_noise_db=windows(controls.bow_noise_db.T, 8).median(-1).values.T,
+        )
+        attack, release = (
+            round(float(s) * FRAME_RATE) for s in (details.attack_end[k] - onset, offset - details.release_start[k])
+        )
+        gap = float(notes.onsets[k + 1]) - offset if k + 1 < len(notes) else math.inf
+        held = (offset - onset) / (offset - onset + gap) if gap < 0.3 else 1.0
+        strokes.append(
+            Stroke(steady, float(pitch), max(attack, 5), max(release, 3), held, rate if depth else 0.0, depth)
+        )
+    if not strokes:
+        raise ValueError("the fit has no clear note to take a manner from; fit another recording")
+    return strokes

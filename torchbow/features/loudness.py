@@ -1,0 +1,64 @@
+"""Loudness and timbre, a frame at a time (Koizumi 2013, eq. 5.1 and section 4.2.1)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import full_precision
+from torchbow.features.frames import ShortTime, frame, magnitude, silence_padding
+from torchbow.music.units import power_to_db
+
+
+class Loudness(ShortTime):
+    """Audio ``(..., samples)`` to its RMS level in dB, ``(..., frames)``.
+
+    With ``summed_magnitudes`` it is eq. 5.1 instead, which also rises with the number of partials.
+    """
+
+    def __init__(
+        self, sample_rate: int, *, window: float = 0.043, hop: float = 0.01, summed_magnitudes: bool = False
+    ) -> None:
+        super().__init__(sample_rate, window, hop)
+        self.summed_magnitudes = summed_magnitudes
+
+    @full_precision
+    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        if self.summed_magnitudes:
+            return power_to_db(magnitude(self._spectrum(audio, lengths)).sum(-1).square(), 1e-14)
+        weights = self.window.to(audio.dtype).square()
+        frames = frame(silence_padding(audio, lengths).square(), len(weights), self.hop_samples)
+        return power_to_db(frames @ (weights / weights.sum()), 1e-14)
+
+
+class Timbre(ShortTime):
+    """Audio ``(..., samples)`` to five descriptors, ``(..., frames, 5)``.
+
+    The magnitude spectrum is read as a distribution over frequency, from 0 to 1. The descriptors are its
+    entropy (1 if flat) and its first four moments, each under its own root.
+    """
+
+    def __init__(self, sample_rate: int, *, window: float = 0.02, hop: float = 0.01) -> None:
+        super().__init__(sample_rate, window, hop)
+
+    @full_precision
+    def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        sizes = magnitude(self._spectrum(audio, lengths)) + 1e-9
+        shares, orders = sizes / sizes.sum(-1, keepdim=True), torch.arange(1, 5, dtype=audio.dtype, device=audio.device)
+        frequency = torch.linspace(0, 1, sizes.shape[-1], dtype=audio.dtype, device=audio.device)
+        entropy = -(shares * shares.log()).sum(-1, keepdim=True) / math.log(sizes.shape[-1])
+        return torch.cat([entropy, (shares @ frequency[:, None] ** orders) ** (1 / orders)], -1)
+
+
+@full_precision
+def principal_components(features: Tensor, counted: Tensor, components: int = 3) -> Tensor:
+    """The leading principal components of ``(..., frames, features)``, each of unit variance.
+
+    Only frames that are ``counted`` shape the axes. Gradients take the axes as given.
+    """
+    weights = counted[..., None].to(features.dtype)
+    weights = weights / weights.sum(-2, keepdim=True).clamp(min=1)
+    centred = features - (weights * features.detach()).sum(-2, keepdim=True)
+    centred = centred / ((weights * centred.detach().square()).sum(-2, keepdim=True) + 1e-10).sqrt()
+    variances, axes = torch.linalg.eigh(((weights * centred).mT @ centred).detach())
+    return (centred @ (axes / (variances[..., None, :].clamp(min=0) + 1e-4).sqrt())).flip(-1)[..., :components]

@@ -1,0 +1,117 @@
+"""One self-contained page about a performance, for a player and a teacher."""
+
+import base64
+import math
+import tempfile
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchbow.expression.analysis import Performance
+from torchbow.io.audio import save_audio
+from torchbow.io.files import writing
+from torchbow.io.text import write_table
+from torchbow.music.units import pitch_name
+from torchbow.report.systems import LARGE_SLIP, systems
+from torchbow.report.tables import performance_tables
+
+_OUT_OF_TUNE = 15  # cents
+_HELP = """<h2>The performance</h2><p class="help">Click a note to hear it. Each bar shows its
+<i class="key attack"></i>attack, <i class="key sustain"></i>sustain and <i class="key release"></i>release, and the
+black line is the pitch as played. <b>Dynamics</b> (blue, over the grey loudness) are the rise and fall of the phrase;
+<b>articulation</b> is the shape that each stroke adds. <b>Tempo</b> is the pace that the player seems to intend, and a
+<b>slip</b> is one note's distance from it.</p>"""
+_HEADS = (
+    "#",
+    "Note",
+    "Starts, s",
+    "Lasts, s",
+    "Attack, ms",
+    "Release, ms",
+    "Level, dB",
+    "Intonation, cents",
+    "Vibrato",
+    "Slip, ms",
+    "",
+)
+
+
+def write_report(
+    folder: Path, title: str, played: Performance, audio: Tensor, sample_rate: int, notice: str = ""
+) -> None:
+    """Write the three tables and report.html."""
+    for name, columns in performance_tables(played).items():
+        write_table(folder / name, columns)
+    style, script = (Path(__file__).with_name(name).read_text("utf-8") for name in ("page.css", "page.js"))
+    notice = notice or ("" if len(played.times) else "No notes were found in this recording.")
+    with writing(folder / "report.html") as temporary, temporary.open("w", encoding="utf-8", errors="replace") as page:
+        page.write(
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+            f"<title>{escape(title)}</title><style>{style}</style><header><h1>{escape(title)}</h1>"
+            f'<audio controls src="data:audio/mpeg;base64,{_mp3(audio, sample_rate)}"></audio></header><main>'
+        )
+        page.write(f'<p class="notice">{escape(notice)}</p>' if notice else "")
+        if len(played.times):
+            cards = (
+                f"<div><dt>{name}</dt><dd><b>{value}</b>{remark}</dd></div>" for name, value, remark in _summary(played)
+            )
+            page.write(f'<dl class="summary">{"".join(cards)}</dl>{_HELP}')
+            page.writelines(systems(played, audio, sample_rate))
+            page.write(f"<h2>Note by note</h2><table><tr>{''.join(f'<th>{head}</th>' for head in _HEADS)}</tr>")
+            page.writelines([*_rows(played), "</table>"])
+        page.write(f"</main><script>{script}</script></html>")
+
+
+def _mp3(audio: Tensor, sample_rate: int) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "take.mp3"
+        save_audio(path, audio * (0.9 / max(float(audio.max()), -float(audio.min()), 1e-9)), sample_rate)
+        return base64.b64encode(path.read_bytes()).decode()
+
+
+def _summary(played: Performance) -> Iterator[tuple[str, str, str]]:
+    details, missed = played.details, int(played.notes.onsets.isnan().sum())
+    yield "Notes", str(len(played.notes) - missed), f"{missed} left out" if missed else ""
+    if details.intonation.isfinite().any():
+        off = f"{int((details.intonation.abs() > _OUT_OF_TUNE).sum())} notes over {_OUT_OF_TUNE} cents"
+        yield (
+            "Intonation",
+            f"±{details.intonation.abs().nanmedian():.0f} cents",
+            f"{off}, at A = {440 * 2 ** (played.tuning / 12):.0f} Hz",
+        )
+    if (swinging := details.vibrato_depth > 0).any():
+        depth = f"±{details.vibrato_depth[swinging].median():.0f} cents, on {int(swinging.sum())} notes"
+        yield "Vibrato", f"{details.vibrato_rate.nanmedian():.1f} Hz", depth
+    soft, loud = played.split.dynamics[played.sounding].quantile(torch.tensor([0.02, 0.98]))
+    yield "Dynamic range", f"{loud - soft:.0f} dB", "from the softest passage to the loudest"
+    if played.tempo:
+        curve = played.tempo.curve
+        yield "Tempo", f"{curve.bpm.median():.0f} bpm", f"from {curve.bpm.min():.0f} to {curve.bpm.max():.0f}"
+        large = f"{int((curve.slips.abs() > LARGE_SLIP).sum())} slips over {1000 * LARGE_SLIP:.0f} ms"
+        yield "Timing", f"±{1000 * curve.slips.abs().nanmedian():.0f} ms", large
+
+
+def _rows(played: Performance) -> Iterator[str]:
+    def cell(value: float, form: str, limit: float = math.inf) -> str:
+        return f"<td{' class=off' * (abs(value) > limit)}>{'' if math.isnan(value) else format(value, form)}</td>"
+
+    slips = dict(zip(played.tempo.onsets.tolist(), played.tempo.curve.slips.tolist())) if played.tempo else {}
+    rows = zip(played.notes.rows(), zip(*(column.tolist() for column in played.details)))
+    for number, ((onset, offset, pitch, _), (confidence, attack_end, release, level, cents, rate, depth)) in enumerate(
+        rows, 1
+    ):
+        left_out = math.isnan(onset)
+        cells = [
+            f"<td>{number}</td><td>{pitch_name(pitch)}</td>",
+            cell(onset, ".2f") + cell(offset - onset, ".2f"),
+            cell(1000 * (attack_end - onset), ".0f") + cell(1000 * (offset - release), ".0f"),
+            cell(level, ".0f") + cell(cents, "+z.0f", _OUT_OF_TUNE),
+            f"<td>{rate:.1f} Hz, ±{depth:.0f} cents</td>" if depth > 0 else "<td></td>",
+            cell(1000 * slips.get(onset, math.nan), "+z.0f", 1000 * LARGE_SLIP),
+            f"<td>{'left out' if left_out else 'unclear, or another pitch' * (confidence < 0.3)}</td>",
+        ]
+        link = "" if left_out else f' tabindex="0" data-start="{onset:.3f}" data-stop="{offset:.3f}"'
+        yield f"<tr{link}>{''.join(cells)}</tr>"
