@@ -59,4 +59,6 @@ def test_demo(run):
     assert "FluidR3" in run("demo")
     (original, rate), (played, _) = (load_audio(f"torchbow-demo/{name}.wav") for name in ("original", "resynthesis"))
     assert SpectralLoss(rate)(played, original) < 2
-    assert {"transposed.wav", "fit.png"} <= {path.name for path in Path("torchbow-demo").iterdir()}
+    assert {"transposed.wav", "fit.png", "report.html", "retimed.wav", "new_tune.wav"} <= {
+        path.name for path in Path("torchbow-demo").iterdir()
+    }

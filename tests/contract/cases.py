@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchbow import alignment, features, fitting, pitch, synth
+from torchbow import alignment, expression, features, fitting, pitch, synth
 
 RATE = 8000
 
@@ -51,7 +51,16 @@ def peaks(scale, short):
     return hz, scale * (0.5 + torch.rand(*shape, 8)), torch.tensor([202.0, 297.0]).repeat(*shape, 1)
 
 
+def performance(scale, short):
+    frames = 1 if short else 12
+    return 10 * scale * torch.randn(2, frames).cumsum(-1) - 30, 10 * scale * torch.randn(2, frames, 3)
+
+
 CASES = {
+    expression.NotePhases: Case(expression.NotePhases, performance, True),
+    expression.SwitchingDynamics: Case(lambda: expression.SwitchingDynamics(primitives=3, steps=2), performance, True),
+    features.Loudness: Case(lambda: features.Loudness(RATE), audio, True),
+    features.Timbre: Case(lambda: features.Timbre(RATE), audio, True),
     alignment.OnsetStrength: Case(lambda: alignment.OnsetStrength(16000), audio),
     features.CMKLD: Case(lambda: features.CMKLD(RATE, bands=12, learnable=True), audio, True),
     features.ComplexDomain: Case(lambda: features.ComplexDomain(RATE), audio, True),

@@ -91,6 +91,16 @@ def test_gradients(kind, function, backend):
     assert torch.autograd.gradcheck(seeded, [x.requires_grad_() for x in model(kind, 5)], fast_mode=True)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_back_ends_draw_the_same_path(kind):
+    args = model(kind, 30)
+    assert_close(
+        *(kalman_sample(*args, generator=torch.manual_seed(1), backend=b) for b in ("numba", "torch")),
+        atol=1e-5,
+        rtol=0,
+    )
+
+
 def test_gradients_with_singular_noise_match_the_joint(backend):
     args = [x.requires_grad_() for x in model("singular", 8)]
     found = torch.autograd.grad(kalman_log_likelihood(*args, backend=backend), args)

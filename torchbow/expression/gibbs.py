@@ -120,7 +120,7 @@ def _draw_transitions(path: Tensor, usage: Tensor, dice: _Dice) -> tuple[Tensor,
     """The shared weights β and the log transitions, through the table counts of eq. 4.12 to 4.15."""
     size, eye = len(usage), torch.ones_like(usage).diag()
     moves = (path[:-1] * size + path[1:]).bincount(minlength=size * size)
-    pair = moves.repeat_interleave()
+    pair = torch.repeat_interleave(moves)
     seated = torch.arange(len(pair), device=pair.device) - (moves.cumsum(0) - moves)[pair]
     prior = (lm.CONCENTRATION * usage + lm.STICKINESS * eye).flatten()[pair]
     tables = pair.bincount((dice.uniform(pair) * (seated + prior) < prior).double(), size * size).view(size, size)

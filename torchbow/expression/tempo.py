@@ -1,6 +1,5 @@
 """The tempo that a player intended, apart from the slips of single notes (Koizumi 2013, chapter 7)."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -102,7 +101,7 @@ def local_tempo(onsets: Tensor, beats: Tensor) -> TempoCurve:
 
     grid = torch.tensor([(s, r) for s in _SLIPS for r in _REACHES], dtype=y.dtype).log().to(y.device).T
     grid = grid.reshape(2, -1, *[1] * (times.ndim - 1))
-    pauses = _suspected_pauses(y[..., 0].detach(), steps.detach())
+    pauses = _suspected_pauses(times, played, steps)
     for _ in range(3):
         evidence = kalman_log_likelihood(*model(grid[0], grid[1], pauses)) + grid[1]  # in doubt, the smoother one
         log_slip, log_reach = (grid * evidence.softmax(0)).sum(1)
@@ -124,9 +123,9 @@ def _spline(steps: Tensor) -> tuple[Tensor, Tensor]:
     return (steps**ahead / torch.lgamma(ahead + 1).exp()).triu(), steps**powers / scale
 
 
-def _suspected_pauses(times: Tensor, steps: Tensor) -> Tensor:
+def _suspected_pauses(times: Tensor, played: Tensor, steps: Tensor) -> Tensor:
     """A first variance for each step: large where it took much longer than its neighbours suggest."""
-    taken = times.diff(append=times[..., -1:] * math.nan)
-    expected = windows(taken / steps.clamp(min=1e-9), 5).nanmedian(-1).values * steps
-    excess = (taken - expected).nan_to_num(0.1)
+    taken, known = times.diff(append=times[..., -1:]), played & torch.nn.functional.pad(played[..., 1:], (0, 1))
+    period = windows((taken / steps.clamp(min=1e-9)).where(known, torch.nan), 5).nanmedian(-1).values
+    excess = (taken - period.nan_to_num() * steps).where(known, 0.1)
     return excess.square().where(excess > 0.09, 1e-5)

@@ -29,6 +29,11 @@ def uses_numba(backend: Backend, like: Tensor) -> bool:
     return backend != "torch" and like.device.type == "cpu"
 
 
+def needs_gradient(*inputs: Tensor) -> bool:
+    """If not, a fused kernel without an adjoint will do."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
+
+
 def _for_numba(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().numpy()

@@ -169,6 +169,66 @@ def filter_adjoint(
 
 
 @kernel
+def simulate(
+    transition: ndarray,
+    process_cov: ndarray,
+    emission: ndarray,
+    noise: ndarray,
+    initial_cov: ndarray,
+    means: ndarray,
+    covs: ndarray,
+    tape: ndarray,
+    shocks: ndarray,
+    sensor: ndarray,
+    size: tuple[int, ...],
+    states: ndarray,
+) -> None:
+    """The simulation smoother in one pass each way, from a filter run and standard normal draws."""
+    n, frames, channels = len(size), len(means), tape.shape[1]
+    rest, surprises, pull, back = np.empty((n, n)), np.empty((frames, channels)), np.zeros(n), np.empty(n)
+    for t in range(frames):
+        cov = process_cov[min(t, len(process_cov)) - 1] if t else initial_cov
+        for i in range(n):
+            states[t, i] = 0
+            for j in range(n):
+                rest[i, j] = (cov[i, j] + cov[j, i]) / 2
+                if t:
+                    states[t, i] += transition[min(t, len(transition)) - 1, i, j] * states[t - 1, j]
+        for k in range(n):  # a Cholesky factor that skips the directions without variance
+            if rest[k, k] > 1e-13 * cov[k, k]:
+                shock = shocks[t, k] / math.sqrt(rest[k, k])
+                for i in range(k, n):
+                    states[t, i] += rest[i, k] * shock
+                    for j in range(k + 1, i + 1):
+                        rest[i, j] -= rest[i, k] * rest[j, k] / rest[k, k]
+        for m in range(channels):
+            if tape[t, m, n]:
+                simulated = math.sqrt(noise[min(t, len(noise) - 1), m]) * sensor[t, m]
+                for i in range(n):
+                    simulated += emission[min(t, len(emission) - 1), m, i] * states[t, i]
+                surprises[t, m] = tape[t, m, n + 1] - simulated
+                for i in range(n):
+                    states[t, i] -= tape[t, m, i] * tape[t, m, n] * simulated
+    for t in range(frames - 1, -1, -1):
+        for i in range(n):
+            back[i] = 0
+            for j in range(n):
+                back[i] += transition[min(t, len(transition) - 1), j, i] * pull[j] if t + 1 < frames else 0.0
+        for i in range(n):
+            pull[i] = back[i]
+            states[t, i] += means[t, i]
+            for j in range(n):
+                states[t, i] += covs[t, i, j] * back[j]
+        for m in range(channels - 1, -1, -1):
+            if tape[t, m, n]:
+                left = surprises[t, m]
+                for i in range(n):
+                    left -= tape[t, m, i] * pull[i]
+                for i in range(n):
+                    pull[i] += emission[min(t, len(emission) - 1), m, i] * left * tape[t, m, n]
+
+
+@kernel
 def recur(left: ndarray, right: ndarray, drive: ndarray, states: ndarray) -> None:
     """``states[t] = left[t - 1] @ states[t - 1] @ right[t - 1].T + drive[t]``."""
     rows, columns = drive.shape[1:]

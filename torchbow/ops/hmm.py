@@ -21,7 +21,7 @@ from torch.autograd.function import once_differentiable
 from torchbow._tensors import full_precision, length_mask
 from torchbow.ops import _hmm_kernels as kernels
 from torchbow.ops import _hmm_torch
-from torchbow.ops._backend import Backend, cpu_op, uses_numba
+from torchbow.ops._backend import Backend, cpu_op, needs_gradient, uses_numba
 from torchbow.ops._hmm_chain import IMPOSSIBLE, Band, Chain, make_chain
 
 
@@ -51,8 +51,8 @@ def hmm_posteriors(
 ) -> Tensor:
     """Probability of each state given all frames, ``(..., T, S)``; zero in the padding. Differentiable."""
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
-    frames, needs_gradient = log_emission.shape[-2], any(x.requires_grad for x in chain[:3]) and torch.is_grad_enabled()
-    if uses_numba(backend, log_emission) and not needs_gradient and chain.connected():
+    frames = log_emission.shape[-2]
+    if uses_numba(backend, log_emission) and not needs_gradient(*chain[:3]) and chain.connected():
         posteriors = _hmm_connected_posteriors(*chain.as_probabilities()[:2], chain.lengths)
     else:
         logs = _messages(chain, backend) + chain.emission + chain.flip(_messages(chain.backwards(), backend))

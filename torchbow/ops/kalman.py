@@ -15,16 +15,14 @@ All four functions take the same arguments:
 The arithmetic is float64 whatever the input, and every result is differentiable.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchbow._tensors import full_precision
-from torchbow.ops import _kalman_kernels as kernels
-from torchbow.ops import _kalman_torch
-from torchbow.ops._backend import Backend, cpu_op, uses_numba
+from torchbow.ops import _kalman_numba, _kalman_torch
+from torchbow.ops._backend import Backend, needs_gradient, uses_numba
 from torchbow.ops._kalman_model import Model, ldl, make_model, solve, symmetric
 from torchbow.ops._linear_recursion import recur
 
@@ -130,16 +128,21 @@ def kalman_sample(
     """
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     batch, model = make_model(observations, *parameters, lengths=lengths)
-    run = _innovations(model, backend)
-
-    def normal(variances: Tensor, like: Tensor) -> Tensor:
-        deviations = torch.where(variances > 0, variances, 1).sqrt() * (variances > 0)
-        return deviations[..., None] * torch.randn(
-            like.shape, generator=generator, dtype=like.dtype, device=like.device
+    y, size = model.y, model.initial_mean.shape[-1]
+    draws = torch.randn(*y.shape[:2], size + y.shape[2], generator=generator, dtype=y.dtype, device=y.device)
+    if uses_numba(backend, y) and not needs_gradient(*model):
+        filtered = _kalman_numba.kalman_filter(*model, [0] * size)[1:]
+        states = _kalman_numba.kalman_simulate(
+            *model[1:5], model.initial_cov, *filtered, draws[..., :size], draws[..., size:], [0] * size
         )
+        return _restored(batch, observations, states)[0]
 
+    def scaled(standard: Tensor, variances: Tensor) -> Tensor:
+        return (standard * torch.where(variances > 0, variances, 1).sqrt() * (variances > 0))[..., None]
+
+    run = _innovations(model, backend)
     mixing, variances = ldl(torch.cat([model.initial_cov[:, None], model.steps(model.process_cov)], 1))
-    shocks, sensor = mixing @ normal(variances, run.means), normal(model.noise, run.innovations)
+    shocks, sensor = mixing @ scaled(draws[..., :size], variances), scaled(draws[..., size:], model.noise)
     misled = model.steps(model.transition) @ (run.covs @ run.weighted @ sensor)[:, :-1]
     error = recur(run.closed_loop, torch.cat([shocks[:, :1], shocks[:, 1:] - misled], 1), backend)
     pull = recur(
@@ -177,56 +180,5 @@ def _restored(batch: torch.Size, like: Tensor, *results: Tensor) -> list[Tensor]
 def _filter(model: Model, backend: Backend) -> tuple[Tensor, Tensor, Tensor]:
     if not uses_numba(backend, model.y):
         return _kalman_torch.run_filter(model)
-    log_likelihood, means, covs = _NumbaFilter.apply(*model)
+    log_likelihood, means, covs = _kalman_numba.Filter.apply(*model)
     return log_likelihood[:, 0], means, covs
-
-
-@cpu_op(kernels.run_filter)
-def _kalman_filter(
-    y: Tensor, a: Tensor, q: Tensor, h: Tensor, r: Tensor, mean: Tensor, cov: Tensor, size: list[int]
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    (batch, frames, channels), d = y.shape, len(size)
-    shapes = (1,), (frames, d), (frames, d, d), (frames, channels, d + 2)
-    log_likelihood, means, covs, tape = (y.new_empty(batch, *shape) for shape in shapes)
-    return log_likelihood, means, covs, tape
-
-
-@cpu_op(kernels.filter_adjoint)
-def _kalman_filter_adjoint(
-    a: Tensor,
-    q: Tensor,
-    h: Tensor,
-    r: Tensor,
-    means: Tensor,
-    covs: Tensor,
-    tape: Tensor,
-    d_log_likelihood: Tensor,
-    d_means: Tensor,
-    d_covs: Tensor,
-    size: list[int],
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    dy, da, dq, dh, dr, dx, dp = (x.new_zeros(x.shape) for x in (tape[..., 0], a, q, h, r, means[:, 0], covs[:, 0]))
-    return dy, da, dq, dh, dr, dx, dp
-
-
-class _NumbaFilter(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, y: Tensor, a: Tensor, q: Tensor, h: Tensor, r: Tensor, mean: Tensor, cov: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        log_likelihood, means, covs, tape = _kalman_filter(y, a, q, h, r, mean, cov, [0] * mean.shape[-1])
-        ctx.save_for_backward(a, q, h, r, means, covs, tape)
-        ctx.set_materialize_grads(False)
-        return log_likelihood, means, covs
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, d_total: Tensor | None, d_means: Tensor | None, d_covs: Tensor | None) -> tuple[Tensor, ...]:
-        *_, means, covs, _ = ctx.saved_tensors
-        return _kalman_filter_adjoint(
-            *ctx.saved_tensors,
-            means.new_zeros(len(means), 1) if d_total is None else d_total,
-            means[:, :0] if d_means is None else d_means,
-            covs[:, :0] if d_covs is None else d_covs,
-            [0] * means.shape[-1],
-        )

@@ -1,0 +1,115 @@
+import numpy as np
+import pyro
+import pytest
+import torch
+
+from torchbow.expression import NotePhases, SwitchingDynamics, envelope_phases, gibbs_dynamics
+
+COEFFICIENTS = np.array([[1.4, -0.7, 0.1], [0.3, 0.2, 0.0], [0.9, -0.8, 0.3]])
+NOISE, CENTRES = np.array([0.02, 0.3, 2.0]), np.array([[1.0, 0, 0], [-1, 1, 0], [0, -1, 1]])
+
+
+def from_the_model(frames, walk=1e-3):
+    """Loudness, timbre, dynamics and primitives."""
+    random, state, path, articulation = np.random.default_rng(0), 0, [], [0.0] * 3
+    for _ in range(frames):
+        state = state if random.random() < 0.97 else (state + random.integers(1, 3)) % 3
+        path.append(state)
+        articulation.append(COEFFICIENTS[state] @ articulation[:-4:-1] + random.normal(0, NOISE[state] ** 0.5))
+    dynamics = -25 + random.normal(0, walk**0.5, frames).cumsum()
+    timbre = CENTRES[path] + random.normal(0, 0.8, (frames, 3))
+    return tuple(torch.tensor(x) for x in (dynamics + articulation[3:], timbre, dynamics, path))
+
+
+def labels_of(split, path):
+    """The found primitive that stands for each true one."""
+    return torch.stack([split.primitives[path == k].sum(0).argmax() for k in range(3)])
+
+
+def test_the_sampler_recovers_its_own_model():
+    loudness, timbre, dynamics, path = from_the_model(2500)
+    options = {
+        "primitives": 8,
+        "sweeps": 400,
+        "burn_in": 300,
+        "walk": 1e-3,
+        "generator": torch.Generator().manual_seed(0),
+    }
+    split, primitives, counts = gibbs_dynamics(loudness, timbre, **options)
+    labels = labels_of(split, path)
+    assert counts[300:].median() == 3
+    assert (split.primitives.argmax(-1) == labels[path]).double().mean() > 0.97
+    assert primitives.coefficients[labels].numpy() == pytest.approx(COEFFICIENTS, abs=0.15)
+    assert primitives.noise[labels].numpy() == pytest.approx(NOISE, rel=0.25)
+    assert primitives.timbre_mean[labels].numpy() == pytest.approx(CENTRES, abs=0.15)
+    assert ((split.low < dynamics) & (dynamics < split.high)).double().mean() == pytest.approx(0.9, abs=0.08)
+
+
+def test_the_layer_finds_the_number_of_primitives():
+    loudness, timbre, dynamics, path = from_the_model(2500)
+    layer = SwitchingDynamics()
+    assert layer.adapt(loudness, timbre, steps=16) == 3
+    split = layer(loudness, timbre)
+    assert (split.primitives.argmax(-1) == labels_of(split, path)[path]).double().mean() > 0.97
+    assert (split.dynamics - dynamics).abs().mean() < 0.25
+
+
+@pytest.mark.parametrize("way", ["layer", "sampler"])
+def test_a_rest_and_a_subito(way):
+    loudness, timbre, dynamics, _ = from_the_model(1000, walk=1e-5)
+    frames = torch.arange(1000)
+    subito, notes = -9.0 * (frames >= 680), {"sounding": (frames < 300) | (frames >= 440), "onsets": frames % 40 == 0}
+    loudness = (loudness + subito).where(notes["sounding"], -90)
+    if way == "layer":
+        split = SwitchingDynamics()(loudness, timbre, **notes)
+    else:
+        split = gibbs_dynamics(loudness, timbre, sweeps=150, **notes).split
+    assert (split.dynamics - dynamics - subito).abs().max() < 1.5
+
+
+def test_pyro_climbs_the_bound_and_prefers_the_truth():
+    loudness, timbre, *_ = from_the_model(300)
+    model = SwitchingDynamics(primitives=3, steps=2).model
+    shared = {
+        "usage": np.ones(3) / 3,
+        "transition": 0.015 + 0.955 * np.eye(3),
+        "timbre_variance": np.full((3, 3), 0.64),
+    }
+
+    def sites(noise):
+        values = shared | {"noise": noise, "coefficients": COEFFICIENTS, "timbre_mean": CENTRES}
+        return {name: torch.tensor(value) for name, value in values.items()}
+
+    def log_joint(noise):
+        return pyro.poutine.trace(pyro.condition(model, sites(noise))).get_trace(loudness, timbre).log_prob_sum()
+
+    assert log_joint(NOISE) > max(log_joint(3 * NOISE), log_joint(NOISE / 3))
+    pyro.clear_param_store()
+    guide = pyro.infer.autoguide.AutoDelta(
+        model, init_loc_fn=pyro.infer.autoguide.init_to_value(values=sites(5 * NOISE))
+    )
+    svi = pyro.infer.SVI(model, guide, pyro.optim.Adam({"lr": 0.03}), pyro.infer.Trace_ELBO())
+    losses = [svi.step(loudness, timbre) for _ in range(15)]
+    assert losses[-1] < losses[0] - 20
+
+
+def stroke(attack, sustain, release, tremolo):
+    held = np.linspace(0, 6, sustain) + tremolo * np.sin(np.arange(sustain) * 0.38)
+    return torch.tensor(
+        np.r_[np.linspace(-30, 0, attack, endpoint=False), held, held[-1] - 2.0 * np.arange(1, release + 1)]
+    )
+
+
+def test_phases_of_a_batch_with_a_very_short_attack_and_no_release():
+    shapes = [(12, 80, 15, 1.0), (1, 40, 10, 0.0), (5, 30, 0, 0.5)]
+    loudness = torch.nn.utils.rnn.pad_sequence([stroke(*shape) for shape in shapes], batch_first=True)
+    phases = NotePhases()(
+        loudness, torch.randn(*loudness.shape, 3).double(), torch.tensor([sum(s[:3]) for s in shapes])
+    )
+    assert phases.attack_end.tolist() == pytest.approx([0.12, 0.01, 0.05], abs=0.015)
+    assert phases.release_start.tolist() == pytest.approx([0.92, 0.41, 0.35], abs=0.015)
+    assert phases.boundaries.sum(1).numpy() == pytest.approx(np.array([[1, 1], [1, 1], [1, 0]]), abs=0.05)
+
+
+def test_the_baseline_finds_the_corners_of_three_lines():
+    assert [float(x) for x in envelope_phases(stroke(12, 80, 15, 0))] == pytest.approx([0.12, 0.92], abs=0.011)
