@@ -1,8 +1,10 @@
 """What the benchmarks share: timing, memory, the data folder and the printed tables."""
 
+import contextlib
 import multiprocessing
 import os
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -42,6 +44,23 @@ def data(pattern):
     """Files of the data folder that docs/figures.md describes."""
     found = sorted(Path(os.environ.get("TORCHBOW_DATA", "data")).glob(pattern))
     return found or sys.exit(f"no {pattern} in the data folder: set TORCHBOW_DATA (see docs/figures.md)")
+
+
+@contextlib.contextmanager
+def basic_pitch(audio, rate):
+    """A function that runs basic-pitch on the audio with ONNX Runtime, its model already loaded."""
+    import soundfile
+    from basic_pitch import FilenameSuffix, build_icassp_2022_model_path, inference
+
+    model = inference.Model(build_icassp_2022_model_path(FilenameSuffix.onnx))
+
+    def predict():
+        with contextlib.redirect_stdout(None):
+            return inference.predict(file.name, model)
+
+    with tempfile.NamedTemporaryFile(suffix=".wav") as file:
+        soundfile.write(file.name, audio.numpy(), rate, "FLOAT")
+        yield predict
 
 
 def table(*heads):

@@ -8,10 +8,34 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["alignment", "expression", "features", "fitting", "io", "music", "ops", "pitch", "synth"]
+__all__ = [
+    "accompaniment",
+    "alignment",
+    "expression",
+    "features",
+    "fitting",
+    "io",
+    "music",
+    "ops",
+    "pitch",
+    "synth",
+    "transcription",
+]
 
 if TYPE_CHECKING:
-    from torchbow import alignment, expression, features, fitting, io, music, ops, pitch, synth
+    from torchbow import (
+        accompaniment,
+        alignment,
+        expression,
+        features,
+        fitting,
+        io,
+        music,
+        ops,
+        pitch,
+        synth,
+        transcription,
+    )
 
 
 def __getattr__(name: str) -> ModuleType:

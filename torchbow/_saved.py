@@ -1,10 +1,12 @@
 """The envelope of every saved file: plain values and tensors, with a kind and a format version."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+M = TypeVar("M", bound=torch.nn.Module)
 
 
 def unpack(path: Path, newest: Mapping[str, int]) -> dict[str, Any]:
@@ -26,6 +28,17 @@ def unpack(path: Path, newest: Mapping[str, int]) -> dict[str, Any]:
     if saved["version"] > newest[saved["kind"]]:
         raise ValueError(f"is from a newer torchbow (format {saved['version']}); upgrade torchbow to open it")
     return saved
+
+
+def restored(saved: Mapping[str, Any], build: Callable[..., M]) -> M:
+    """A module from its saved ``options`` and ``weights``. Building it uses up no random numbers."""
+    try:
+        with torch.random.fork_rng(devices=[]):
+            module = build(**saved.get("options", {}))
+        module.load_state_dict(saved["weights"])
+    except (KeyError, TypeError, RuntimeError):
+        raise ValueError(f"is not a whole {saved['kind']}; train it again") from None
+    return module
 
 
 def shipped(folder: str, name: str) -> Path:

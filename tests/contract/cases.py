@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchbow import alignment, expression, features, fitting, pitch, synth
+from torchbow import accompaniment, alignment, expression, features, fitting, pitch, synth, transcription
+from torchbow.transcription.deep_kernel import DeepKernelGP
 
 RATE = 8000
 
@@ -17,7 +18,6 @@ class Case(NamedTuple):
     inputs: Callable
     takes_lengths: bool = False
     per_item: Callable | None = None  # for a module that reduces the batch: the variant that does not
-    whole_graph: bool = True
 
 
 def audio(scale, short):
@@ -56,7 +56,54 @@ def performance(scale, short):
     return 10 * scale * torch.randn(2, frames).cumsum(-1) - 30, 10 * scale * torch.randn(2, frames, 3)
 
 
+def spectrum(scale, short):
+    hz, amplitude, f0_hz = peaks(scale, short)
+    return hz, amplitude.square(), f0_hz
+
+
+def pitch_and_level(scale, short):
+    return violin_controls(scale, short)[:2]
+
+
+def beats(scale, short):
+    lengths = 0.5 + scale * torch.rand(2, 1 if short else 6)
+    return lengths.cumsum(-1), lengths, scale * torch.randn_like(lengths)
+
+
+class Swing(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.tensor(0.9))
+
+    def forward(self, points):
+        return self.gain * points.sin(), 0.1 + points.square()
+
+
+def states(scale, short):
+    return scale * torch.randn(2, 1 if short else 3, 2), scale * torch.randn(2, 2), torch.eye(2) + 0.1 * torch.randn(2, 2, 2)
+
+
+def taught_gp():
+    gp = transcription.OnlineGP(3, 2, capacity=3)
+    for x in torch.linspace(-1, 1, 15).view(5, 3):
+        gp.update(x, x[:2])
+    return gp
+
+
+def waveguide(kind):
+    return Case(lambda: kind(RATE, hop=0.005, lowest_hz=100, highest_hz=400), pitch_and_level)
+
+
 CASES = {
+    accompaniment.BeatController: Case(accompaniment.BeatController, beats),
+    pitch.HarmonicEM: Case(lambda: pitch.HarmonicEM(steps=2), spectrum),
+    pitch.HarmonicKMeans: Case(lambda: pitch.HarmonicKMeans(steps=2), spectrum),
+    synth.BowedString: waveguide(synth.BowedString),
+    synth.Clarinet: waveguide(synth.Clarinet),
+    synth.Performer: Case(lambda: synth.Performer(RATE, harmonics=6, width=8), pitch_and_level),
+    transcription.CubatureKalmanFilter: Case(lambda: transcription.CubatureKalmanFilter(Swing(), Swing()), states),
+    transcription.OnlineGP: Case(taught_gp, lambda scale, short: (scale * torch.randn(2, 1 if short else 4, 3),)),
+    transcription.Transcriber: Case(lambda: DeepKernelGP(width=16, inducing=4), audio),
     expression.NotePhases: Case(expression.NotePhases, performance, True),
     expression.SwitchingDynamics: Case(lambda: expression.SwitchingDynamics(primitives=3, steps=2), performance, True),
     features.Loudness: Case(lambda: features.Loudness(RATE), audio, True),

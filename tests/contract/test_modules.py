@@ -111,7 +111,7 @@ def test_state_dict_round_trip(case):
 def test_compile(case):
     torch.compiler.reset()
     module, inputs = build(case, dtype=torch.float64)
-    compiled = call(torch.compile(module, backend="aot_eager", fullgraph=case.whole_graph), *inputs)
+    compiled = call(torch.compile(module, backend="aot_eager", fullgraph=True), *inputs)
     eager = call(module, *inputs)
     assert_close((compiled, gradients(module, inputs, compiled)), (eager, gradients(module, inputs, eager)))
 

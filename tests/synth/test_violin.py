@@ -6,8 +6,8 @@ import torch
 from sounds import RATE, level_db
 from torch.testing import assert_close
 
+from torchbow.ops.noise import uniform
 from torchbow.synth import AttackPosterior, Body, Modes, Violin, ViolinControls, ViolinState
-from torchbow.synth.noise import uniform
 
 
 def bare_string(rate=RATE):

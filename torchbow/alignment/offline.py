@@ -85,15 +85,16 @@ def align_heard(audio: Tensor, heard: Heard, score: Score) -> Alignment:
     match, alignment = max(attempts, key=lambda attempt: attempt[0])
     if match < _LEAST_MATCH:
         raise ScoreMismatch(f"the score seems to be of another piece ({match:.0%} of it fits); check it and its part")
-    return alignment._replace(notes=_as_they_speak(audio, alignment.notes, alignment.tuning))
+    return alignment._replace(notes=_as_they_speak(audio, heard, alignment.notes, alignment.tuning))
 
 
-def _as_they_speak(audio: Tensor, notes: Notes, tuning: float) -> Notes:
+def _as_they_speak(audio: Tensor, heard: Heard, notes: Notes, tuning: float) -> Notes:
     """Move each chord to where its top note speaks. A note that ran up to it still does."""
     played = notes[notes.onsets.isfinite()]
     line = played[top_line(played)]
     frames = (line.onsets / ANALYSIS_HOP).round().long()
-    spoken = speaking_frames(audio, frames.to(audio.device), (line.pitches + tuning).to(audio.device))[0].cpu()
+    keys = salience_keys(line.pitches + round(tuning - heard.tuning))
+    spoken = speaking_frames(audio, heard, frames.to(audio.device), keys.to(audio.device))[0].cpu()
 
     def moved(times: Tensor) -> Tensor:
         chord = torch.searchsorted(line.onsets, times.nan_to_num() - 0.005).clamp(max=len(line) - 1)

@@ -18,9 +18,10 @@ from torchbow.pitch.note_net import LOWEST_PITCH
 Method = Literal["default", "paper", "complex"]
 
 PAPER_HOP = 0.005
-_THRESHOLD, _SURE = 0.0, 3.0  # logits
-_APART, _REPEAT = 5, 13  # frames
-_QUIET_DB = -55.0  # 35 dB under conditioned audio's loud level
+_THRESHOLD, _AGAIN, _SOON_AGAIN = 0.3, 1.5, 4.0  # logits that an onset needs: any, on the same pitch, and just after it
+_PITCHED = 0.4
+_APART, _REPEAT = 6, 15  # frames
+_QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
 
 
 class OnsetStrength(nn.Module):
@@ -75,13 +76,12 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
 
     lasting = around(heard.sounding, 2, 10).mean(1)
     keys = (lasting * around(heard.starting, -1, 2).amax(1)).argmax(-1)
-    pitched = lasting.gather(1, keys[:, None])[:, 0] > 0.3
+    pitched = lasting.gather(1, keys[:, None])[:, 0] > _PITCHED
     frames, keys = frames[pitched], keys[pitched]
-    # A scratchy start can look like two onsets, but only the sharpest attacks repeat a note that soon.
-    echo = (
-        (keys == keys.roll(1)) & (frames.diff(prepend=frames[:1] - _REPEAT) < _REPEAT) & (heard.onset[frames] < _SURE)
-    )
-    frames, levels = speaking_frames(audio, frames[~echo], keys[~echo] + LOWEST_PITCH + heard.tuning)
+    # Without a change of pitch it takes more to make a note, since a scratchy start can look like two.
+    soon = frames.diff(prepend=frames[:1]) < _REPEAT
+    echo = (keys.diff(prepend=keys[:1] - 1) == 0) & (heard.onset[frames] < torch.where(soon, _SOON_AGAIN, _AGAIN))
+    frames, levels = speaking_frames(audio, heard, frames[~echo], keys[~echo])
     starts, keys = frames[levels > _QUIET_DB].tolist(), keys[~echo][levels > _QUIET_DB]
     rows = []
     for start, limit, key in zip(starts, [*starts[1:], len(heard.onset)], keys.tolist()):

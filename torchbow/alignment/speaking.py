@@ -1,8 +1,8 @@
 """The moment at which a note speaks.
 
 A bowed note may take a tenth of a second to grow from its first trace. Listeners place a note where it
-comes within some decibels of its level (Vos and Rasch 1981), and so do our onsets. A sharp attack does
-not move.
+comes within some decibels of its level (Vos and Rasch 1981), and so do our onsets, provided that
+its pitch is clear by then. A sharp attack does not move.
 """
 
 import torch
@@ -11,30 +11,37 @@ from torch import Tensor
 from torchbow.features.frames import power
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.music.units import midi_to_hz, power_to_db
+from torchbow.pitch.hearing import Heard
+from torchbow.pitch.note_net import LOWEST_PITCH
 
-_NEAR_DB, _FAR_DB = 3.0, 20.0  # listeners differ, so the delay is the mean over the thresholds between these
-_LATEST, _AHEAD = 8, 18  # frames: the most that an onset moves, and where its level is looked for
+_NEAR_DB, _FAR_DB = 10.0, 16.0  # listeners differ, so the delay is the mean over the thresholds between these
+_LATEST, _AHEAD = 10, 18  # frames: the most that an onset moves, and where its level is looked for
+_CLEAR, _LATEST_CLEAR = 5.0, 6  # the logit of a clear pitch, and the most frames to wait for it
 _WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
 
 
-def speaking_frames(audio: Tensor, frames: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
+def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     """The frame in which each note speaks, and its level in dB.
 
     Args:
         audio: Conditioned audio.
+        heard: Its salience.
         frames: The first trace of each note, in rising order.
-        pitches: Each note's pitch as it sounds.
+        keys: Each note's column of the salience.
     """
     steps = torch.arange(_AHEAD, device=audio.device)
-    blocks = zip(frames.split(64), pitches.split(64))
+    blocks = zip(frames.split(64), (keys + LOWEST_PITCH + heard.tuning).split(64))
     levels = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pitch) for block, pitch in blocks])
     room = frames.diff(append=frames[-1:] + 2 * _AHEAD)[:, None]
     peaks = levels.where(steps < room, -torch.inf).amax(-1, keepdim=True)
     # A repeated note starts in the sound of the last, so the rise is counted from the dip.
     dips = levels.where(steps <= (room // 2).clamp(max=4), torch.inf).argmin(-1, keepdim=True)
     reached = (levels - peaks).where(steps >= dips, -torch.inf).cummax(-1).values
-    spoken = ((-reached - _NEAR_DB) / (_FAR_DB - _NEAR_DB)).clamp(0, 1).sum(-1).round().long()
-    return frames + spoken.clamp(max=_LATEST).minimum(room[:, 0] // 2), peaks[:, 0]
+    growing = ((-reached - _NEAR_DB) / (_FAR_DB - _NEAR_DB)).clamp(0, 1).sum(-1).round().long().clamp(max=_LATEST)
+    clarity = heard.sounding[(frames[:, None] + steps).clamp(max=len(heard.onset) - 1), keys[:, None]].cummax(-1).values
+    clearest = clarity.where(steps < room, -torch.inf).amax(-1, keepdim=True)
+    unclear = (clarity < (clearest - 1).clamp(max=_CLEAR)).sum(-1).clamp(max=_LATEST_CLEAR)
+    return frames + growing.maximum(unclear).minimum(room[:, 0] // 2), peaks[:, 0]
 
 
 def _harmonic_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:

@@ -5,14 +5,17 @@ from collections.abc import Sequence
 import click
 
 from torchbow import __version__
-from torchbow.cli import align, analyze, demo, fit, onsets, render, retime
+from torchbow.cli import accompany, align, analyze, demo, fit, onsets, pitch, render, retime, train, transcribe
 from torchbow.cli.common import one_line_warnings, say
 
 __all__ = ["main"]
 
 
 @click.group(
-    commands=[module.command for module in (demo, fit, render, onsets, align, analyze, retime)],
+    commands=[
+        module.command
+        for module in (demo, fit, render, onsets, align, analyze, retime, pitch, transcribe, train, accompany)
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from torchbow._suffixes import AUDIO_SUFFIXES, SCORE_SUFFIXES
+
 if TYPE_CHECKING:
     import torch
 
     from torchbow.music import Score
 
-AUDIO_SUFFIXES = (".wav", ".wave", ".rf64", ".w64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".m4a")
 PATH = click.Path(path_type=Path)
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1 and so on.  [default: the best present]")
@@ -36,6 +37,7 @@ def say(message: str) -> None:
 @contextmanager
 def one_line_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # between our dependencies
         warnings.filterwarnings("always", module="torchbow")
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         yield
@@ -80,6 +82,11 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield show
 
 
+def beside(source: Path, target: Path, extra: Path | None, suffix: str) -> Path | None:
+    """Where an optional output goes: to its own name, or into it if the command was given a folder."""
+    return extra / (target.stem + suffix) if extra and source.is_dir() else extra
+
+
 def check_outputs(outputs: Collection[Path | None], inputs: Collection[Path | None]) -> None:
     """Refuse, before any work, to write a file over an input, over another output or over a folder."""
     from torchbow.io import FileError
@@ -99,7 +106,6 @@ def score_for(audio: Path, score: Path, part: str | None, *outputs: Path) -> Ite
     """A recording's score, from a file or by name from a folder. If it does not match, the error names both."""
     from torchbow.alignment import ScoreMismatch
     from torchbow.io import FileError, load_score
-    from torchbow.io.scores import SCORE_SUFFIXES
 
     if score.is_dir():
         named = [

@@ -3,15 +3,15 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli.common import PATH, device_option, progress_bar, say, start
+from torchbow.cli import common
 
 PHRASE = Path(__file__).with_name("demo_phrase.flac")
 _TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1), (64, 1), (62, 4)]  # pitch, quavers
 
 
 @click.command("demo")
-@click.option("-o", "--output", type=PATH, default="torchbow-demo", show_default=True, help="The folder to fill.")
-@device_option
+@click.option("-o", "--output", type=common.PATH, default="torchbow-demo", show_default=True, help="The folder to fill.")
+@common.device_option
 def command(output: Path, device: str | None) -> None:
     """Fit a violin phrase, explain it, retime it, and play a new tune in its manner.
 
@@ -19,7 +19,7 @@ def command(output: Path, device: str | None) -> None:
 
     Example: torchbow demo -o demo
     """
-    on = start(device)
+    on = common.start(device)
     from torchbow import expression, fitting, io, music
     from torchbow.report.figures import save_figure
     from torchbow.report.fit_picture import fit_picture
@@ -27,8 +27,8 @@ def command(output: Path, device: str | None) -> None:
 
     samples, rate = io.load_audio(PHRASE)
     io.save_audio(output / "original.wav", samples, rate)
-    say("fitting a violin phrase that was rendered from the FluidR3 sound font")
-    with progress_bar("fit") as progress:
+    common.say("fitting a violin phrase that was rendered from the FluidR3 sound font")
+    with common.progress_bar("fit") as progress:
         fit = fitting.fit_violin(samples.to(on), rate, progress=progress)
     io.save_fit(output / "fit.pt", fit)
     score, ends = io.load_score(PHRASE.with_suffix(".csv")), accumulate(length for _, length in _TUNE)
@@ -47,4 +47,4 @@ def command(output: Path, device: str | None) -> None:
     write_report(
         output, "A phrase from the FluidR3 violin", expression.analyze(samples.to(on), rate, score), samples, rate
     )
-    say(f"wrote {output}: open report.html and fit.png, and compare original.wav with {'.wav, '.join(sounds)}.wav")
+    common.say(f"wrote {output}: open report.html and fit.png, and compare original.wav with {'.wav, '.join(sounds)}.wav")

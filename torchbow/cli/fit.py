@@ -1,56 +1,98 @@
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from torchbow.cli.common import PATH, check_outputs, device_option, each_file, output_option, progress_bar, start
+from torchbow.cli import common
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _LONGEST = 20 * 60
+_WAVEGUIDES = ("clarinet", "bowed")
+_VIOLIN_ONLY, _WAVEGUIDE_ONLY = ("loss", "body"), ("distance", "free", "posterior")
 
 
 @click.command("fit")
-@click.argument("audio", type=PATH)
-@output_option("The .pt file of controls, or a folder if AUDIO is one.")
-@click.option("--instrument", type=click.Choice(["violin", "viola", "cello"]), default="violin", show_default=True)
+@click.argument("audio", type=common.PATH)
+@common.output_option("The .pt file of controls, or a folder if AUDIO is one.")
 @click.option(
-    "--loss", type=click.Choice(["both", "spectral", "mfcc", "timbre"]), help="[default: both, spectral and mfcc]"
+    "--instrument", type=click.Choice(["violin", "viola", "cello", *_WAVEGUIDES]), default="violin", show_default=True
 )
-@click.option("--steps", type=click.IntRange(0), help="Steps of gradient descent; 0 stops at the analysis.")
-@click.option("--body", type=PATH, help="A measured impulse response of the instrument's body.")
-@click.option("--plot", type=PATH, help="Also draw the fit in this picture.")
-@device_option
+@click.option(
+    "--method",
+    type=click.Choice(["gradient", "grid"]),
+    default="gradient",
+    help="grid: the paper's search, for a waveguide.",
+)
+@click.option("--steps", type=click.IntRange(0), help="Steps of gradient descent.")
+@click.option("--plot", type=common.PATH, help="Also draw the fit, or the grid's distances, in this picture.")
+@click.option(
+    "--loss",
+    type=click.Choice(["both", "spectral", "mfcc", "timbre"]),
+    help="Violin family.  [default: both, spectral and mfcc]",
+)
+@click.option("--body", type=common.PATH, help="Violin family: a measured impulse response of the body.")
+@click.option(
+    "--distance", type=click.Choice(["mean", "deviation", "both"]), help="What the grid compares.  [default: both]"
+)
+@click.option("--free", metavar="NAME,NAME", help="Waveguides: fit these controls only, as in pressure,noise.")
+@click.option(
+    "--posterior", is_flag=True, default=None, help="Waveguides: print credible intervals for the longest note."
+)
+@common.device_option
 def command(
-    audio: Path,
-    output: Path,
-    instrument: str,
-    loss: str | None,
-    steps: int | None,
-    body: Path | None,
-    plot: Path | None,
-    device: str | None,
+    audio: Path, output: Path, instrument: str, method: Any, plot: Path | None, device: str | None, **given: Any
 ) -> int:
     """Find the controls that play a recording.
 
+    Violin, viola and cello are a source-filter model that follows every frame. Clarinet and bowed are
+    waveguides, which are fitted note by note.
+
     Example: torchbow fit take.wav --instrument cello -o take.pt
     """
-    on = start(device)
-    from torchbow import fitting, io
-
-    options: dict = {name: value for name, value in (("loss", loss), ("steps", steps)) if value is not None}
+    options, waveguide = {name: value for name, value in given.items() if value is not None}, instrument in _WAVEGUIDES
+    misplaced = [f"--{name}" for name in (_VIOLIN_ONLY if waveguide else _WAVEGUIDE_ONLY) if name in options]
+    if misplaced := misplaced + ["--method grid"] * (method == "grid" and not waveguide):
+        raise click.UsageError(f"{misplaced[0]} does not go with --instrument {instrument}; leave it out")
+    body, posterior = options.pop("body", None), options.pop("posterior", False)
+    options |= {"instrument": instrument} | ({"free": options["free"].split(",")} if "free" in options else {})
+    on = common.start(device)
+    from torchbow import fitting, io, synth
 
     def work(source: Path, target: Path) -> None:
-        picture = plot / f"{target.stem}.png" if plot and audio.is_dir() else plot
-        check_outputs([target, picture], [source, body])
+        picture = common.beside(audio, target, plot, ".png")
+        common.check_outputs([target, picture], [source, body])
         samples, rate = io.load_audio(source, longest=_LONGEST)
-        response = io.load_audio(body, sample_rate=rate).samples.to(on) if body else None
-        with progress_bar(source.name) as progress:
-            fit = fitting.fit_violin(
-                samples.to(on), rate, instrument=instrument, response=response, progress=progress, **options
-            )
+        samples = samples.to(on)
+        fit: synth.ViolinFit | synth.WaveguideFit
+        with common.progress_bar(source.name) as progress:
+            if waveguide:
+                fit = fitting.fit_waveguide(samples, rate, method=method, progress=progress, **options)
+            else:
+                response = io.load_audio(body, sample_rate=rate).samples.to(on) if body else None
+                fit = fitting.fit_violin(samples, rate, response=response, progress=progress, **options)
         io.save_fit(target, fit)
+        if posterior:
+            _print_intervals(
+                source, fitting.waveguide_posterior(samples, rate, instrument=instrument, free=options.get("free"))
+            )
         if picture:
+            from torchbow.fitting.waveguide import distance_grid
             from torchbow.report.figures import save_figure
-            from torchbow.report.fit_picture import fit_picture
+            from torchbow.report.fit_picture import fit_picture, grid_picture
 
-            save_figure(picture, fit_picture(fit, {"Recording": samples, "Resynthesis": fit.render()}))
+            if method == "grid":
+                save_figure(picture, grid_picture(distance_grid(samples, rate, instrument)))
+            else:
+                save_figure(picture, fit_picture(fit, {"Recording": samples, "Resynthesis": fit.render()}))
 
-    return each_file(audio, output, work, writes=".pt")
+    return common.each_file(audio, output, work, writes=".pt")
+
+
+def _print_intervals(source: Path, draws: "dict[str, Tensor]") -> None:
+    click.echo(f"{source}: median and 90% credible interval")
+    for name, values in draws.items():
+        if values.ndim == 1:
+            low, median, high = values.quantile(values.new_tensor([0.05, 0.5, 0.95])).tolist()
+            click.echo(f"  {name:10} {median:.4f}  {low:.4f} to {high:.4f}")

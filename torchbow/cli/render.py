@@ -2,6 +2,7 @@ from pathlib import Path
 
 import click
 
+from torchbow._suffixes import SCORE_SUFFIXES
 from torchbow.cli import common
 
 
@@ -33,11 +34,10 @@ def command(
     if like and manner:
         raise click.UsageError("--like and --manner both say how to play; give one of them")
     on = common.start(device)
-    from torchbow import expression, io
+    from torchbow import expression, io, synth
     from torchbow.io.audio import check_audio_name
     from torchbow.io.fits import is_saved_file
-    from torchbow.io.scores import SCORE_SUFFIXES
-    from torchbow.synth.violin_fit import check_edit
+    from torchbow.synth.playable import check_edit
 
     check_edit(semitones=transpose, factor=stretch)
 
@@ -46,7 +46,10 @@ def command(
         common.check_outputs([target], [like])
         if not is_saved_file(path):
             score = io.load_score(path, part=part).stretched(stretch)
-            fit = expression.play_score(score, io.load_fit(like, device=on) if like else manner or "dolce")
+            model = io.load_fit(like, device=on) if like else manner or "dolce"
+            if isinstance(model, synth.WaveguideFit):
+                raise io.FileError(str(like), "is a waveguide's fit; --like needs one of a violin, viola or cello")
+            fit: synth.ViolinFit | synth.WaveguideFit = expression.play_score(score, model)
         elif like or manner or part:
             raise io.FileError(path, "holds controls, but --like, --manner and --part are for scores; leave them out")
         else:

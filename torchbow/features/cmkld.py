@@ -10,11 +10,7 @@ from torchbow.features.frames import (
     ShortTime,
     averaging_filters,
     bin_hz,
-    fft_size,
     magnitude,
-    silence_padding,
-    spectrum,
-    to_samples,
 )
 from torchbow.music.units import mel_spaced
 

@@ -47,6 +47,12 @@ def frame(audio: Tensor, size: int, hop: int) -> Tensor:
     return torch.nn.functional.pad(audio, (size // 2, size - size // 2)).unfold(-1, size, hop)
 
 
+def mixed(*signals: Tensor) -> Tensor:
+    """The sum of signals that start together and may differ in length."""
+    length = max(signal.shape[-1] for signal in signals)
+    return sum((nn.functional.pad(s, (0, length - s.shape[-1])) for s in signals), signals[0].new_zeros(()))
+
+
 def overlap_add(frames: Tensor, hop: int) -> Tensor:
     """Sum ``(..., frames, size)``, each ``hop`` after the last, into a whole number of hops."""
     pieces = torch.nn.functional.pad(frames, (0, -frames.shape[-1] % hop)).unflatten(-1, (-1, hop)).unbind(-2)

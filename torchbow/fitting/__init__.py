@@ -3,5 +3,17 @@
 from torchbow.fitting.descent import FitResult, fit
 from torchbow.fitting.losses import AudioLoss, MFCCLoss, SpectralLoss, TimbreLoss, WeightedLoss
 from torchbow.fitting.violin import fit_violin
+from torchbow.fitting.waveguide import fit_waveguide, waveguide_posterior
 
-__all__ = ["AudioLoss", "FitResult", "MFCCLoss", "SpectralLoss", "TimbreLoss", "WeightedLoss", "fit", "fit_violin"]
+__all__ = [
+    "AudioLoss",
+    "FitResult",
+    "MFCCLoss",
+    "SpectralLoss",
+    "TimbreLoss",
+    "WeightedLoss",
+    "fit",
+    "fit_violin",
+    "fit_waveguide",
+    "waveguide_posterior",
+]

@@ -6,33 +6,35 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
-from torchbow._tensors import Progress, reporting, spans
+from torchbow._tensors import Progress, reporting, runs, spans
 from torchbow.features.conditioning import LEVEL, check_recording
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import resample
 from torchbow.fitting.descent import Loss, fit
 from torchbow.fitting.violin_analysis import analyse
 from torchbow.music.units import power_to_db
-from torchbow.pitch.one_voice import track_pitch
+from torchbow.pitch.one_voice import PitchTrack, held_track, track_pitch
+from torchbow.pitch.separation import separate_voices
+from torchbow.pitch.voices import track_voices
 from torchbow.synth.body import Body, Modes, instrument_named
-from torchbow.synth.violin import Violin, ViolinControls, ViolinState
+from torchbow.synth.violin import OFF_DB, Violin, ViolinControls, ViolinState
 from torchbow.synth.violin_fit import ViolinFit
 
 _HIGHEST_RATE = 48000
-_PASSAGE_FRAMES = 1200
+_PASSAGE_FRAMES, _DOUBLE_STOP_FRAMES = 1200, 15
 _RATES = {"f0_hz": 2e-4, "level_db": 0.3, "playing_db": 1.0, "bow_noise_db": 1.5, "attack_db": 1.0}
 _BODY_RATES = {"violin.body.gain_db": 0.1, "violin.body.log_frequency": 5e-4, "violin.body.log_quality": 0.01}
 
 
 class _Passage(nn.Module):
-    """The violin going on from a fixed state, and so with fixed noise."""
+    """The strings, as a batch, going on from a fixed state, and so with fixed noise."""
 
     def __init__(self, violin: Violin, state: ViolinState, length: int) -> None:
         super().__init__()
         self.violin, self.state, self.length = violin, state, length
 
     def forward(self, **controls: Tensor) -> Tensor:
-        return self.violin.stream(ViolinControls(**controls), self.state)[0][: self.length]
+        return self.violin.stream(ViolinControls(**controls), self.state)[0].sum(0)[: self.length]
 
 
 def fit_violin(
@@ -48,7 +50,8 @@ def fit_violin(
 ) -> ViolinFit:
     """Analyse a recording in closed form, and refine every control by gradient descent.
 
-    A long take is refined twelve seconds at a time, each passage going on from the one before.
+    A long take is refined twelve seconds at a time, each passage going on from the one before. Where two
+    pitches sound together for 0.15 s or more, the lower one goes to a second string.
 
     Args:
         audio: The recording, ``(samples,)``.
@@ -74,22 +77,40 @@ def fit_violin(
     heard = None if response is None else resample(response, sample_rate, rate) * sample_rate / rate
     violin = Violin(rate, Body(rate, instrument, response=heard)).to(audio.device)
     with torch.no_grad():
-        controls = analyse(target, track, violin)
+        controls = _analyse_strings(target, track, violin)
     if steps:
         _refine(violin, controls, target, loss, steps, seed, progress)
     controls = controls._replace(level_db=controls.level_db + power_to_db(scale.clamp(min=1e-7).square()))
+    first, *second = (ViolinControls(*string) for string in zip(*controls))
     modes = Modes(*(x.detach() for x in violin.body.modes))
+    playing = first, violin.frame_rate, sample_rate, len(audio)
     return ViolinFit(
-        controls,
-        violin.frame_rate,
-        sample_rate,
-        len(audio),
-        instrument,
-        modes,
-        violin.attack_noise.posterior,
-        response,
-        seed,
+        *playing, instrument, modes, violin.attack_noise.posterior, response, seed, next(iter(second), None)
     )
+
+
+def _analyse_strings(audio: Tensor, track: PitchTrack, violin: Violin) -> ViolinControls:
+    """The controls of one string, or of two if there are double stops, as a batch."""
+    voices = track_voices(audio, violin.sample_rate, voices=2)
+    pitches, double = voices.f0_hz, torch.zeros_like(track.voiced)
+    for start, stop in runs((pitches > 0.85 * violin.body.instrument.lowest_hz).all(-1)):
+        double[start:stop] = stop - start >= _DOUBLE_STOP_FRAMES
+    if not double.any():
+        return ViolinControls(*(x[None] for x in analyse(audio, track, violin, lowest_hz=float(track.f0_hz.min()))))
+    upper = PitchTrack(track.times, pitches[:, 0].where(double, track.f0_hz), track.voiced | double)
+    lower, lowest_hz = (
+        held_track(track.times, pitches[:, 1], double),
+        float(min(upper.f0_hz.min(), pitches[double].min())),
+    )
+    second = separate_voices(
+        audio, violin.sample_rate, voices._replace(f0_hz=pitches.where(double[:, None], torch.nan))
+    )[1]
+    main = analyse(audio - second, upper, violin, lowest_hz=lowest_hz)
+    other = analyse(second, lower, violin, lowest_hz=lowest_hz, learn=False)
+    other = other._replace(
+        bow_noise_db=torch.full_like(other.bow_noise_db, OFF_DB)
+    )  # the first string carries all of it
+    return ViolinControls(*map(torch.stack, zip(main, other)))
 
 
 def _from_direct_sound(response: Tensor, sample_rate: int) -> Tensor:
@@ -110,13 +131,16 @@ def _refine(
     progress: Progress | None,
 ) -> None:
     """Improve the controls in place. The body moves with them only if one passage holds the whole take."""
-    hop, passages = violin.hop_samples, spans(len(controls.f0_hz) - 1, _PASSAGE_FRAMES)
+    hop, passages = violin.hop_samples, spans(controls.f0_hz.shape[1] - 1, _PASSAGE_FRAMES)
     rates = _RATES | (_BODY_RATES if len(passages) == 1 and violin.body.response is None else {})
-    state, done = ViolinState(torch.tensor(seed, device=target.device)), controls.over_frames(lambda x: x[:1])
+    state, done = (
+        ViolinState(seed + torch.arange(len(controls.f0_hz), device=target.device)),
+        controls.over_frames(lambda x: x[:1]),
+    )
     for span in reporting(passages, progress if len(passages) > 1 else None):
         with torch.no_grad():
             _, state = violin.stream(done, state)
-        done = ViolinControls(*(control[span.start + 1 : span.stop + 1] for control in controls))
+        done = ViolinControls(*(control[:, span.start + 1 : span.stop + 1] for control in controls))
         wanted = target[span.start * hop : span.stop * hop]
         result = fit(
             _Passage(violin, state, len(wanted)),

@@ -30,8 +30,13 @@ class _Spectra(NamedTuple):
     peak_amplitude: Tensor
 
 
-def analyse(audio: Tensor, track: PitchTrack, violin: Violin) -> ViolinControls:
-    """Controls for a recording at the violin's rate. Sets the violin's mode gains and attack posterior."""
+def analyse(
+    audio: Tensor, track: PitchTrack, violin: Violin, *, lowest_hz: float, learn: bool = True
+) -> ViolinControls:
+    """Controls for one string's sound at the violin's rate, with harmonics enough for ``lowest_hz``.
+
+    If ``learn``, this also sets the violin's mode gains and attack posterior.
+    """
     hop, device = violin.hop_samples, audio.device
     frames = -(-len(audio) // hop) + 1
     times = torch.arange(frames, dtype=torch.float64, device=device) / violin.frame_rate
@@ -40,15 +45,14 @@ def analyse(audio: Tensor, track: PitchTrack, violin: Violin) -> ViolinControls:
     gliding = interpolate(times, track.times, track.f0_hz)
     f0_hz = gliding.where((gliding / f0_hz - 1).abs() < 0.02, f0_hz)
 
-    lowest = float(f0_hz.min())
-    count = max(min(int(min(violin.sample_rate / 2, 20000) / lowest), _MOST_HARMONICS), 1)
-    size = fft_size(round(max(5 / lowest, 0.04) * violin.sample_rate))
+    count = max(min(int(min(violin.sample_rate / 2, 20000) / lowest_hz), _MOST_HARMONICS), 1)
+    size = fft_size(round(max(5 / lowest_hz, 0.04) * violin.sample_rate))
     pieces = frame(torch.nn.functional.pad(audio, (0, hop)), size, hop)
     heard = _Spectra(*map(torch.cat, zip(*(_measure(pieces[s], f0_hz[s], count, violin) for s in spans(frames, 500)))))
 
     hz = f0_hz[:, None] * torch.arange(1, count + 1, device=device)
     source = helmholtz_amplitudes(count, f0_hz).square() / 2
-    if violin.body.response is None and voiced.any():
+    if learn and violin.body.response is None and voiced.any():
         _fit_mode_gains(violin.body, hz[voiced], power_to_db(heard.harmonics[voiced] / source))
 
     centres = band_hz(violin.noise_bands).to(f0_hz)
@@ -67,7 +71,8 @@ def analyse(audio: Tensor, track: PitchTrack, violin: Violin) -> ViolinControls:
     posterior = violin.attack_noise.posterior.updated(
         (heard.peak_hz / f0_hz[:, None])[attacking], amplitudes[attacking]
     )
-    violin.attack_noise.belief.copy_(torch.stack(list(posterior)))
+    if learn:
+        violin.attack_noise.belief.copy_(torch.stack(list(posterior)))
     attack_db = _attack_level(posterior, noise / level[:, None], f0_hz, centres).where(attacking, OFF_DB)
     return ViolinControls(
         f0_hz, power_to_db(level), playing_db, power_to_db(noise / level[:, None], 1e-12), attack_db, voicing

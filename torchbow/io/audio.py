@@ -43,10 +43,8 @@ def load_audio(
         longest: Refuse a file of more seconds than this, before reading it.
     """
     path = existing_file(path)
-    with _opened(path) as file:
+    with opened(path) as file:
         rate = file.samplerate
-        if _promises_more(file):
-            raise FileError(path, _CUT_SHORT)
         if file.frames > longest * rate:
             raise FileError(
                 path, f"lasts {file.frames / rate / 60:.0f} minutes, over the limit of {longest / 60:.0f}; cut it up"
@@ -77,15 +75,16 @@ def _resampled(blocks: Iterator[Tensor], old_rate: int, new_rate: int) -> Iterat
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
+def opened(path: Path) -> Iterator[soundfile.SoundFile]:
     with path.open("rb") as stream, tempfile.TemporaryDirectory() as folder:
-        if stream.read(8)[4:] == b"ftyp":
-            path = _decoded_by_ffmpeg(path, Path(folder) / "decoded.wav")
+        readable = _decoded_by_ffmpeg(path, Path(folder) / "decoded.wav") if stream.read(8)[4:] == b"ftyp" else path
         try:
-            file = soundfile.SoundFile(path)
+            file = soundfile.SoundFile(readable)
         except (soundfile.SoundFileError, TypeError):
             raise FileError(path, "is not audio that can be read; use WAV, FLAC, Ogg, MP3, AIFF or M4A") from None
         with file:
+            if _promises_more(file):
+                raise FileError(path, _CUT_SHORT)
             yield file
 
 

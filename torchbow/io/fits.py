@@ -12,8 +12,9 @@ from torchbow.synth.attack_noise import AttackPosterior
 from torchbow.synth.body import Modes
 from torchbow.synth.violin import ViolinControls
 from torchbow.synth.violin_fit import ViolinFit
+from torchbow.synth.waveguide_fit import WaveguideFit
 
-_VERSIONS = {"violin fit": 1}
+_VERSIONS = {"violin fit": 1, "waveguide fit": 1}
 
 
 def _plain(value: Any) -> Any:
@@ -38,13 +39,14 @@ def is_saved_file(path: PathLike) -> bool:
         return Path(path).suffix.lower() == ".pt" or b"data.pkl" in file.read(400)
 
 
-def save_fit(path: PathLike, fit: ViolinFit) -> None:
+def save_fit(path: PathLike, fit: ViolinFit | WaveguideFit) -> None:
     """Write a fit as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
+    kind = "violin fit" if isinstance(fit, ViolinFit) else "waveguide fit"
     with writing(path) as temporary:
-        torch.save({"kind": "violin fit", "version": _VERSIONS["violin fit"], **_plain(vars(fit))}, temporary)
+        torch.save({"kind": kind, "version": _VERSIONS[kind], **_plain(vars(fit))}, temporary)
 
 
-def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> ViolinFit:
+def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> ViolinFit | WaveguideFit:
     """Read a fit that this or any earlier release saved."""
     path = existing_file(path)
     try:
@@ -53,6 +55,8 @@ def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> ViolinFit
         raise FileError(path, str(error)) from None
     try:
         fields = _moved({name: value for name, value in saved.items() if name not in ("kind", "version")}, device)
+        if saved["kind"] == "waveguide fit":
+            return WaveguideFit(**fields)
         for name, kind in (("controls", ViolinControls), ("modes", Modes), ("attack", AttackPosterior)):
             fields[name] = kind(**fields[name])
         if fields.get("double_stop"):

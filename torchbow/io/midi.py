@@ -33,7 +33,7 @@ class _Song(NamedTuple):
     beats: np.ndarray
 
     def at(self, ticks: Iterable[int], clock: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.interp(list(ticks), self.ticks, clock))
+        return torch.from_numpy(np.interp(list(ticks), self.ticks, clock).round(9))
 
 
 def _read(path: Path) -> _Song:

@@ -47,6 +47,7 @@ def musicxml_parts(path: Path) -> list[Part]:
     except Exception:  # the parsers raise whatever a damaged file leads them to
         raise FileError(path, "is cut short, or is not partwise MusicXML; export it again") from None
     names, rows, tempi = {}, {}, {0.0: 120.0}  # type: ignore[var-annotated]
+    fermatas: set[float] = set()
     for staff in written.parts:
         key = staff.getInstrument().partId or re.sub(r"-Staff\d+$", "", str(staff.id))
         names.setdefault(key, staff.partName or f"part {len(names) + 1}")
@@ -55,6 +56,8 @@ def musicxml_parts(path: Path) -> list[Part]:
         except repeat.ExpanderException:
             raise FileError(path, "has repeat signs that do not pair up; mend them, or export it as MIDI") from None
         rows.setdefault(key, []).extend(_rows(flat))
+        held = (e for e in flat.notesAndRests if any("Fermata" in mark.classes for mark in e.expressions))
+        fermatas |= {float(event.offset + event.quarterLength) for event in held}
         tempi |= {float(mark.offset): bpm for mark in flat["MetronomeMark"] if (bpm := mark.getQuarterBPM())}
     knots = np.array([*sorted(tempi), 1e7])
     seconds = np.r_[0, np.cumsum(np.diff(knots) * [60 / tempi[beat] for beat in knots[:-1]])]
@@ -64,7 +67,12 @@ def musicxml_parts(path: Path) -> list[Part]:
         onsets, offsets = (
             torch.from_numpy(np.interp(x, knots, seconds)) for x in (beats.onsets.numpy(), beats.offsets.numpy())
         )
-        return Score(Notes(onsets, offsets, beats.pitches, beats.velocities), beats.onsets, beats.offsets)
+        return Score(
+            Notes(onsets, offsets, beats.pitches, beats.velocities),
+            beats.onsets,
+            beats.offsets,
+            tuple(sorted(fermatas)),
+        )
 
     return [Part(names[key], score(table)) for key, table in rows.items() if table]
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import torch
 
+from torchbow._suffixes import MIDI_SUFFIXES
 from torchbow.io.files import FileError, PathLike, existing_file
 from torchbow.io.midi import Part, midi_parts
 from torchbow.io.musicxml import musicxml_parts
 from torchbow.io.text import Row, decoded, read_table
 from torchbow.music.notes import Notes, Score
 
-SCORE_SUFFIXES = (".mid", ".midi", ".musicxml", ".mxl", ".xml", ".csv", ".tsv")
 
 
 def load_score(path: PathLike, *, part: str | int | None = None) -> Score:
@@ -35,14 +35,16 @@ def load_score(path: PathLike, *, part: str | int | None = None) -> Score:
     columns = [
         torch.cat(x) for x in zip(*((*vars(p.score.notes).values(), p.score.beats, p.score.end_beats) for p in chosen))
     ]
-    score = Score(Notes(*columns[:4]), *columns[4:])
+    score = Score(
+        Notes(*columns[:4]), columns[4], columns[5], tuple(sorted({beat for p in chosen for beat in p.score.fermatas}))
+    )
     return score[score.notes.order()]
 
 
 def _parts(path: Path) -> list[Part]:
     with path.open("rb") as file:
         head = file.read(512)
-    if b"MThd" in head[:200] or path.suffix.lower() in (".mid", ".midi"):
+    if b"MThd" in head[:200] or path.suffix.lower() in MIDI_SUFFIXES:
         return midi_parts(path)
     if head.startswith(b"PK") or decoded(head).lstrip().startswith("<"):
         return musicxml_parts(path)

@@ -93,6 +93,25 @@ def _rows(path: Path, lines: list[str], start: int, names: list[str], separator:
     return rows
 
 
+def read_yaml(path: PathLike) -> dict[str, Any]:
+    """A YAML mapping, with its keys in lower case at every depth."""
+    import yaml
+
+    def lowered(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {str(key).strip().lower(): lowered(item) for key, item in value.items()}
+        return list(map(lowered, value)) if isinstance(value, list) else value
+
+    try:
+        content = yaml.safe_load(decoded(existing_file(path).read_bytes()).expandtabs(2))
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        raise FileError(path, f"is not YAML{f' at line {mark.line + 1}' if mark else ''}; mend it") from None
+    if not isinstance(content, dict):
+        raise FileError(path, "holds no settings; write them as name: value")
+    return lowered(content)
+
+
 def write_table(path: PathLike, columns: Mapping[str, Tensor | Sequence[Any]]) -> None:
     """Write a CSV file of numbers. NaN leaves its cell empty."""
 

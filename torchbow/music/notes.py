@@ -48,11 +48,13 @@ class Score:
         notes: The notes in seconds, at the written tempo.
         beats: Where each begins, in quarter notes from the score's zero.
         end_beats: Where each ends.
+        fermatas: The beats at which notes under a fermata end.
     """
 
     notes: Notes
     beats: Tensor
     end_beats: Tensor
+    fermatas: tuple[float, ...] = ()
 
     @classmethod
     def from_notes(cls, notes: Notes, *, bpm: float = 120.0) -> "Score":
@@ -64,7 +66,7 @@ class Score:
         return len(self.notes)
 
     def __getitem__(self, index: Tensor | slice) -> "Score":
-        return Score(self.notes[index], self.beats[index], self.end_beats[index])
+        return Score(self.notes[index], self.beats[index], self.end_beats[index], self.fermatas)
 
     def stretched(self, factor: float) -> "Score":
         """The same beats at a tempo that makes them ``factor`` times as long."""

@@ -40,7 +40,7 @@ def _for_numba(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def cpu_op(run: Callable[..., None]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def cpu_op(run: Callable[..., None], name: str | None = None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make a torch operator, which ``torch.compile`` can trace, of a kernel for one batch item.
 
     The decorated function allocates the outputs. ``run`` receives the arguments and then the outputs,
@@ -67,11 +67,11 @@ def cpu_op(run: Callable[..., None]) -> Callable[[Callable[..., Any]], Callable[
                 list(pending)
             return outputs
 
-        name = allocate.__name__.lstrip("_")
-        _LIBRARY.define(name + torch.library.infer_schema(allocate, mutates_args=()))
-        _LIBRARY.impl(name, implementation, "CPU")
-        _LIBRARY.impl(name, allocate, "Meta")
-        return getattr(torch.ops.torchbow, name).default
+        label = name or allocate.__name__.lstrip("_")
+        _LIBRARY.define(label + torch.library.infer_schema(allocate, mutates_args=()))
+        _LIBRARY.impl(label, implementation, "CPU")
+        _LIBRARY.impl(label, allocate, "Meta")
+        return getattr(torch.ops.torchbow, label).default
 
     return register
 

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 
 from torchbow._tensors import full_precision
 
-_BACKGROUND = 0.2  # density on the natural-log frequency axis
-_PEAK_ERROR_HZ = 1.0  # what leakage and noise add to any peak's error, which counts for less higher up
+_BACKGROUND = 0.02  # density on the natural-log frequency axis
 _STIFFNESS_SCALE = 7e-4  # prior deviation of B
 
 
@@ -45,6 +44,7 @@ def cluster_harmonics(
     active: Tensor | None = None,
     harmonics: int = 16,
     width: float = 0.02,
+    resolution_hz: float = 1.0,
     steps: int = 4,
 ) -> Clusters:
     """Refine pitches by EM (eq. 17 and 18), differentiably in the spectrum.
@@ -56,10 +56,11 @@ def cluster_harmonics(
         active: False for voices that only pad the batch, ``(..., voices)``.
         harmonics: Harmonics a voice.
         width: The widths to start from.
+        resolution_hz: What the analysis adds to any width: a peak's error, or for bins the window's spread.
         steps: Rounds of EM.
     """
     hz, mass = hz.clamp(min=1)[..., None], (amplitude / (amplitude.sum(-1, keepdim=True) + 1e-12))[..., None]
-    log_hz, peak_variance = hz.log(), (_PEAK_ERROR_HZ / hz).square()
+    log_hz, peak_variance = hz.log(), (resolution_hz / hz).square()
     log_f0 = f0_hz.clamp(min=1).log()[..., None, :]
     present = torch.ones_like(log_f0) if active is None else active[..., None, :].to(log_f0.dtype)
     weights, variance, stiffness = 0.5 * present, torch.full_like(log_f0, width**2), torch.zeros_like(log_f0)
@@ -75,7 +76,7 @@ def cluster_harmonics(
         error, spread = log_hz - log_f0 - order.log() - stiffness * stretch, variance + peak_variance
         closeness = (error.square() / (-2 * spread)).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()
         density = weights * closeness / (3 * order)
-        responsibilities = density / (density.sum(-1, keepdim=True) + _BACKGROUND * 0.1)
+        responsibilities = density / (density.sum(-1, keepdim=True) + _BACKGROUND)
         share = responsibilities * mass
         weights = total(share)
         if step == steps:

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbow._saved import shipped, unpack
+from torchbow._saved import restored, shipped, unpack
 from torchbow._tensors import Progress
 from torchbow.features.frames import frame, in_chunks, magnitude
 from torchbow.features.peaks import spectral_peaks
@@ -26,15 +26,12 @@ class Heard(NamedTuple):
 
 
 @functools.cache
-def _weights() -> dict[str, Tensor]:
-    return unpack(shipped("checkpoints", "notes.pt"), {"note salience": 1})["weights"]
+def _saved() -> dict[str, Any]:
+    return unpack(shipped("checkpoints", "notes.pt"), {"note salience": 1})
 
 
 def shipped_note_net() -> NoteNet:
-    with torch.random.fork_rng(devices=[]):
-        net = NoteNet()
-    net.load_state_dict(_weights())
-    return net.requires_grad_(False)
+    return restored(_saved(), NoteNet).requires_grad_(False)
 
 
 def estimate_tuning(audio: Tensor) -> float:

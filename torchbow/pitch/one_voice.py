@@ -40,6 +40,11 @@ def track_pitch(audio: Tensor, sample_rate: int, *, lowest_hz: float = 40.0, hig
     pitch, voiced = _best_path(audio, torch.arange(low, high, 0.25, device=audio.device))
     f0_hz = _refined(audio, midi_to_hz(pitch))
     times = frame_times(len(f0_hz), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
+    return held_track(times, f0_hz, voiced)
+
+
+def held_track(times: Tensor, f0_hz: Tensor, voiced: Tensor) -> PitchTrack:
+    """A track whose unvoiced frames take the nearest pitch that sounded."""
     if voiced.any():
         heard = voiced.nonzero()[:, 0]
         f0_hz = f0_hz[heard[interpolate(times, times[heard], torch.arange(len(heard)).to(times)).round().long()]]

@@ -4,14 +4,16 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchbow.fitting.grid import DISTANCES, Grid
 from torchbow.music.units import hz_to_midi
 from torchbow.report.figures import draw_spectrogram
 from torchbow.synth.violin_fit import ViolinFit
+from torchbow.synth.waveguide_fit import WaveguideFit
 
 
 @torch.no_grad()
-def fit_picture(fit: ViolinFit, sounds: dict[str, Tensor]) -> Figure:
-    """Spectrograms of the named sounds on one scale, over the pitch, the level and the body."""
+def fit_picture(fit: ViolinFit | WaveguideFit, sounds: dict[str, Tensor]) -> Figure:
+    """Spectrograms of the named sounds on one scale, over the pitch, the level and the instrument's own part."""
     figure = Figure(figsize=(4 * len(sounds), 5.6), layout="constrained")
     rows = figure.add_gridspec(5)
     above, below = figure.add_subfigure(rows[:3]), figure.add_subfigure(rows[3:])
@@ -19,13 +21,32 @@ def fit_picture(fit: ViolinFit, sounds: dict[str, Tensor]) -> Figure:
     for axes, (name, audio) in zip(above.subplots(1, len(sounds), squeeze=False)[0], sounds.items()):
         peak_db = draw_spectrogram(axes, audio, fit.sample_rate, top_hz=8000, peak_db=peak_db)
         axes.set_title(name)
-    pitch, level, body = below.subplots(1, 3)
-    controls, times = fit.controls.over_frames(Tensor.cpu), fit.times.cpu()
-    pitch.plot(times, hz_to_midi(controls.f0_hz).where(controls.voicing > 0.5, torch.nan))
+    (pitch, level, third), times = below.subplots(1, 3), fit.times.cpu()
+    if isinstance(fit, ViolinFit):
+        for string in fit.strings:
+            pitch.plot(times, hz_to_midi(string.f0_hz).where(string.voicing > 0.5, torch.nan).cpu())
+        level_db, hz = fit.controls.level_db.cpu(), torch.logspace(1.8, 4, 600).clamp(max=fit.sample_rate / 2)
+        third.semilogx(hz, fit.synthesiser().cpu().body.gain_db_at(hz))
+        third.set(title="Body", xlabel="Hz", ylabel="dB")
+    else:
+        level_db, shown = (
+            fit.controls["level_db"].cpu(),
+            [name for name in ("pressure", "force", "noise") if name in fit.controls],
+        )
+        pitch.plot(times, hz_to_midi(fit.controls["f0_hz"]).cpu())
+        third.legend([third.plot(times, fit.controls[name].cpu())[0] for name in shown], shown)
+        third.set(title="Playing", xlabel="s")
     pitch.set(title="Pitch", xlabel="s", ylabel="MIDI number")
-    level.plot(times, controls.level_db.clamp(min=float(controls.level_db.max()) - 50))
-    level.set(title="Level of the string", xlabel="s", ylabel="dB")
-    hz = torch.logspace(1.8, 4, 600).clamp(max=fit.sample_rate / 2)
-    body.semilogx(hz, fit.synthesiser().cpu().body.gain_db_at(hz))
-    body.set(title="Body", xlabel="Hz", ylabel="dB")
+    level.plot(times, level_db.clamp(min=float(level_db.max()) - 50))
+    level.set(title="Level", xlabel="s", ylabel="dB")
+    return figure
+
+
+def grid_picture(grid: Grid) -> Figure:
+    """The three distances over the grid, brighter where closer, with a cross at each estimate."""
+    figure, ((up, rows), (across, columns)) = Figure(figsize=(12, 4), layout="constrained"), grid.axes.items()
+    for axes, name, table in zip(figure.subplots(1, 3), DISTANCES, grid.distances.cpu()):
+        figure.colorbar(axes.pcolormesh(columns.cpu(), rows.cpu(), table.clamp(min=1e-9), norm="log", cmap="magma_r"))
+        axes.plot(float(grid.best(name)[across]), float(grid.best(name)[up]), "cX", markersize=10)
+        axes.set(title=f"MFCC distance: {name}", xlabel=across, ylabel=up)
     return figure

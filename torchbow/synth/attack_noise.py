@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from torchbow._tensors import full_precision
 from torchbow.features.frames import overlap_add
+from torchbow.ops.noise import uniform
 from torchbow.synth.helmholtz import helmholtz_amplitudes
-from torchbow.synth.noise import uniform
 
 SLOTS = 24
 POSITION_VARIANCE, GAIN_VARIANCE = 1 / 9, 1.0
@@ -90,16 +90,17 @@ class AttackNoise(nn.Module):
         """The noise with its tail, from a pitch and a linear gain at the end of each hop, ``(..., hops)``."""
         belief = AttackPosterior(*self.belief.to(gain.dtype))
         hops, each = f0_hz.shape[-1], 4 * self.belief.shape[-1] * _MOST_PARTIALS
-        draws = uniform(seed, 1, first_hop * each, hops * each, gain.dtype).view(hops, 4, -1, _MOST_PARTIALS)
-        present = draws[:, 0, :, :1] < belief.exceedance()
+        draws = uniform(seed, 1, first_hop * each, hops * each, gain.dtype)
+        counts, positions, sizes, angles = draws.unflatten(-1, (hops, 4, -1, _MOST_PARTIALS)).unbind(-3)
+        present = counts[..., :1] < belief.exceedance()
 
         def predictive(quantile: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
             return mean[:, None] + (2 * variance[:, None]).sqrt() * torch.erfinv(2 * quantile - 1)
 
-        position = predictive(draws[:, 1], belief.position_mean, belief.position_variance + POSITION_VARIANCE)
-        size = predictive(draws[:, 2], belief.gain_mean, belief.gain_variance + GAIN_VARIANCE).exp() * present
-        bins = f0_hz[..., None] * position.flatten(1) * (2 * self.hop / self.sample_rate)
-        size, angle = size.flatten(1) * ((bins > 1) & (bins < self.hop - 1)), 2 * math.pi * draws[:, 3].flatten(1)
+        position = predictive(positions, belief.position_mean, belief.position_variance + POSITION_VARIANCE)
+        size = predictive(sizes, belief.gain_mean, belief.gain_variance + GAIN_VARIANCE).exp() * present
+        bins = f0_hz[..., None] * position.flatten(-2) * (2 * self.hop / self.sample_rate)
+        size, angle = size.flatten(-2) * ((bins > 1) & (bins < self.hop - 1)), 2 * math.pi * angles.flatten(-2)
 
         # Each partial is shared by two bins, with opposite signs so that they agree at the grain's centre.
         below = bins.detach().floor().clamp(0, self.hop - 1)

@@ -137,3 +137,10 @@ class Body(nn.Module):
 
     def forward(self, string: Tensor) -> Tensor:
         return self.ring(string)[..., : string.shape[-1]]
+
+
+def as_body(body: str | Body, sample_rate: int) -> Body:
+    """An instrument's body by name, or a given one if it runs at that rate."""
+    if isinstance(body, Body) and body.sample_rate != sample_rate:
+        raise ValueError(f"the body runs at {body.sample_rate} Hz, not at {sample_rate} Hz")
+    return Body(sample_rate, body) if isinstance(body, str) else body

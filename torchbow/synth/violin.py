@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._tensors import full_precision
-from torchbow.features.frames import to_samples
+from torchbow.features.frames import mixed, to_samples
 from torchbow.music.units import db_to_amplitude
+from torchbow.ops.noise import draw_seed
 from torchbow.ops.oscillator import frame_phases, oscillator_bank, sample_phases
 from torchbow.synth.attack_noise import AttackNoise, AttackPosterior
-from torchbow.synth.body import Body
+from torchbow.synth.body import Body, as_body
 from torchbow.synth.bow_noise import BowNoise
 from torchbow.synth.helmholtz import helmholtz_amplitudes
-from torchbow.synth.noise import draw_seed
 
 OFF_DB = -120.0
 """The level at which a part of the model cannot be heard."""
@@ -55,11 +55,6 @@ class ViolinState(NamedTuple):
     tail: Tensor | None = None
 
 
-def _mixed(*signals: Tensor) -> Tensor:
-    length = max(signal.shape[-1] for signal in signals)
-    return sum((nn.functional.pad(s, (0, length - s.shape[-1])) for s in signals), signals[0].new_zeros(()))
-
-
 class Violin(nn.Module):
     """Controls to sound: (Helmholtz source × playing filter + attack noise + bow noise) through a body.
 
@@ -89,9 +84,7 @@ class Violin(nn.Module):
         self.sample_rate, self.hop_samples = sample_rate, to_samples(hop, sample_rate)
         self.frame_rate = sample_rate / self.hop_samples
         self.harmonics, self.noise_bands = harmonics, noise_bands
-        self.body = Body(sample_rate, body) if isinstance(body, str) else body
-        if self.body.sample_rate != sample_rate:
-            raise ValueError(f"the body runs at {self.body.sample_rate} Hz, not at {sample_rate} Hz")
+        self.body = as_body(body, sample_rate)
         self.attack_noise = AttackNoise(sample_rate, self.hop_samples, attack)
         self.bow_noise = BowNoise(sample_rate, self.hop_samples, noise_bands)
 
@@ -151,8 +144,8 @@ class Violin(nn.Module):
         noise_db = (noise_db[..., :-1, :] + noise_db[..., 1:, :]) / 2
         bow = self.bow_noise(noise_db, phases, voicing[..., 1:], state.seed, state.frames)
 
-        sound = self.body.ring(_mixed(tone, attack, bow))
-        sound = sound if state.tail is None else _mixed(sound, state.tail)
+        sound = self.body.ring(mixed(tone, attack, bow))
+        sound = sound if state.tail is None else mixed(sound, state.tail)
         last = now.over_frames(lambda x: x[-1:])
         return sound[..., : frames * hop], ViolinState(
             state.seed, state.frames + frames, last, phase, sound[..., frames * hop :]

@@ -1,32 +1,23 @@
 """A performance as editable controls, with the instrument that plays them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchbow._tensors import Progress, interpolate, reporting, spans
+from torchbow._tensors import Progress, interpolate
+from torchbow.features.frames import mixed
 from torchbow.features.resampling import resample
 from torchbow.synth.attack_noise import AttackPosterior
 from torchbow.synth.body import Body, Modes, instrument_named
+from torchbow.synth.playable import Playable, check_edit
 from torchbow.synth.vibrato import split_vibrato
 from torchbow.synth.violin import Violin, ViolinControls, ViolinState
 
-LONGEST_RENDER = 500_000_000  # samples: three hours at 44.1 kHz
-
-
-def check_edit(*, semitones: float = 0.0, factor: float = 1.0) -> None:
-    """Refuse a transposition or stretch that no instrument could follow."""
-    if not abs(semitones) <= 48:
-        raise ValueError(f"cannot transpose by {semitones} semitones: stay within 48")
-    if not 0.01 <= factor <= 100:
-        raise ValueError(f"cannot stretch by {factor}: the factor must lie between 0.01 and 100")
-
 
 @dataclass(frozen=True)
-class ViolinFit:
+class ViolinFit(Playable):
     """Controls and an instrument. Every edit returns a new fit and leaves the body where it is.
 
     Attributes:
@@ -61,20 +52,11 @@ class ViolinFit:
                 raise ValueError(
                     f"{name} is {tuple(control.shape)}, but f0_hz is {tuple(frames)}: each needs a row a frame"
                 )
-        if min(self.frame_rate, self.sample_rate, self.length, frames[0]) <= 0:
-            raise ValueError("a fit needs a positive frame rate, sample rate, length and number of frames")
+        self._check_clock()
 
     @property
-    def duration(self) -> float:
-        return self.length / self.sample_rate
-
-    @property
-    def times(self) -> Tensor:
-        """The time of each frame in seconds."""
-        return (
-            torch.arange(len(self.controls.f0_hz), dtype=torch.float64, device=self.controls.f0_hz.device)
-            / self.frame_rate
-        )
+    def _f0_hz(self) -> Tensor:
+        return self.controls.f0_hz
 
     @property
     def strings(self) -> list[ViolinControls]:
@@ -97,11 +79,6 @@ class ViolinFit:
     def transposed(self, semitones: float) -> "ViolinFit":
         check_edit(semitones=semitones)
         return self.each_string(lambda string: string._replace(f0_hz=string.f0_hz * 2 ** (semitones / 12)))
-
-    def stretched(self, factor: float) -> "ViolinFit":
-        """``factor`` times as long, at the same pitch. The vibrato slows down with the rest."""
-        check_edit(factor=factor)
-        return replace(self, frame_rate=self.frame_rate / factor, length=max(round(self.length * factor), 1))
 
     def with_vibrato(self, amount: float) -> "ViolinFit":
         """``amount`` times the vibrato's depth: 0 plays straight, 2 twice as wide."""
@@ -151,15 +128,11 @@ class ViolinFit:
     @torch.no_grad()
     def render(self, *, progress: Progress | None = None) -> Tensor:
         """The sound, ``(length,)``, made in chunks. For gradients, call ``synthesiser()`` on the controls."""
-        if self.length > LONGEST_RENDER:
-            raise ValueError(f"{self.duration / 3600:.1f} hours are too long to render at once: stretch less")
-        violin, device = self.synthesiser(), self.controls.f0_hz.device
-        hop, states = violin.hop_samples, [ViolinState(torch.tensor(self.seed + k, device=device)) for k in range(2)]
-        frames = math.ceil(self.length / hop) + 1
-        audio = self.controls.f0_hz.new_zeros(frames * hop)
-        for span in reporting(spans(frames, 2000), progress):
-            times = torch.arange(span.start, span.stop, dtype=torch.float64, device=device) / violin.frame_rate
-            for k, string in enumerate(self.strings_at(times)):
-                sound, states[k] = violin.stream(string, states[k])
-                audio[span.start * hop : span.stop * hop] += sound
-        return audio[hop : hop + self.length]  # frame 0 is reached after one hop
+        violin = self.synthesiser()
+        states = [ViolinState(torch.tensor(self.seed + k, device=self._f0_hz.device)) for k in range(len(self.strings))]
+
+        def play(times: Tensor) -> Tensor:
+            sounds, states[:] = zip(*map(violin.stream, self.strings_at(times), states))
+            return mixed(*sounds)
+
+        return self._in_chunks(play, self.sample_rate, violin.hop_samples, 0, progress)

@@ -1,0 +1,9 @@
+# Imamura (2017), chapter 6: the online shared GPDM. The thesis keeps 1,000 basis vectors.
+# Give --data.folder.
+model:
+  kind: gpdm
+  options: {frames: 9000, capacity: 200}
+data:
+  steps: 10
+  seconds: 4.0
+  validation: 0.15

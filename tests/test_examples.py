@@ -1,0 +1,54 @@
+import re
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from sounds import dominant_hz, hz
+
+from torchbow import io
+from torchbow.cli.demo import PHRASE
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def example(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(ROOT / "examples" / f"{name}.py")
+
+    return run
+
+
+def test_cmkld_loss(example):
+    assert example("cmkld_loss")["attack"] == pytest.approx(0.004, rel=0.1)
+
+
+def test_own_synthesiser(example):
+    assert [x.item() for x in example("own_synthesiser")["found"].values()] == pytest.approx([2.5, 6], rel=0.02)
+
+
+def test_switching_layer(example):
+    assert example("switching_layer")["network"].expand.item() == pytest.approx(2, abs=0.2)
+
+
+def test_train_performer(example):
+    example("train_performer", PHRASE, "run", 12)
+    scale, rate = io.load_audio("run/scale.wav")
+    assert dominant_hz(scale[-8000:], rate, high=800) == pytest.approx(hz(74), rel=0.01)
+
+
+def test_finetune_transcriber(example, piano_pairs):
+    assert example("finetune_transcriber", piano_pairs, "run", 3)["trainer"].callback_metrics["note_f1"] > 0.7
+    assert not io.load_model("run").linear.weight.equal(io.load_model().linear.weight)
+
+
+def test_the_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(PHRASE, "take.flac")
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], {})
+    assert len(io.load_audio("higher.wav").samples) == len(io.load_audio(PHRASE).samples)

@@ -1,0 +1,186 @@
+"""The engine that plays a part with a soloist, on a recording or live."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from torchbow.accompaniment.clocks import PaperClock, TrackingClock
+from torchbow.accompaniment.controller import BeatController, Degrees
+from torchbow.accompaniment.expression import Expression
+from torchbow.accompaniment.plan import Cue, make_plan
+from torchbow.alignment.following import Arrival
+from torchbow.music.notes import Score
+
+HOP = 0.005
+"""The longest that may pass between two steps."""
+
+_SURE, _PATIENCE = 0.06, 3.0  # seconds of doubt that are no reason to wait, and seconds of waiting for each one more
+_RUN_ON = 0.12  # seconds that the part goes on past a note of the soloist's that has not been heard
+_STALE = 0.12  # a note that the soloist has left this far behind is not played
+_GIVE_UP = 5.0  # seconds of waiting after which the keys are released
+_LEAP = 4  # chords; more than this at once is a skip
+
+
+class Event(NamedTuple):
+    """To sound at ``time``: a key goes ``"on"`` with a velocity or ``"off"``, or the ``"pedal"`` moves to a value."""
+
+    time: float
+    kind: Literal["on", "off", "pedal"]
+    pitch: int
+    value: int
+
+
+class Accompanist:
+    """Plays a part in its own way, in time with a soloist. Call :meth:`step` every 5 ms.
+
+    Args:
+        solo: The soloist's part.
+        expression: The accompanist's part and the way to play it.
+        degrees: Independence, and how much of each kind of expression to play.
+        bpm: The opening tempo, if not that of the expression.
+        latency: Seconds by which every event is decided before it sounds.
+        method: ``"paper"`` keeps time by the beat controller alone.
+        controller: The beat controller, if its coefficients were fitted.
+
+    Attributes:
+        log: ``(beat, time)`` of each beat and chord that has been played.
+        arrivals: What has been heard of the soloist.
+    """
+
+    def __init__(
+        self,
+        solo: Score,
+        expression: Expression,
+        *,
+        degrees: Degrees | None = None,
+        bpm: float | None = None,
+        latency: float = 0.0,
+        method: Literal["default", "paper"] = "default",
+        controller: BeatController | None = None,
+    ) -> None:
+        if (
+            method not in ("default", "paper")
+            or not 0 <= latency <= 2
+            or not 10 <= (120 if bpm is None else bpm) <= 600
+        ):
+            raise ValueError(
+                "need the method default or paper, a latency from 0 to 2 s, and a tempo from 10 to 600 bpm"
+            )
+        controller = controller or BeatController()
+        self.plan = plan = make_plan(solo, expression, degrees or Degrees(), controller)
+        opening = np.interp(plan.beats[0] + np.array([0, 4]), np.arange(len(plan.beat_times)), plan.beat_times)
+        pace = 240 / bpm / float(opening[1] - opening[0]) if bpm else 1.0
+        self.bpm, self.latency, self.catches_up = (
+            240 / pace / float(opening[1] - opening[0]),
+            latency,
+            method == "default",
+        )
+        self.clock = (
+            TrackingClock(pace)
+            if method == "default"
+            else PaperClock(pace, controller.alpha.item(), controller.beta.item())
+        )
+        self.log: list[tuple[float, float]] = []
+        self.arrivals: list[Arrival] = []
+        self._cursor, self._next, self._wait, self._last = 0, 0, math.inf, 0.0
+        self._held: dict[int, int] = {}  # pitch to note
+        self._pedal, self._started = 0, False
+        self._times = [cue.planned for cue in plan.cues]
+
+    @property
+    def finished(self) -> bool:
+        return self._cursor == len(self.plan.cues)
+
+    @property
+    def waiting(self) -> bool:
+        """Whether nothing more will be played until the soloist is heard."""
+        return not self.finished and self._due(self.plan.cues[self._cursor]) == math.inf
+
+    def step(self, now: float, arrivals: Iterable[Arrival] = ()) -> list[Event]:
+        """Take in what a follower has heard up to ``now``, and decide what sounds ``latency`` later."""
+        soonest, events = now + self.latency, []
+        if not self._started:  # an introduction begins at once; without one, the first note waits for the soloist
+            self._started, self._last = True, soonest
+            self.clock.restart(self._times[0], soonest)
+        for arrival in arrivals:
+            events += self._hear(arrival, soonest)
+        while not self.finished and (due := self._due(self.plan.cues[self._cursor])) < soonest + HOP:
+            self._last = max(due, soonest, self._last)
+            events += self._play(self.plan.cues[self._cursor], self._last)
+            self._cursor += 1
+        if soonest - self._last > _GIVE_UP and self.waiting:
+            events += self.release(soonest)
+        return events
+
+    def release(self, time: float) -> list[Event]:
+        """Lift every key and the pedal."""
+        events = [Event(time, "off", pitch, 0) for pitch in self._held] + [Event(time, "pedal", 0, 0)] * (
+            self._pedal > 0
+        )
+        self._held, self._pedal = {}, 0
+        return events
+
+    def _hear(self, arrival: Arrival, soonest: float) -> list[Event]:
+        plan, chord, events = self.plan, arrival.chord, []
+        planned = plan.planned[chord]
+        if self.arrivals and 0 <= chord - self._next < _LEAP:
+            self.clock.hear(planned, arrival.time, plan.freedom[self._next : chord + 1].sum(), plan.independence[chord])
+        else:
+            self.clock.restart(planned, arrival.time)
+            if chord or self.arrivals:
+                events = self.release(max(soonest, self._last))
+                self._cursor = bisect_left(self._times, planned - 0.05)
+        self.arrivals.append(arrival)
+        self._next = chord + 1
+        if self._next < len(plan.beats):
+            doubt = self.clock.doubt(plan.planned[self._next], plan.freedom[self._next])
+            self._wait = math.inf if plan.awaited[self._next] else _PATIENCE * max(doubt - _SURE, 0)
+        return events
+
+    def _due(self, cue: Cue) -> float:
+        """When a cue should sound; infinite while it waits for the soloist."""
+        plan, due, chord = self.plan, self.clock.time_of(cue.planned), self._next
+        if (
+            self.arrivals
+            and self.catches_up
+            and cue.beat <= self.arrivals[-1].beat + 1e-3
+            and plan.independence[chord - 1] < 0.5
+        ):
+            due = min(due, self.arrivals[-1].time + cue.planned - plan.planned[chord - 1])
+        if (
+            chord == len(plan.beats)
+            or cue.beat < plan.beats[chord] - 1e-3
+            or (chord and plan.independence[chord] >= 0.5)
+        ):
+            return due
+        overdue = cue.planned - plan.planned[chord] > _RUN_ON + self.latency and cue.beat > plan.beats[chord] + 1e-3
+        return math.inf if overdue else due + self._wait
+
+    def _play(self, cue: Cue, time: float) -> list[Event]:
+        if cue.kind in ("beat", "chord"):
+            if not self.log or self.log[-1][0] != cue.beat:
+                self.log.append((float(cue.beat), time))
+            if cue.kind == "beat":
+                self.clock.pass_beat(cue.planned, cue.value)
+            return []
+        if cue.kind == "pedal":
+            self._pedal = round(cue.value)
+            return [Event(time, "pedal", 0, self._pedal)]
+        behind = (
+            self._next
+            and self.plan.independence[self._next - 1] < 0.5
+            and cue.beat < self.plan.beats[self._next - 1] - 1e-3
+        )
+        if cue.kind == "on" and behind and cue.planned < self.plan.planned[self._next - 1] - _STALE:
+            return []
+        ends = cue.pitch in self._held and (cue.kind == "on" or self._held[cue.pitch] == cue.note)
+        events = [Event(time, "off", cue.pitch, 0)] if ends else []
+        if cue.kind == "on":
+            self._held[cue.pitch] = cue.note
+            return [*events, Event(time, "on", cue.pitch, round(cue.value))]
+        if ends:
+            del self._held[cue.pitch]
+        return events

@@ -1,0 +1,63 @@
+"""The accompanist on a recording, which it hears no sooner than it would live."""
+
+from collections.abc import Iterable, Iterator
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, reporting
+from torchbow.accompaniment.accompanist import HOP, Accompanist, Event
+from torchbow.alignment.following import Arrival, AudioFollower, MidiFollower
+from torchbow.features.resampling import ANALYSIS_HOP, HOP_SAMPLES
+from torchbow.music.notes import Notes
+
+Hearing = Iterable[tuple[float, Arrival | None]]
+"""The moments at which a follower took something in, with what it made of it."""
+
+_CODA = 600.0  # the most seconds that the part goes on after the input
+
+
+def hear_notes(follower: MidiFollower, played: Notes) -> Iterator[tuple[float, Arrival | None]]:
+    for onset, _, pitch, _ in played[played.order()].rows():
+        yield onset, follower.step(onset, pitch)
+
+
+def hear_audio(
+    follower: AudioFollower, audio: Tensor, progress: Progress | None = None
+) -> Iterator[tuple[float, Arrival | None]]:
+    """``audio`` is at 16 kHz."""
+    samples = audio.cpu().numpy()
+    for k in reporting(range(1, len(samples) // HOP_SAMPLES + 1), progress):
+        yield k * ANALYSIS_HOP, follower.step(samples[(k - 1) * HOP_SAMPLES : k * HOP_SAMPLES])
+
+
+def play_along(accompanist: Accompanist, hearing: Hearing) -> Iterator[Event]:
+    """Step the accompanist through a recording, and on to the end of its part unless it is left waiting."""
+    ticks = (k * HOP for k in count())
+    now = next(ticks)
+    for time, arrival in hearing:
+        while now < time - 1e-9:
+            yield from accompanist.step(now)
+            now = next(ticks)
+        if arrival:
+            yield from accompanist.step(time, [arrival])
+    end = now + _CODA
+    while not accompanist.finished and not accompanist.waiting and now < end:
+        yield from accompanist.step(now)
+        now = next(ticks)
+    yield from accompanist.release(now + accompanist.latency + HOP)
+
+
+def performed(events: Iterable[Event]) -> tuple[Notes, Tensor]:
+    """Events as notes, and as rows of time and pedal position."""
+    rows, pedal, held = [], [], {}
+    for time, kind, pitch, value in events:
+        if kind == "pedal":
+            pedal.append((time, value))
+        elif kind == "on":
+            held[pitch] = [time, time, pitch, value]
+            rows.append(held[pitch])
+        elif pitch in held:
+            held.pop(pitch)[1] = time
+    return Notes.from_rows(rows), torch.tensor(pedal, dtype=torch.float64).reshape(-1, 2)

@@ -1,0 +1,49 @@
+"""Finding each note of a score in a MIDI performance."""
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import interpolate
+from torchbow.alignment.offline import ScoreMismatch
+from torchbow.music.notes import Notes, Score, chord_numbers
+from torchbow.ops import diagonal_band, dtw
+
+_TOGETHER, _RADIUS = 0.045, 600  # seconds within which played notes are one chord; chords that the path may stray
+_LEAST_MATCH = 0.6
+
+
+def _chords(notes: Notes, within: float) -> tuple[Tensor, Tensor]:
+    """Each chord's time and its keys as a row of unit length."""
+    numbers = chord_numbers(notes.onsets, within)
+    keys = torch.zeros(int(numbers[-1]) + 1, 128).index_put_((numbers, notes.pitches), torch.ones(()))
+    return notes.onsets[torch.searchsorted(numbers, torch.arange(len(keys)))], torch.nn.functional.normalize(keys)
+
+
+def match_notes(played: Notes, score: Score) -> Tensor:
+    """For each note of the score, the index of its note in ``played`` (sorted by onset), or -1.
+
+    Time warping over the chords gives a rough clock, on which each note then takes the nearest of its pitch.
+    """
+    (written, ours), (times, theirs) = _chords(score.notes, 0.02), _chords(played, _TOGETHER)
+    band = diagonal_band(len(written), len(times), _RADIUS)
+    likeness = torch.cat(
+        [(rows @ theirs.T).gather(1, columns) for rows, columns in zip(ours.split(500), band.split(500))]
+    )
+    path = dtw(1.1 - likeness, band=band).alignment
+    best, column = (likeness * path).max(-1)
+    clock = written[best > 0.3], times[band.gather(1, column[:, None])[:, 0]][best > 0.3]
+    partners = torch.full((len(score),), -1)
+    if len(clock[0]):
+        expected = interpolate(score.notes.onsets, *clock)
+        for pitch in score.notes.pitches.unique():
+            wanted, offered = ((notes.pitches == pitch).nonzero()[:, 0] for notes in (score.notes, played))
+            if len(offered):
+                distances = (expected[wanted, None] - played.onsets[offered]).abs()
+                gaps, nearest = distances.min(1)
+                mutual = (distances.argmin(0)[nearest] == torch.arange(len(wanted))) & (gaps < 0.3)
+                partners[wanted[mutual]] = offered[nearest[mutual]]
+    if (share := float((partners >= 0).float().mean())) < _LEAST_MATCH:
+        raise ScoreMismatch(
+            f"the score seems to be of another piece ({share:.0%} of it was played); check it and its part"
+        )
+    return partners

@@ -1,0 +1,27 @@
+from pathlib import Path
+
+import click
+
+from torchbow.cli import common
+
+
+@click.command("train", context_settings={"ignore_unknown_options": True})
+@click.option(
+    "--config", type=common.PATH, required=True, help="A YAML file, or the name of a shipped one, such as quick."
+)
+@common.output_option("The folder for the logs, the checkpoint and model.pt. A run that was stopped goes on from it.")
+@common.device_option
+@click.argument("overrides", nargs=-1, type=click.UNPROCESSED)
+def command(config: Path, output: Path, device: str | None, overrides: tuple[str, ...]) -> None:
+    """Train a model with Lightning.
+
+    OVERRIDES change the config, as in --trainer.max_epochs 4.
+
+    Example: torchbow train --config quick -o run
+
+    Example: torchbow train --config finetune --data.folder my_piano -o run
+    """
+    on = common.start(device)
+    from torchbow.lightning.run import find_config, train
+
+    common.say(f"wrote {train(find_config(config), output, on, overrides)}")

@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import click
+
+from torchbow.cli import common
+
+
+@click.command("transcribe")
+@click.argument("audio", type=common.PATH)
+@common.output_option("The MIDI file, or a folder if AUDIO is one.")
+@click.option("--model", default="default", metavar="NAME_OR_FILE", help="A model that train wrote, or its folder.")
+@click.option("--plot", type=common.PATH, help="Also draw a piano roll in this picture.")
+@click.option("--csv", "table", type=common.PATH, help="Also write the notes, with their confidence, to this file.")
+@common.device_option
+def command(audio: Path, output: Path, model: str, plot: Path | None, table: Path | None, device: str | None) -> int:
+    """Turn a piano recording into MIDI.
+
+    Example: torchbow transcribe piano.wav -o piano.mid --plot roll.png
+    """
+    on = common.start(device)
+    from torchbow import io, transcription
+    from torchbow.features.resampling import ANALYSIS_RATE
+    from torchbow.io.text import write_table
+
+    transcriber = io.load_model(model).to(on)
+
+    def work(source: Path, target: Path) -> None:
+        picture, rows = common.beside(audio, target, plot, ".png"), common.beside(audio, target, table, ".csv")
+        common.check_outputs([target, picture, rows], [source, Path(model), Path(model) / "model.pt"])
+        samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
+        with common.progress_bar(source.name) as progress:
+            notes, confidence = transcription.transcribe(samples.to(on), rate, transcriber, progress=progress)
+        io.save_midi(target, notes)
+        if rows:
+            columns = notes.onsets, notes.offsets, notes.pitches, notes.velocities, confidence
+            write_table(rows, dict(zip(("onset", "offset", "pitch", "velocity", "confidence"), columns)))
+        if picture:
+            from torchbow.report.figures import save_figure
+            from torchbow.report.piano_roll import piano_roll
+
+            save_figure(picture, piano_roll(notes))
+
+    return common.each_file(audio, output, work, writes=".mid")

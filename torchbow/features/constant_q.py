@@ -1,0 +1,71 @@
+"""A log-frequency spectrum from nnAudio's variable-Q transform."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+from torchbow.features.frames import frame
+from torchbow.features.keywise import BINS_PER_SEMITONE
+from torchbow.features.resampling import ANALYSIS_RATE
+
+OCTAVES, BINS_PER_OCTAVE = 8, 12 * BINS_PER_SEMITONE
+ALIGNMENT = 2 ** (OCTAVES - 1)  # the hop, and any offset between chunks, must be a multiple of this
+
+_BLOCK = 64  # output samples of one product of the decimator
+
+
+class VariableQ(nn.Module):
+    """Audio ``(..., samples)`` at the analysis rate to amplitudes ``(..., frames, bins, len(gammas))``, from A0 up.
+
+    nnAudio designs the kernels and the decimation filter. They are applied here as matrix products,
+    which on a CPU takes a small fraction of the time of its one-channel convolutions.
+
+    Args:
+        hop_samples: Samples between frames.
+        gammas: Bandwidth in Hz that is added to every filter, for each resolution. More gives shorter windows.
+    """
+
+    decimator: Tensor
+    kernels: Tensor
+
+    def __init__(self, hop_samples: int, gammas: Sequence[float]) -> None:
+        from nnAudio.features import VQT
+
+        super().__init__()
+        self.hop_samples = hop_samples
+        options = {
+            "fmin": 27.5,
+            "n_bins": OCTAVES * BINS_PER_OCTAVE,
+            "bins_per_octave": BINS_PER_OCTAVE,
+            "verbose": False,
+        }
+        designs = [VQT(ANALYSIS_RATE, hop_samples, gamma=gamma, earlydownsample=False, **options) for gamma in gammas]
+
+        def kernels(design: nn.Module, octave: int) -> Tensor:
+            pair = torch.stack([design.get_buffer(f"cqt_kernels_{part}_{octave}")[:, 0] for part in ("real", "imag")])
+            return nn.functional.pad(pair, [(256 - pair.shape[-1]) // 2] * 2)
+
+        table = torch.stack(
+            [torch.stack([kernels(design, octave) for design in designs], 2) for octave in range(OCTAVES)]
+        )
+        lowpass = designs[0].lowpass_filter.flatten()
+        rows = [nn.functional.pad(lowpass, (2 * k, 2 * (_BLOCK - k))) for k in range(_BLOCK)]
+        self.register_buffer("kernels", 2 * table.flatten(1, 3).mT.contiguous(), persistent=False)
+        self.register_buffer("decimator", torch.stack(rows, 1), persistent=False)
+
+    @full_precision
+    def forward(self, audio: Tensor) -> Tensor:
+        frames, octaves = audio.shape[-1] // self.hop_samples + 1, []
+        audio = nn.functional.pad(audio, (0, -audio.shape[-1] % ALIGNMENT + 8 * ALIGNMENT))
+        for octave, kernels in enumerate(self.kernels.to(audio.dtype)):
+            if octave:
+                taps = len(self.decimator) - 2 * _BLOCK
+                blocks = nn.functional.pad(audio, (taps // 2 - 1, len(self.decimator))).unfold(
+                    -1, len(self.decimator), 2 * _BLOCK
+                )
+                audio = (blocks @ self.decimator.to(audio.dtype)).flatten(-2)[..., : audio.shape[-1] // 2]
+            parts = frame(audio, len(kernels), self.hop_samples >> octave)[..., :frames, :] @ kernels
+            octaves.append((parts.unflatten(-1, (2, BINS_PER_OCTAVE, -1)).square().sum(-3) + 1e-20).sqrt())
+        return torch.cat(octaves[::-1], -2)

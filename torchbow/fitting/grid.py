@@ -1,0 +1,47 @@
+"""The grid search of Terasawa, Berger and Smith (2005, section 4)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow.fitting.steady import PAPER_FRAMES, Attempts, Note
+from torchbow.synth.waveguide import Clarinet, Waveguide
+
+DISTANCES = ("mean", "deviation", "both")
+
+_CLARINET = {"pressure": (0.5, 1.2, 20), "noise": (0.0, 0.4, 10)}
+_BOWED = {"force": (0.9, 3.0, 20), "noise": (0.0, 0.04, 10)}
+
+
+class Grid(NamedTuple):
+    """The values of the two controls by name, and the distances of eq. 1 to 3 at each pair, ``(3, 20, 10)``."""
+
+    axes: dict[str, Tensor]
+    distances: Tensor
+
+    def best(self, distance: str) -> dict[str, Tensor]:
+        """The lowest point of one of ``DISTANCES``, moved along each axis to the foot of a parabola (section 4.2)."""
+        table = self.distances[DISTANCES.index(distance)]
+        row, column = divmod(int(table.argmin()), table.shape[1])
+        found = {}
+        for (name, axis), line, k in zip(self.axes.items(), (table[:, column], table[row]), (row, column)):
+            found[name] = axis[k]
+            if 0 < k < len(axis) - 1:
+                a, b, c = line[k - 1 : k + 2]
+                found[name] = axis[k] + (axis[1] - axis[0]) * (a - c) / (2 * (a - 2 * b + c)).clamp(min=1e-12)
+        return found
+
+
+@torch.no_grad()
+def search_grid(instrument: Waveguide, note: Note, seed: int) -> Grid:
+    """Try 20 pressures, or bow forces, with 10 noise gains."""
+    ranges = _CLARINET if isinstance(instrument, Clarinet) else _BOWED
+    axes = {name: torch.linspace(*limits, device=note.steady.device) for name, limits in ranges.items()}
+    attempts, pairs = Attempts(instrument, note, seed, PAPER_FRAMES), torch.cartesian_prod(*axes.values())
+    statistics = torch.cat(
+        [torch.cat(attempts.loss.statistics(attempts(**dict(zip(axes, block.T)))), -1) for block in pairs.split(50)]
+    )
+    means, deviations = (statistics - attempts.target[:26]).square().unflatten(-1, (2, -1)).sum(-1).T
+    both = means / means.max() + deviations / deviations.max()
+    return Grid(axes, torch.stack([means, deviations, both]).unflatten(-1, [len(axis) for axis in axes.values()]))

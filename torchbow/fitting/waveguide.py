@@ -1,0 +1,164 @@
+"""From a recording to the controls of a waveguide clarinet or bowed string."""
+
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, reporting, windows
+from torchbow.features.conditioning import check_recording
+from torchbow.features.frames import in_chunks
+from torchbow.features.loudness import Loudness
+from torchbow.features.mfcc import MFCC
+from torchbow.features.resampling import resample
+from torchbow.fitting.grid import DISTANCES, Grid, search_grid
+from torchbow.fitting.posterior import sample_posterior
+from torchbow.fitting.steady import FRAME_RATE, HOP, Note, find_notes, mfcc_slopes
+from torchbow.fitting.waveguide_descent import Space, descend
+from torchbow.pitch.one_voice import PitchTrack, track_pitch
+from torchbow.synth.body import INSTRUMENTS
+from torchbow.synth.waveguide import Waveguide
+from torchbow.synth.waveguide_fit import WAVEGUIDE_RATE, WaveguideFit, waveguide_named
+
+_STEPS = 7
+_FOLLOW = 12  # frames to either side
+
+
+class _Take(NamedTuple):
+    audio: Tensor
+    track: PitchTrack
+    notes: list[Note]
+    body: str
+    instrument: Waveguide
+
+    def longest(self) -> Note:
+        if not self.notes:
+            raise ValueError("no steady note was found; use a recording of one that lasts 0.1 s or more")
+        return max(self.notes, key=lambda note: note.stop - note.start)
+
+
+def _listen(audio: Tensor, sample_rate: int, name: str) -> _Take:
+    check_recording(audio)
+    audio = resample(audio.detach().float() - audio.mean(), sample_rate, WAVEGUIDE_RATE)
+    track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=55, highest_hz=2200)
+    notes = find_notes(audio, track)
+    lowest = min((float(note.f0_hz.median()) for note in notes), default=440)
+    body = "violin" if lowest > 0.9 * INSTRUMENTS["violin"].lowest_hz else "cello"
+    return _Take(audio, track, notes, body, waveguide_named(name, body).to(audio.device))
+
+
+def fit_waveguide(
+    audio: Tensor,
+    sample_rate: int,
+    *,
+    instrument: str = "clarinet",
+    method: Literal["gradient", "grid"] = "gradient",
+    free: Collection[str] | None = None,
+    distance: str = "both",
+    steps: int = _STEPS,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> WaveguideFit:
+    """Fit each note's steady part by its MFCCs, and let the pitch, the level and the equaliser follow the recording.
+
+    Args:
+        audio: A note or a phrase, ``(samples,)``.
+        sample_rate: Samples a second.
+        instrument: ``"clarinet"``, or ``"bowed"``, which takes a cello's body for notes below the violin's.
+        method: ``"grid"`` is the paper's search over two controls.
+        free: The controls that the gradient method fits, if not all. The others keep their defaults.
+        distance: What the grid compares: the MFCCs' ``"mean"``, their ``"deviation"``, or ``"both"``.
+        steps: Steps of gradient descent for each note.
+        seed: Which noise the fit is made with, and plays.
+        progress: Told the fraction that is done.
+    """
+    if method not in ("gradient", "grid") or distance not in DISTANCES:
+        raise ValueError(
+            f"the method is gradient or grid and the distance one of {DISTANCES}, not {method!r} and {distance!r}"
+        )
+    take = _listen(audio, sample_rate, instrument)
+    space, found = Space(take.instrument, free), []
+    for note in reporting(take.notes, progress):
+        if method == "grid":
+            found.append(search_grid(take.instrument, note, seed).best(distance))
+        else:
+            found.append(space.controls(descend(take.instrument, note, space, steps, seed)))
+    f0_hz = take.track.f0_hz.clamp(take.instrument.lowest_hz, take.instrument.highest_hz)
+    fit = WaveguideFit({"f0_hz": f0_hz}, float(FRAME_RATE), sample_rate, len(audio), instrument, take.body, seed)
+    if not found:
+        warnings.warn("no steady note was found, so the fit is silent", stacklevel=2)
+        return fit.with_controls(level_db=torch.full_like(f0_hz, -200))
+
+    # Each frame takes the controls of its note, or of the next one, which then has time to speak.
+    frames = torch.arange(len(f0_hz), device=f0_hz.device)
+    starts, stops = (torch.tensor(edges, device=f0_hz.device) for edges in zip(*(note[:2] for note in take.notes)))
+    owner = torch.bucketize(frames, (stops[:-1] + starts[1:]) // 2, right=True)
+    fit = fit.with_controls(f0_hz=f0_hz[frames.clamp(starts[owner], stops[owner] - 1)])
+    fit = fit.with_controls(**{name: torch.stack([controls[name] for controls in found])[owner] for name in found[0]})
+    if space.equaliser in fit.controls:
+        drift = _following_timbre(fit, take, (frames >= starts[owner] + 3) & (frames < stops[owner] - 3), owner)
+        fit = fit.with_controls(**{space.equaliser: fit.controls[space.equaliser] + drift})
+    return fit.with_controls(level_db=_following_level(fit, take))
+
+
+def _side_by_side(feature: Callable[[Tensor], Tensor], fit: WaveguideFit, take: _Take) -> list[Tensor]:
+    """A feature of the recording and of the fit's sound, at each of the fit's frames."""
+    played = replace(fit, sample_rate=WAVEGUIDE_RATE, length=len(take.audio)).render()
+    frames = torch.arange(len(fit.times)).clamp(max=len(played) // HOP)
+    return [in_chunks(feature, audio, HOP, margin=3)[frames] for audio in (take.audio, played)]
+
+
+def _following_timbre(fit: WaveguideFit, take: _Take, inside: Tensor, owner: Tensor) -> Tensor:
+    """The change of the equaliser that follows the MFCCs through each note, over about a quarter of a second."""
+    mfcc = MFCC(WAVEGUIDE_RATE, hop=1 / (3 * FRAME_RATE)).to(take.audio.device)
+
+    def each_frame(audio: Tensor) -> Tensor:
+        return windows(mfcc(audio).T, 1).mean(-1).T[::3, 1:]
+
+    wanted, own = _side_by_side(each_frame, fit, take)
+    weights = (windows(inside, _FOLLOW) & (windows(owner, _FOLLOW) == owner[:, None])).float()
+    errors = torch.einsum("ctw,tw->tc", windows((wanted - own).T, _FOLLOW), weights) / (
+        weights.sum(-1, keepdim=True) + 1
+    )
+    slopes = mfcc_slopes(mfcc)[:, 1:]
+    return torch.linalg.solve(slopes @ slopes.T + 2e-4 * torch.eye(len(slopes)).to(slopes), slopes @ errors.T).T.clamp(
+        -12, 12
+    )
+
+
+def _following_level(fit: WaveguideFit, take: _Take) -> Tensor:
+    """The gain that gives the recording's loudness. Where the loop falters, it is not made up for in full."""
+    wanted, own = _side_by_side(Loudness(WAVEGUIDE_RATE).to(take.audio.device), fit, take)
+    return (
+        wanted
+        - own.maximum(windows(own, 10).amax(-1) - 10).clamp(min=-50)
+        - 40 * ~windows(take.track.voiced, 5).any(-1)
+    )
+
+
+def distance_grid(audio: Tensor, sample_rate: int, instrument: str) -> Grid:
+    """The paper's distances for the longest note of a recording."""
+    take = _listen(audio, sample_rate, instrument)
+    return search_grid(take.instrument, take.longest(), 0)
+
+
+def waveguide_posterior(
+    audio: Tensor,
+    sample_rate: int,
+    *,
+    instrument: str = "clarinet",
+    free: Collection[str] | None = None,
+    draws: int = 400,
+    seed: int = 0,
+) -> dict[str, Tensor]:
+    """Draws ``(draws, ...)`` of each control for a recording's longest note, on the CPU.
+
+    Their quantiles are credible intervals. The arguments are those of :func:`fit_waveguide`.
+    """
+    take = _listen(audio, sample_rate, instrument)
+    space, note = Space(take.instrument, free), take.longest()
+    fitted = descend(take.instrument, note, space, _STEPS, seed)
+    return space.controls(sample_posterior(take.instrument, note, space, fitted, draws, seed).float())

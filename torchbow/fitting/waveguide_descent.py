@@ -1,0 +1,151 @@
+"""A note's waveguide controls by gradient descent from several starts."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow.fitting.steady import PAPER_FRAMES, Attempts, Note
+from torchbow.synth.waveguide import BANDS, Clarinet, Waveguide
+
+
+class Range(NamedTuple):
+    """Where a control is looked for: on a log scale, unless ``low`` is zero."""
+
+    low: float
+    high: float
+
+    def value(self, raw: Tensor) -> Tensor:
+        share = raw.sigmoid()
+        return self.low * (self.high / self.low) ** share if self.low else self.high * share
+
+    def raw(self, value: Tensor) -> Tensor:
+        return (
+            (value / self.low).log() / torch.tensor(self.high / self.low).log() if self.low else value / self.high
+        ).logit(0.02)
+
+
+# The loss is flat where the reed shuts, and misleads below the threshold, so the search stays inside.
+_CLARINET = {
+    "pressure": Range(0.54, 1.1),
+    "noise": Range(0.005, 0.45),
+    "stiffness": Range(0.85, 1.18),
+    "loss": Range(0.025, 0.1),
+    "damping": Range(0.0, 0.51),
+    "vibrato": Range(0.0, 0.02),
+}
+# MFCCs would as soon drown a string in noise or let it slip twice a period, so those are out of bounds too.
+_BOWED = {
+    "force": Range(0.9, 3.0),
+    "noise": Range(0.002, 0.04),
+    "speed": Range(0.14, 0.28),
+    "position": Range(0.08, 0.2),
+    "loss": Range(0.025, 0.1),
+    "rounding": Range(0.001, 0.016),
+}
+EQUALISER_DB = 6.0  # the unit of the equaliser's raw values
+
+_SCAN, _STARTS = (9, 4), 3
+_PULL, _SOFT = 0.02, 0.03  # of the defaults on the lesser controls; it grows like |x|, so needless ones stay put
+_PROBE = 0.1  # raw distance over which the curvature is measured
+_DAMPINGS = (1e-3, 0.1)
+_QUIET = 0.08  # the RMS below which a loop no longer counts as sounding
+
+
+class Space:
+    """The controls that are fitted, as one vector of unbounded raw values. The first two are the grid's."""
+
+    def __init__(self, instrument: Waveguide, free: Collection[str] | None) -> None:
+        ranges, self.equaliser = _CLARINET if isinstance(instrument, Clarinet) else _BOWED, instrument.equaliser
+        names = [*ranges, self.equaliser]
+        if free is not None and (not free or set(free) - set(names)):
+            raise ValueError(f"the controls that can be fitted are {', '.join(names)}; not {', '.join(free) or 'none'}")
+        self.ranges = {name: limits for name, limits in ranges.items() if free is None or name in free}
+        self.bands = BANDS * (free is None or self.equaliser in free)
+        self.searched = [k for k, name in enumerate(self.ranges) if name in names[:2]]
+        defaults = [
+            float(limits.raw(torch.tensor(instrument.controls[name].default))) for name, limits in self.ranges.items()
+        ]
+        self.default = torch.tensor(defaults + [0.0] * self.bands)
+
+    def controls(self, raw: Tensor) -> dict[str, Tensor]:
+        found = {name: limits.value(column) for (name, limits), column in zip(self.ranges.items(), raw.unbind(-1))}
+        return found | ({self.equaliser: EQUALISER_DB * raw[..., -BANDS:]} if self.bands else {})
+
+
+class _Objective:
+    """The paper's distance without the level, plus the pull of the defaults, for raw values ``(..., size)``."""
+
+    def __init__(self, attempts: Attempts, space: Space) -> None:
+        self.attempts, self.space, self.default = attempts, space, space.default.to(attempts.target)
+        self.pull = torch.full_like(self.default, _PULL)
+        self.pull[space.searched] = 0
+        self.equaliser_slopes = nn.functional.pad(attempts.equaliser_slopes()[: space.bands, 1:] * EQUALISER_DB, (0, 1))
+
+    def errors(self, raw: Tensor) -> Tensor:
+        """Errors of the statistics, and last a penalty for not sounding."""
+        audio = self.attempts(**self.space.controls(raw.reshape(-1, raw.shape[-1])))
+        early, late = (half.var(-1, keepdim=True) + 1e-12 for half in audio.tensor_split(2, -1))
+        quiet = (_QUIET**2 / late).log().relu()
+        if isinstance(
+            self.attempts.instrument, Clarinet
+        ):  # below the threshold, the tone it was eased in from dies away
+            quiet = quiet + 3 * ((early / late).log() - 0.1).relu()
+        errors = torch.cat([(self.attempts.statistics(audio) - self.attempts.target)[:, 1:], quiet], -1)
+        return errors.reshape(*raw.shape[:-1], -1)
+
+    def total(self, raw: Tensor, errors: Tensor) -> Tensor:
+        return errors.square().sum(-1) + ((raw - self.default).square() + _SOFT**2).sqrt() @ self.pull
+
+    def step(self, raw: Tensor, first: bool) -> tuple[Tensor, Tensor]:
+        """One step for each of ``(starts, size)``, and the totals after it.
+
+        The gradient comes through the loop. The valleys are long and narrow, so it is scaled by a Gauss-Newton
+        curvature from nearby runs. Those also give a smoothed gradient, which does better where stick and slip
+        make the exact one rough. The best of several such steps is taken, if any helps.
+        """
+        with torch.enable_grad():
+            errors = self.errors(raw.requires_grad_())
+            now = self.total(raw, errors)
+            (exact,) = torch.autograd.grad(now.sum(), raw)
+        raw, eye = raw.detach(), torch.eye(raw.shape[-1]).to(raw)
+        slopes = self.equaliser_slopes.expand(len(raw), -1, -1)
+        if self.space.ranges:
+            probed = self.errors(raw[:, None] + _PROBE * eye[: len(self.space.ranges)])
+            slopes = torch.cat([(probed - errors[:, None]) / _PROBE, slopes], 1)
+        stiffness = self.pull / ((raw - self.default).square() + _SOFT**2).sqrt().clamp(min=float(first))
+        smoothed = 2 * (slopes @ errors[..., None])[..., 0] + stiffness * (raw - self.default)
+        curvature = 2 * slopes @ slopes.mT + stiffness.diag_embed()
+        moves = [
+            torch.linalg.solve(curvature + damping * eye, torch.stack([exact, smoothed], -1)).mT
+            for damping in _DAMPINGS
+        ]
+        tried = (raw[:, None] - torch.cat(moves, 1).nan_to_num().clamp(-1.5, 1.5)).clamp(-5, 5)
+        totals, best = torch.cat([now[:, None], self.total(tried, self.errors(tried))], 1).min(1)
+        return torch.cat([raw[:, None], tried], 1)[range(len(raw)), best], totals
+
+
+@torch.no_grad()
+def descend(instrument: Waveguide, note: Note, space: Space, steps: int, seed: int) -> Tensor:
+    """The raw values that play a note's steady part best.
+
+    A coarse scan of the two main controls gives the starts. All of them descend on 0.2 s for half of the steps,
+    and the best goes on alone, on the whole steady part.
+    """
+    objective = _Objective(Attempts(instrument, note, seed, PAPER_FRAMES), space)
+    scan = objective.default.repeat(*_SCAN, 1)
+    grid = torch.stack(torch.meshgrid(*(torch.linspace(-2.4, 2.4, count) for count in _SCAN), indexing="ij"), -1)
+    scan[..., space.searched] = grid[..., : len(space.searched)].to(scan)
+    errors = objective.errors(scan)
+    # A soft and a hard breath can sound much alike, so each part of the range gets a start.
+    noises, ranks = errors.square().sum(-1).argmin(-1), (errors[..., :25].square().sum(-1) + errors[..., -1]).amin(-1)
+    pressures = ranks.view(_STARTS, -1).argmin(-1) + torch.arange(
+        0, len(ranks), len(ranks) // _STARTS, device=ranks.device
+    )
+    raw = scan[pressures, noises[pressures]]
+    for step in range(steps):
+        raw, totals = objective.step(raw, first=not step)
+        if step == (steps - 1) // 2:
+            raw, objective = raw[totals.argmin(), None], _Objective(Attempts(instrument, note, seed), space)
+    return raw[0]

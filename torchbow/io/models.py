@@ -1,0 +1,49 @@
+"""Trained models on disk."""
+
+from pathlib import Path
+
+import torch
+
+from torchbow._saved import restored, unpack
+from torchbow.synth.performer import Performer
+from torchbow.io.files import FileError, PathLike, existing_file, writing
+from torchbow.transcription.base import Transcriber
+from torchbow.transcription.models import KINDS, packed, read_model
+
+
+def save_model(path: PathLike, model: Transcriber) -> None:
+    """Write a piano model as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
+    with writing(path) as temporary:
+        torch.save(packed(model), temporary)
+
+
+def load_model(source: PathLike = "default") -> Transcriber:
+    """The shipped piano model, a saved one, or the one in a training run's folder. It is frozen, on the CPU."""
+    path = Path(source)
+    if source in ("default", "deep-kernel"):
+        return read_model()
+    if source in KINDS and not path.exists():
+        raise FileError(
+            source, f"has no shipped weights; run torchbow train --config {source} --data.folder PAIRS -o {source}"
+        )
+    path = existing_file(path / "model.pt" if path.is_dir() else path)
+    try:
+        return read_model(path)
+    except ValueError as error:
+        raise FileError(path, str(error)) from None
+
+
+def save_performer(path: PathLike, performer: Performer) -> None:
+    """Write a performer as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
+    weights = {name: value.cpu() for name, value in performer.state_dict().items()}
+    with writing(path) as temporary:
+        torch.save({"kind": "performer", "version": 1, "options": performer.options, "weights": weights}, temporary)
+
+
+def load_performer(path: PathLike) -> Performer:
+    """A performer that this or any earlier release saved, on the CPU."""
+    path = existing_file(path)
+    try:
+        return restored(unpack(path, {"performer": 1}), Performer)
+    except ValueError as error:
+        raise FileError(path, str(error)) from None

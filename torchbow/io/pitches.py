@@ -1,0 +1,40 @@
+"""Voices as MIREX text and as MIDI with pitch bends."""
+
+import mido
+
+from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.io.files import PathLike, writing
+from torchbow.io.midi import note_events, write_events
+from torchbow.music.notes import Notes
+from torchbow.music.units import hz_to_midi
+from torchbow.pitch.voices import Voices
+from torchbow.synth.vibrato import note_spans
+
+_BEND_RANGE = 2  # semitones, as General MIDI has it
+_SHORTEST = 4  # frames
+
+
+def save_pitches(path: PathLike, voices: Voices) -> None:
+    """A line a frame: the time, and then each pitch that sounds, in Hz."""
+    with writing(path) as temporary, temporary.open("w") as file:
+        for time, row in zip(voices.times.tolist(), voices.f0_hz.tolist()):
+            file.write("\t".join(f"{value:.2f}" for value in (time, *(hz for hz in row if hz > 0))) + "\n")
+
+
+def save_bent_midi(path: PathLike, voices: Voices) -> None:
+    """A track and a channel for each voice, whose bends follow its pitch."""
+    tracks = []
+    for channel, pitch in enumerate(hz_to_midi(voices.f0_hz.cpu()).T):
+        rows, bends = [], []
+        for start, stop in note_spans(pitch, pitch.isfinite(), 1 / ANALYSIS_HOP):
+            if stop - start >= _SHORTEST:
+                key = round(float(pitch[start:stop].median()))
+                rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key))
+                wheel = ((pitch[start:stop] - key) * 8192 / _BEND_RANGE).round().clamp(-8192, 8191).int().tolist()
+                bends += [
+                    (k * ANALYSIS_HOP, mido.Message("pitchwheel", channel=channel, pitch=x))
+                    for k, x in enumerate(wheel, start)
+                ]
+        violin = 0.0, mido.Message("program_change", channel=channel, program=40)
+        tracks.append([violin, *bends, *note_events(Notes.from_rows(rows), channel)])
+    write_events(path, *tracks)

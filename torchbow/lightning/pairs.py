@@ -1,0 +1,111 @@
+"""Finding audio and MIDI pairs in a folder, and checking them before any training."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import soundfile
+import torch
+from torch import Tensor
+
+from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES
+from torchbow.features.conditioning import LEVEL, channel_weights
+from torchbow.features.frames import loud_level, power, spectrum
+from torchbow.features.resampling import ANALYSIS_RATE, resample
+from torchbow.io import FileError, load_pedal, load_score
+from torchbow.io.audio import opened
+from torchbow.io.text import read_table
+from torchbow.music.notes import Notes
+from torchbow.music.rolls import with_pedal
+from torchbow.music.units import midi_to_hz, power_to_db
+
+_PROBES, _PROBE_SECONDS = 5, 4.0
+_LEAST_RISE_DB = 2.0
+
+
+class Pair(NamedTuple):
+    """A recording that stays on disk, with its notes, and the channel weights that bring it to ``LEVEL``."""
+
+    audio: Path
+    notes: Notes
+    seconds: float
+    weights: Tensor
+
+    def read(self, start: float, samples: int) -> Tensor:
+        """Conditioned audio from ``start`` on, with silence beyond the end."""
+        channels, rate = _read(self.audio, start, samples / ANALYSIS_RATE)
+        mono = self.weights @ channels
+        mono = resample(mono - mono.mean(), rate, ANALYSIS_RATE)[:samples]
+        return torch.nn.functional.pad(mono, (0, samples - len(mono)))
+
+
+def _read(path: Path, start: float, seconds: float) -> tuple[Tensor, int]:
+    with opened(path) as file:
+        try:
+            file.seek(round(start * file.samplerate))
+            channels = torch.from_numpy(file.read(round(seconds * file.samplerate), "float32", always_2d=True)).T
+        except soundfile.SoundFileError:
+            channels = torch.zeros(0)
+        if not channels.numel() or not channels.isfinite().all():
+            raise FileError(path, "is cut short or has NaN samples; replace it")
+        return channels, file.samplerate
+
+
+def find_pairs(folder: Path) -> dict[str, list[Pair]]:
+    """The pairs under a folder by MAESTRO's split, or all under ``"train"``. Every bad file is named at once."""
+    found: dict[Path, tuple[list[Path], list[Path]]] = defaultdict(lambda: ([], []))
+    for path in sorted(folder.rglob("*")):
+        if path.suffix.lower() in AUDIO_SUFFIXES + MIDI_SUFFIXES and not path.name.startswith("."):
+            found[path.with_suffix("")][path.suffix.lower() in MIDI_SUFFIXES].append(path)
+    if not found:
+        raise FileError(folder, "holds no audio and MIDI files; name a folder of pairs that share a name")
+    rows = [row.cells for path in folder.glob("maestro*.csv") for row in read_table(path, ("split", "midi_filename"))]
+    splits = {(folder / row["midi_filename"]).with_suffix(""): row["split"] for row in rows}
+    pairs, problems = defaultdict(list), []
+    for stem, (audio, midi) in found.items():
+        try:
+            if not audio or not midi:
+                raise FileError(
+                    (audio + midi)[0], f"has no {'MIDI' if audio else 'audio'} of its name; add it or remove this"
+                )
+            if splits.get(stem) != "test":
+                pairs[splits.get(stem, "train")].append(_checked(audio[0], midi[0]))
+        except FileError as error:
+            problems.append(str(error))
+    if problems:
+        raise ValueError(" | ".join(problems[:20]) + f" | and {len(problems) - 20} more" * (len(problems) > 20))
+    return pairs
+
+
+def _checked(audio: Path, midi: Path) -> Pair:
+    """A few probes through the recording give its level, and show whether the MIDI's notes are in it."""
+    notes = with_pedal(load_score(midi, part="all").notes, load_pedal(midi))
+    with opened(audio) as file:
+        seconds = file.frames / file.samplerate
+    if notes.onsets[-1] > seconds + 0.1:
+        raise FileError(
+            midi, f"has notes until {notes.onsets[-1]:.0f} s, but its audio lasts {seconds:.0f} s; pair the right files"
+        )
+    count = min(int(seconds / _PROBE_SECONDS) + 1, _PROBES)
+    starts = (notes.onsets[torch.linspace(0, len(notes) - 1, count + 1)[:-1].long()] - 0.3).clamp(min=0).tolist()
+    blocks, rates = zip(*(_read(audio, start, _PROBE_SECONDS) for start in starts))
+    weights = channel_weights(blocks)
+    probes = [resample(weights @ (block - block.mean(-1, keepdim=True)), rates[0], ANALYSIS_RATE) for block in blocks]
+    rises = torch.cat([_rises(probe, start, notes) for probe, start in zip(probes, starts)])
+    if len(rises) >= 8 and rises.median() < _LEAST_RISE_DB:
+        raise FileError(midi, "has notes that are not in its audio at those times; pair the right files, or align them")
+    return Pair(audio, notes, seconds, weights * LEVEL / loud_level(torch.cat(probes), ANALYSIS_RATE).clamp(min=1e-7))
+
+
+def _rises(audio: Tensor, start: float, notes: Notes) -> Tensor:
+    """How many dB each note's first three partials gain at its onset."""
+    levels = power_to_db(power(spectrum(audio, torch.hann_window(1024), 256, 2048)))
+    frames = ((notes.onsets - start) * ANALYSIS_RATE / 256).round().long()
+    inside = (frames >= 3) & (frames < len(levels) - 3)
+    bins = (
+        (midi_to_hz(notes.pitches[inside])[:, None] * torch.arange(1, 4) * 2048 / ANALYSIS_RATE)
+        .round()
+        .long()
+        .clamp(max=1024)
+    )
+    return (levels[frames[inside, None] + 3, bins] - levels[frames[inside, None] - 3, bins]).mean(-1)

@@ -1,0 +1,76 @@
+"""Training a :class:`Performer` on recordings of one player."""
+
+from pathlib import Path
+
+import torch
+from pytorch_lightning import LightningDataModule, LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader, RandomSampler
+
+from torchbow.features.frames import in_chunks
+from torchbow.features.loudness import Loudness
+from torchbow.fitting.losses import loss_named
+from torchbow.io.audio import load_audio
+from torchbow._suffixes import AUDIO_SUFFIXES
+from torchbow.io.files import FileError
+from torchbow.io.models import save_performer
+from torchbow.pitch.one_voice import track_pitch
+from torchbow.synth.performer import Performer
+
+_RATE, _HOP = 24000, 240
+
+Example = tuple[Tensor, Tensor, Tensor]
+
+
+class SoloData(LightningDataModule):
+    """Excerpts of pitch, loudness and audio from solo recordings, which are held in memory (350 MB an hour).
+
+    Args:
+        folder: A folder of recordings, or one recording.
+        seconds: Length of an excerpt.
+        batch_size: Excerpts a step.
+        steps: Steps an epoch.
+    """
+
+    def __init__(self, folder: str, seconds: float = 1.5, batch_size: int = 4, steps: int = 200) -> None:
+        super().__init__()
+        self.folder, self.frames, self.batch_size, self.steps = Path(folder), round(100 * seconds), batch_size, steps
+
+    def setup(self, stage: str) -> None:
+        paths = [p for p in sorted(self.folder.rglob("*")) if p.suffix.lower() in AUDIO_SUFFIXES] if self.folder.is_dir() else [self.folder]
+        self.examples: list[Example] = []
+        for path in paths:
+            audio = load_audio(path, sample_rate=_RATE).samples
+            track, loudness = track_pitch(audio, _RATE), in_chunks(Loudness(_RATE), audio, _HOP, margin=3)
+            for start in range(0, len(loudness) - self.frames - 1, max(self.frames // 8, 1)):
+                frames = slice(start + 1, start + 1 + self.frames)  # a frame is reached at the end of its hop
+                if track.voiced[frames].any():
+                    self.examples.append((track.f0_hz[frames], loudness[frames], audio[start * _HOP :][: self.frames * _HOP]))
+        if not self.examples:
+            raise FileError(self.folder, f"has no recording of {self.frames / 100:g} s with a pitch; add some")
+
+    def train_dataloader(self) -> DataLoader[Example]:
+        sampler = RandomSampler(self.examples, num_samples=self.steps * self.batch_size)
+        return DataLoader(self.examples, self.batch_size, sampler=sampler)  # type: ignore[arg-type]
+
+
+class PerformerTask(LightningModule):
+    """Trains a :class:`Performer` at 24 kHz on :class:`SoloData`, and writes ``model.pt``."""
+
+    def __init__(self, instrument: str = "violin", width: int = 96, learning_rate: float = 2e-3) -> None:
+        super().__init__()
+        self.performer, self.loss = Performer(_RATE, instrument, width=width), loss_named("both", _RATE)
+        self.learning_rate = learning_rate
+
+    def training_step(self, batch: Example) -> Tensor:
+        f0_hz, loudness_db, audio = batch
+        loss = self.loss(self.performer(f0_hz, loudness_db), audio)
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), self.learning_rate)
+
+    def on_fit_end(self) -> None:
+        if self.trainer.is_global_zero:
+            save_performer(Path(self.trainer.default_root_dir) / "model.pt", self.performer)

@@ -1,0 +1,130 @@
+"""Random excerpts of audio and MIDI pairs, read from disk as they are needed."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from torchbow.features.resampling import ANALYSIS_RATE
+from torchbow.io import save_audio, save_midi
+from torchbow.lightning.pairs import Pair, find_pairs
+from torchbow.music.notes import Notes
+from torchbow.music.rolls import piano_rolls
+from torchbow.synth.plain_piano import synthetic_piano
+from torchbow.transcription.base import Excerpt
+from torchbow.transcription.practice import random_piece
+
+_VALIDATION_SECONDS, _VALIDATION_PIECES = 20, 16
+
+
+class Excerpts(Dataset[Excerpt]):
+    """Excerpt ``k`` depends on the seed and ``k`` alone, so a resumed or distributed run sees the same ones."""
+
+    def __init__(
+        self, pairs: Sequence[Pair], seconds: float, hop_samples: int, count: int, seed: Sequence[int], gain_db: float
+    ) -> None:
+        self.pairs, self.count, self.seed, self.gain_db = pairs, count, seed, gain_db
+        self.hop_samples, self.hops = hop_samples, round(seconds * ANALYSIS_RATE / hop_samples)
+        self.shares = np.array([pair.seconds for pair in pairs]) / sum(pair.seconds for pair in pairs)
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Excerpt:
+        random, hop = np.random.default_rng([*self.seed, index]), self.hop_samples / ANALYSIS_RATE
+        pair = self.pairs[random.choice(len(self.pairs), p=self.shares)]
+        start = random.uniform(0, max(pair.seconds - self.hops * hop, 0))
+        audio = pair.read(start, self.hops * self.hop_samples) * 10 ** (random.normal(0, self.gain_db) / 20)
+        return Excerpt(audio, piano_rolls(pair.notes, self.hops + 1, hop, start))
+
+
+class PianoData(LightningDataModule):
+    """Audio and MIDI files that share a name, anywhere under a folder, as in MAPS and MAESTRO.
+
+    Args:
+        folder: Where the pairs are.
+        generate: Without a folder, make up this many pieces on a synthetic piano.
+        seconds: Length of an excerpt.
+        batch_size: Excerpts a step, on each device.
+        steps: Steps an epoch.
+        validation: Share of the pieces that is held out, unless a MAESTRO table names them.
+        gain_db: Deviation of the random gain on each excerpt.
+        workers: Processes that read.
+        seed: Which excerpts are drawn.
+    """
+
+    def __init__(
+        self,
+        folder: str | None = None,
+        generate: int = 0,
+        seconds: float = 3.0,
+        batch_size: int = 3,
+        steps: int = 250,
+        validation: float = 0.1,
+        gain_db: float = 2.0,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not (folder or generate > 0) or min(seconds, batch_size, steps) <= 0 or not 0 <= validation < 1:
+            raise ValueError(
+                "the data needs a folder (--data.folder FOLDER), positive sizes and a validation share below 1"
+            )
+        self.folder, self.generate, self.seconds, self.batch_size = folder, generate, seconds, batch_size
+        self.steps, self.validation, self.gain_db, self.workers, self.seed = steps, validation, gain_db, workers, seed
+        self.training: list[Pair] = []
+
+    def _folder(self) -> Path:
+        assert self.trainer
+        return Path(self.folder) if self.folder else Path(self.trainer.default_root_dir) / "generated"
+
+    def prepare_data(self) -> None:
+        for number in range(0 if self.folder else self.generate):
+            random = np.random.default_rng([self.seed, number])
+            notes = random_piece(10, random)
+            save_audio(self._folder() / f"{number}.wav", synthetic_piano(notes, 10, random), ANALYSIS_RATE)
+            save_midi(self._folder() / f"{number}.mid", notes)
+
+    def setup(self, stage: str) -> None:
+        splits = find_pairs(self._folder())
+        self.training, self.held_out = splits["train"], splits["validation"]
+        if not self.training:
+            raise ValueError(f"{self._folder()}: has no piece for training; add some")
+        if not self.held_out:
+            order = np.random.default_rng(self.seed).permutation(len(self.training))
+            pairs, count = [self.training[k] for k in order], int(np.ceil(self.validation * (len(order) - 1)))
+            self.training, self.held_out = pairs[count:], pairs[:count] or pairs
+
+    def excerpts(self, epoch: int, count: int) -> DataLoader[Excerpt]:
+        """``count`` batches of one epoch. Epoch 0 is for what a model takes before its first step."""
+        assert self.trainer
+        hop_samples = self.trainer.lightning_module.model.hop_samples
+        dataset = Excerpts(
+            self.training, self.seconds, hop_samples, count * self.batch_size, (self.seed, epoch), self.gain_db
+        )  # type: ignore[arg-type]
+        return DataLoader(dataset, self.batch_size, num_workers=self.workers)
+
+    def train_dataloader(self) -> DataLoader[Excerpt]:
+        assert self.trainer
+        return self.excerpts(self.trainer.current_epoch + 1, self.steps * self.trainer.world_size)
+
+    def validation_pieces(self) -> list[tuple[torch.Tensor, Notes]]:
+        """The middle of some held-out pieces, with the notes on that clock."""
+        pieces = []
+        for pair in self.held_out[:_VALIDATION_PIECES]:
+            seconds = min(
+                pair.seconds,
+                _VALIDATION_SECONDS * min(_VALIDATION_PIECES // len(self.held_out[:_VALIDATION_PIECES]), 3),
+            )
+            start = (pair.seconds - seconds) / 2
+            notes = replace(pair.notes, onsets=pair.notes.onsets - start, offsets=pair.notes.offsets - start)
+            pieces.append((pair.read(start, round(seconds * ANALYSIS_RATE)), notes))
+        return pieces
+
+    def val_dataloader(self) -> DataLoader[tuple[torch.Tensor, torch.Tensor]]:
+        pieces = [(audio, torch.tensor(notes.rows(), dtype=torch.float64)) for audio, notes in self.validation_pieces()]
+        return DataLoader(pieces, batch_size=None)  # type: ignore[arg-type]

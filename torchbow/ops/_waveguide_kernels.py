@@ -1,0 +1,151 @@
+"""CPU kernels of the waveguide loops.
+
+``controls[k]`` and ``controls[k + 1]`` are the ends of hop ``k``. A delay line is the whole history of its
+wave, which begins with the past that the caller hands in, so an adjoint finds all that it needs there.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from torchbow.ops._backend import kernel
+
+REED_OFFSET, BOW_OFFSET = 0.7, 0.75
+
+_TINY = 1e-30  # keeps dying waves out of the denormal range, where arithmetic is slow
+_HUGE = 1e15  # where the adjoint of a chaotic regime is cut off
+
+
+@kernel
+def _at(controls: ndarray, k: int, row: int, ramp: float) -> float:
+    return controls[k, row] + ramp * (controls[k + 1, row] - controls[k, row])
+
+
+@kernel
+def _back(now: int, delay: float) -> tuple[np.uint64, float]:
+    """The sample that lies the whole part of a delay ago, and the fraction left. Unsigned indices need no wrap."""
+    whole = int(delay)
+    return np.uint64(now - whole), delay - whole
+
+
+@kernel
+def _share(d_controls: ndarray, k: int, ramp: float, gradients: tuple[float, ...]) -> None:
+    for row in range(len(gradients)):
+        d_controls[k, row] += (1 - ramp) * gradients[row]
+        d_controls[k + 1, row] += ramp * gradients[row]
+
+
+@kernel
+def _bounded(value: float) -> float:
+    return min(max(value, -_HUGE), _HUGE) if abs(value) > _TINY else 0.0
+
+
+@kernel
+def reed(controls: ndarray, noise: ndarray, past: ndarray, waves: ndarray) -> None:
+    """Controls: delay, pressure, noise gain, reed slope, reflection gain, damping."""
+    hop, start, one = len(noise) // (len(controls) - 1), past.shape[1], np.uint64(1)
+    wave = waves[0]
+    wave[:start] = past[0]
+    for k in range(len(controls) - 1):
+        for i in range(hop):
+            n, ramp = k * hop + i, i / hop
+            tap, fraction = _back(start + n, _at(controls, k, 0, ramp))
+            near = wave[tap] + fraction * (wave[tap - one] - wave[tap])
+            far = wave[tap - one] + fraction * (wave[tap - one - one] - wave[tap - one])
+            mouth = _at(controls, k, 1, ramp) * (1 + _at(controls, k, 2, ramp) * noise[n])
+            drop = -_at(controls, k, 4, ramp) * (near + _at(controls, k, 5, ramp) * (far - near)) - mouth
+            wave[start + n] = mouth + drop * min(max(REED_OFFSET - _at(controls, k, 3, ramp) * drop, -1.0), 1.0) + _TINY
+
+
+@kernel
+def reed_adjoint(
+    controls: ndarray, noise: ndarray, waves: ndarray, d_waves: ndarray, d_controls: ndarray, carried: ndarray
+) -> None:
+    hop, start, one = len(noise) // (len(controls) - 1), waves.shape[1] - len(noise), np.uint64(1)
+    wave, d_wave = waves[0], carried[0]
+    d_wave[:] = d_waves[0]
+    for k in range(len(controls) - 2, -1, -1):
+        for i in range(hop - 1, -1, -1):
+            n, ramp = k * hop + i, i / hop
+            tap, fraction = _back(start + n, _at(controls, k, 0, ramp))
+            pressure, breath = _at(controls, k, 1, ramp), 1 + _at(controls, k, 2, ramp) * noise[n]
+            slope, gain, damping = _at(controls, k, 3, ramp), _at(controls, k, 4, ramp), _at(controls, k, 5, ramp)
+            first, second = wave[tap - one] - wave[tap], wave[tap - one - one] - wave[tap - one]
+            near, far = wave[tap] + fraction * first, wave[tap - one] + fraction * second
+            returned = near + damping * (far - near)
+            drop = -gain * returned - pressure * breath
+            opening, d_out = REED_OFFSET - slope * drop, _bounded(d_wave[start + n])
+            d_opening = d_out * drop if abs(opening) < 1 else 0.0
+            d_drop = d_out * min(max(opening, -1.0), 1.0) - slope * d_opening
+            d_mouth, d_returned = d_out - d_drop, -gain * d_drop
+            d_near, d_far = d_returned * (1 - damping), d_returned * damping
+            d_wave[tap] += d_near * (1 - fraction)
+            d_wave[tap - one] += d_near * fraction + d_far * (1 - fraction)
+            d_wave[tap - one - one] += d_far * fraction
+            d_delay, d_noise = d_near * first + d_far * second, d_mouth * pressure * noise[n]
+            gradients = (
+                d_delay,
+                d_mouth * breath,
+                d_noise,
+                -d_opening * drop,
+                -d_drop * returned,
+                d_returned * (far - near),
+            )
+            _share(d_controls, k, ramp, gradients)
+
+
+@kernel
+def bow(controls: ndarray, noise: ndarray, past: ndarray, waves: ndarray) -> None:
+    """Controls: nut delay, bridge delay, bow speed, noise gain, friction slope, bridge gain, bridge pole.
+
+    Wave 0 leaves the bow for the nut, and wave 1, low-passed as it leaves, for the bridge.
+    """
+    hop, start, one = len(noise) // (len(controls) - 1), past.shape[1], np.uint64(1)
+    waves[:, :start] = past
+    nut, bridge = waves[0], waves[1]
+    for k in range(len(controls) - 1):
+        for i in range(hop):
+            n, ramp = k * hop + i, i / hop
+            a, fa = _back(start + n, _at(controls, k, 0, ramp))
+            b, fb = _back(start + n, _at(controls, k, 1, ramp))
+            from_nut = -(nut[a] + fa * (nut[a - one] - nut[a]))
+            from_bridge = -_at(controls, k, 5, ramp) * (bridge[b] + fb * (bridge[b - one] - bridge[b]))
+            slip = _at(controls, k, 2, ramp) * (1 + _at(controls, k, 3, ramp) * noise[n]) - from_nut - from_bridge
+            push = slip / max(abs(_at(controls, k, 4, ramp) * slip) + BOW_OFFSET, 1.0) ** 4 + _TINY
+            nut[start + n] = from_bridge + push
+            pole = _at(controls, k, 6, ramp)
+            bridge[start + n] = pole * bridge[start + n - 1] + (1 - pole) * (from_nut + push)
+
+
+@kernel
+def bow_adjoint(
+    controls: ndarray, noise: ndarray, waves: ndarray, d_waves: ndarray, d_controls: ndarray, carried: ndarray
+) -> None:
+    hop, start, one = len(noise) // (len(controls) - 1), waves.shape[1] - len(noise), np.uint64(1)
+    carried[:] = d_waves
+    nut, bridge, d_nut, d_bridge = waves[0], waves[1], carried[0], carried[1]
+    for k in range(len(controls) - 2, -1, -1):
+        for i in range(hop - 1, -1, -1):
+            n, ramp = k * hop + i, i / hop
+            a, fa = _back(start + n, _at(controls, k, 0, ramp))
+            b, fb = _back(start + n, _at(controls, k, 1, ramp))
+            speed, hair = _at(controls, k, 2, ramp), 1 + _at(controls, k, 3, ramp) * noise[n]
+            slope, gain, pole = _at(controls, k, 4, ramp), _at(controls, k, 5, ramp), _at(controls, k, 6, ramp)
+            returned = bridge[b] + fb * (bridge[b - one] - bridge[b])
+            slip = speed * hair + nut[a] + fa * (nut[a - one] - nut[a]) + gain * returned
+            base = abs(slope * slip) + BOW_OFFSET
+            grip = 1 / max(base, 1.0) ** 4
+            d_out, d_filtered = _bounded(d_nut[start + n]), _bounded(d_bridge[start + n])
+            d_bridge[start + n - 1] += pole * d_filtered
+            d_push = d_out + (1 - pole) * d_filtered
+            d_base = -4 * d_push * slip * grip / base if base > 1 else 0.0
+            d_slip = d_push * grip + d_base * (slope if slip > 0 else -slope)
+            d_read, d_returned = d_slip - (1 - pole) * d_filtered, gain * (d_slip - d_out)
+            d_nut[a] += d_read * (1 - fa)
+            d_nut[a - one] += d_read * fa
+            d_bridge[b] += d_returned * (1 - fb)
+            d_bridge[b - one] += d_returned * fb
+            d_nut_delay, d_bridge_delay = d_read * (nut[a - one] - nut[a]), d_returned * (bridge[b - one] - bridge[b])
+            d_noise, d_gain = d_slip * speed * noise[n], (d_slip - d_out) * returned
+            d_pole = d_filtered * (bridge[start + n - 1] - bridge[start + n]) / (1 - pole)
+            gradients = d_nut_delay, d_bridge_delay, d_slip * hair, d_noise, d_base * abs(slip), d_gain, d_pole
+            _share(d_controls, k, ramp, gradients)

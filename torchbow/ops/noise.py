@@ -1,0 +1,48 @@
+"""Random numbers that depend on a seed and a position alone, so that any chunk can be rendered by itself."""
+
+from typing import Any
+
+import torch
+from numba.extending import register_jitable
+from numpy import ndarray
+from torch import Tensor
+
+from torchbow.ops._backend import Backend, cpu_op, kernel, uses_numba
+
+_MASK = 0xFFFFFFFF
+
+
+@register_jitable
+def _scramble(x: Any) -> Any:
+    """A hash of 32 bits, for an integer or a tensor of them."""
+    x = x & _MASK
+    for _ in range(3):
+        x = (x ^ (x >> 16)) * 0x45D9F3B & _MASK
+    return x ^ (x >> 16)
+
+
+@kernel
+def _fill(first: ndarray, _: int, __: object, out: ndarray) -> None:
+    start = first[0]
+    for k in range(len(out)):
+        out[k] = ((_scramble(start + k) >> 9) + 0.5) / (1 << 23)
+
+
+@cpu_op(_fill)
+def _uniform(first: Tensor, count: int, double: bool) -> Tensor:
+    return first.new_empty(len(first), count, dtype=torch.float64 if double else torch.float32)
+
+
+def draw_seed(generator: torch.Generator | None, device: torch.device) -> Tensor:
+    """A seed for :func:`uniform`."""
+    return torch.randint(1 << 31, (), generator=generator, device=device if generator is None else generator.device).to(
+        device
+    )
+
+
+def uniform(seed: Tensor, stream: int, start: int, count: int, dtype: torch.dtype, backend: Backend = None) -> Tensor:
+    """Numbers ``start`` to ``start + count`` of one stream of each seed, strictly between 0 and 1: ``(..., count)``."""
+    first = _scramble(_scramble(seed) + stream) + start
+    if uses_numba(backend, seed):
+        return _uniform(first.reshape(-1), count, dtype == torch.float64).reshape(*seed.shape, count)
+    return ((_scramble(first[..., None] + torch.arange(count, device=seed.device)) >> 9).to(dtype) + 0.5) / (1 << 23)

@@ -1,0 +1,91 @@
+"""Harmonic clustering as published (Kameoka et al. 2003), with its tracking and its measure of accuracy."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision, windows
+from torchbow.features.frames import bin_hz, fft_size, power, spectrum, to_samples
+from torchbow.music.units import hz_to_midi
+
+PAPER_HOP = 0.025
+
+
+class _Published(nn.Module):
+    def __init__(self, *, harmonics: int = 20, steps: int = 8) -> None:
+        super().__init__()
+        self.harmonics, self.steps = harmonics, steps
+
+    def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
+        """The factor by which each pitch moves. The axes are ``(..., bins, voices, harmonics)``."""
+        raise NotImplementedError
+
+    @full_precision
+    def forward(self, hz: Tensor, density: Tensor, f0_hz: Tensor) -> Tensor:
+        """Pitches ``(..., voices)`` from where they start, and a power spectrum ``(..., bins)`` at ``hz``."""
+        order = torch.arange(1, self.harmonics + 1, dtype=f0_hz.dtype, device=f0_hz.device)
+        density = (density / (density.sum(-1, keepdim=True) + 1e-12))[..., None, None]
+        for _ in range(self.steps):
+            f0_hz = f0_hz * self._step(
+                hz.clamp(min=1)[..., None, None], density, f0_hz[..., None, :, None] * order, order
+            )
+        return f0_hz
+
+
+class HarmonicKMeans(_Published):
+    """Section 3: each bin goes wholly to the nearest harmonic of any voice. Differentiable in the spectrum."""
+
+    def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
+        distance = (hz - centres).abs()
+        # A voice's last band ends half a fundamental above its last harmonic.
+        mass = density * ((distance == distance.amin((-2, -1), keepdim=True)) & (distance < centres / order / 2))
+        return ((mass * order * hz).sum((-3, -1)) + 1e-9) / ((mass * order * centres).sum((-3, -1)) + 1e-9)  # eq. 8
+
+
+class HarmonicEM(_Published):
+    """Section 4: equal Gaussians of a fixed ``width`` on the log-frequency axis share the bins. Differentiable."""
+
+    def __init__(self, *, harmonics: int = 20, width: float = 0.01, steps: int = 8) -> None:
+        super().__init__(harmonics=harmonics, steps=steps)
+        self.width = width
+
+    def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
+        errors = (hz / centres).log()
+        near = errors.abs().amin((-2, -1), keepdim=True) < 0.12  # rumble, a long way off, would outweigh the harmonics
+        mass = (
+            near * density * (-errors.square() / (2 * self.width**2)).flatten(-2).softmax(-1).view(errors.shape)
+        )  # eq. 17
+        return ((mass * errors).sum((-3, -1)) / (mass.sum((-3, -1)) + 1e-9)).exp()  # eq. 18
+
+
+@torch.no_grad()
+def follow_pitches(audio: Tensor, sample_rate: int, first_hz: Tensor, clustering: nn.Module | None = None) -> Tensor:
+    """Section 5.1: pitches ``(..., frames, voices)`` every 25 ms, each frame started from the one before.
+
+    Args:
+        audio: ``(..., samples)``.
+        sample_rate: Samples a second.
+        first_hz: The true pitches of the first frame, ``(..., voices)``.
+        clustering: :class:`HarmonicEM`, the default, or :class:`HarmonicKMeans`.
+    """
+    length, clustering = to_samples(2 * PAPER_HOP, sample_rate), clustering or HarmonicEM()
+    hz = bin_hz(fft_size(length), sample_rate, audio.device).to(audio.dtype)
+    window, hz = torch.hamming_window(length, device=audio.device), hz[hz < 5000]
+    pitches = [first_hz]
+    for frame in power(
+        spectrum(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))[..., : len(hz)]
+    ).unbind(-2):
+        pitches.append(clustering(hz, frame, pitches[-1]))
+    return torch.stack(pitches[1:], -2)
+
+
+def note_accuracy(f0_hz: Tensor, written: Sequence[int]) -> float:
+    """Eq. 19 and 20: the share of one voice's frames that its written notes, in order, account for."""
+    names, notes = hz_to_midi(windows(f0_hz, 2).mean(-1)).round(), torch.tensor(written)
+    count = torch.arange(len(notes) + 1)
+    costs = count
+    for frame, name in enumerate(names.cpu(), 1):
+        reached = torch.cat([torch.tensor([frame]), costs[1:].minimum(costs[:-1]) + (name != notes)])
+        costs = (reached - count).cummin(0).values + count  # each note that is skipped costs one
+    return 1 - int(costs[-1]) / len(names)

@@ -1,0 +1,49 @@
+"""Pulling voices apart, with the clusters' responsibilities as soft masks."""
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import full_precision, spans
+from torchbow.features.frames import bin_hz, fft_size, frame, magnitude, overlap_add, to_samples
+from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.pitch.clustering import cluster_harmonics
+from torchbow.pitch.voices import Voices
+
+_WINDOW = 0.085
+
+
+@full_precision
+def voice_masks(magnitudes: Tensor, hz: Tensor, f0_hz: Tensor, *, resolution_hz: float) -> Tensor:
+    """Each voice's share of each bin, ``(..., bins, voices)``. What is left of one belongs to no voice.
+
+    Args:
+        magnitudes: Spectra, ``(..., bins)``.
+        hz: The bins' frequencies.
+        f0_hz: The voices' pitches, NaN where one rests, ``(..., voices)``.
+        resolution_hz: The spread of a sinusoid's peak: about one over the window's seconds.
+    """
+    options = {"active": f0_hz.isfinite(), "harmonics": 80, "width": 0.004, "resolution_hz": resolution_hz, "steps": 1}
+    return cluster_harmonics(hz, magnitudes, f0_hz.nan_to_num(100), **options).responsibilities  # type: ignore[arg-type]
+
+
+def separate_voices(audio: Tensor, sample_rate: int, voices: Voices) -> Tensor:
+    """The sound of each voice of a recording, ``(voices, samples)``. Harmonics that coincide are shared out."""
+    hop = fft_size(to_samples(_WINDOW / 4, sample_rate))
+    window, hz = torch.hann_window(4 * hop).to(audio), bin_hz(4 * hop, sample_rate).to(audio)
+    frames = frame(torch.nn.functional.pad(audio, (hop, 2 * hop)), 4 * hop, hop)
+    nearest = (
+        ((torch.arange(len(frames)) - 1) * (hop / sample_rate / ANALYSIS_HOP))
+        .round()
+        .long()
+        .clamp(0, len(voices.times) - 1)
+    )
+    sounds = audio.new_zeros(voices.f0_hz.shape[1], (len(frames) + 3) * hop)
+    for span in spans(len(frames), 200):
+        spectra = torch.fft.rfft(frames[span] * window)
+        masks = voice_masks(
+            magnitude(spectra), hz, voices.f0_hz[nearest[span]], resolution_hz=sample_rate / len(window)
+        )
+        sounds[:, span.start * hop : (span.stop + 3) * hop] += overlap_add(
+            torch.fft.irfft(masks.permute(2, 0, 1) * spectra) * window / 1.5, hop
+        )
+    return sounds[:, 3 * hop : 3 * hop + len(audio)]

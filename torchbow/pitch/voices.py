@@ -1,0 +1,143 @@
+"""Any number of pitches at once: the salience proposes them, harmonic clustering places them, and they are linked."""
+
+import math
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, runs, spans, windows
+from torchbow.features.conditioning import conditioned
+from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
+from torchbow.features.loudness import Loudness
+from torchbow.features.peaks import spectral_peaks
+from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.music.units import hz_to_midi, midi_to_hz
+from torchbow.pitch.clustering import cluster_harmonics
+from torchbow.pitch.hearing import Heard, hear
+from torchbow.pitch.note_net import LOWEST_PITCH
+from torchbow.pitch.one_voice import track_pitch
+
+MOST_VOICES = 8
+
+_SOUNDING = 0.5
+_RING_DB, _SURE = 25.0, 4.0  # what is this far under its surroundings is a note only at this logit
+_WINDOW = 1280
+_BIN_HZ = ANALYSIS_RATE / (2 * _WINDOW)
+_STALE, _STALE_COST = 30, 16.0  # frames after which a voice counts as resting, and its return in semitones²
+
+
+class Voices(NamedTuple):
+    """``times`` is ``(frames,)``. ``f0_hz`` is ``(frames, voices)``, highest voice first, and NaN in its rests."""
+
+    times: Tensor
+    f0_hz: Tensor
+
+
+@torch.no_grad()
+def track_voices(
+    audio: Tensor, sample_rate: int, *, voices: int | None = None, progress: Progress | None = None
+) -> Voices:
+    """Every pitch in a recording ``(samples,)``, every 10 ms.
+
+    Args:
+        audio: The recording.
+        sample_rate: Samples a second.
+        voices: The most that sound at once, if that is known.
+        progress: Told the fraction that is done.
+    """
+    if voices is not None and not 1 <= voices <= MOST_VOICES:
+        raise ValueError(f"the number of voices lies between 1 and {MOST_VOICES}, not {voices}")
+    audio = conditioned(audio, sample_rate)
+    heard = hear(audio, progress)
+    times = frame_times(len(heard.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
+    if voices == 1:
+        return Voices(times, _solo(audio, heard)[:, None])
+    chances, keys = map(torch.cat, zip(*(_candidates(audio, heard, span) for span in spans(len(heard.onset), 1000))))
+    active = chances > _SOUNDING
+    count = _count(active.sum(-1)) if voices is None else voices
+    f0_hz = _clustered(audio, midi_to_hz(keys[:, :count] + LOWEST_PITCH + heard.tuning), active[:, :count])
+    return Voices(times, _linked(f0_hz))
+
+
+def _solo(audio: Tensor, heard: Heard) -> Tensor:
+    """One voice, without the ring of its strings and its room after each note."""
+    track, loudness = (
+        track_pitch(audio, ANALYSIS_RATE),
+        in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3),
+    )
+    sureness = heard.sounding.amax(-1)
+    played = (loudness > windows(loudness, 100).amax(-1) - _RING_DB) | (windows(sureness, 8).amin(-1) > _SURE)
+    return track.f0_hz.where(track.voiced & played & (windows(sureness, 8).amax(-1) > 0), torch.nan)
+
+
+def _candidates(audio: Tensor, heard: Heard, span: slice) -> tuple[Tensor, Tensor]:
+    """The likeliest keys of each frame. A pitch between two keys shows in both, so a key takes in a weak neighbour."""
+    chances = heard.sounding[span].sigmoid()
+    chances = chances * ~_phantoms(_spectra(audio, span), chances, heard.tuning)
+    below, _, above = windows(torch.nn.functional.pad(chances, (1, 1)), 1)[:, 1:-1].unbind(-1)
+    neighbour = below.maximum(above)
+    whole = torch.where(chances > neighbour, chances + neighbour * (1 - chances), chances * (chances > 0.8))
+    best, keys = whole.topk(MOST_VOICES)
+    lean = ((above - below) / (below + chances + above + 1e-6)).where(neighbour < 0.8, 0)
+    return best, keys + lean.gather(1, keys)
+
+
+def _spectra(audio: Tensor, span: slice) -> Tensor:
+    """Magnitudes up to 6 kHz."""
+    first = max(span.start - _WINDOW // HOP_SAMPLES, 0)
+    frames = frame(audio[first * HOP_SAMPLES : span.stop * HOP_SAMPLES + _WINDOW], _WINDOW, HOP_SAMPLES)
+    windowed = frames[span.start - first : span.stop - first] * torch.hann_window(_WINDOW, device=audio.device)
+    return magnitude(torch.fft.rfft(windowed, 2 * _WINDOW)[:, : _WINDOW * 3 // 4])
+
+
+def _phantoms(spectra: Tensor, chances: Tensor, tuning: float) -> Tensor:
+    """Keys that only echo two voices a fifth apart, an octave below them, and have no fundamental of their own."""
+    bins = midi_to_hz(LOWEST_PITCH + tuning + torch.arange(chances.shape[1], device=chances.device)) / _BIN_HZ
+    higher = torch.nn.functional.pad(chances, (0, 19))
+    hollow = spectra[:, bins.round().long()] < 0.02 * spectra.amax(-1, keepdim=True)
+    return hollow & (higher[:, 12:-7].minimum(higher[:, 19:]) > 0.15)
+
+
+def _count(sounding: Tensor) -> int:
+    """The most voices that sound together for longer than notes overlap."""
+    for count in range(int(sounding.max()), 1, -1):
+        lengths = [stop - start for start, stop in runs(sounding >= count)]
+        if sum(length for length in lengths if length >= 15) >= min(0.02 * int((sounding > 0).sum()), 100) > 0:
+            return count
+    return int(sounding.any())
+
+
+def _clustered(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
+    """The low harmonics find each pitch, and all of them then place it. Two clusters on one pitch are one voice."""
+    if not active.any():
+        return f0_hz * torch.nan
+    parts = []
+    for span in spans(len(f0_hz), 500):
+        peaks = spectral_peaks(_spectra(audio, span), _BIN_HZ, 12 * f0_hz.shape[1] + 4)
+        rough = cluster_harmonics(*peaks, f0_hz[span], active=active[span], harmonics=6, steps=2).f0_hz
+        parts.append(cluster_harmonics(*peaks, rough, active=active[span], harmonics=12, width=0.008, steps=2).f0_hz)
+    found = torch.cat(parts).clamp(f0_hz / 1.04, f0_hz * 1.04).where(active, torch.nan)
+    twin = ((found[:, :, None] / found[:, None]).log().abs() < 0.02).tril(-1).any(-1)
+    return found.masked_fill(twin, torch.nan)
+
+
+def _linked(f0_hz: Tensor) -> Tensor:
+    """Give each frame's pitches, in order of height, to the voices that were nearest to them last."""
+    ordered, voices = f0_hz.nan_to_num().sort(descending=True).values.cpu(), f0_hz.shape[1]
+    counts, pitches = (ordered > 0).sum(-1), hz_to_midi(ordered.clamp(min=1))
+    if voices < 2 or not counts.any():
+        return f0_hz
+    fullest = pitches[counts == counts.max()].median(0).values
+    last, seen, rows = fullest.tolist(), [-_STALE] * voices, []
+    for now, (row, count) in enumerate(zip(pitches.tolist(), counts.tolist())):
+        idle = [_STALE_COST * (now - when > _STALE) for when in seen]
+        costs = {
+            slots: sum((pitch - last[slot]) ** 2 + idle[slot] for pitch, slot in zip(row, slots))
+            for slots in combinations(range(voices), count)
+        }
+        rows.append([math.nan] * voices)
+        for pitch, slot in zip(row, min(costs, key=costs.__getitem__)):
+            rows[-1][slot], last[slot], seen[slot] = pitch, pitch, now
+    return midi_to_hz(torch.tensor(rows)).to(f0_hz)

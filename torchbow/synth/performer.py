@@ -1,0 +1,41 @@
+"""A network that plays the violin from pitch and loudness alone."""
+
+import torch
+from torch import Tensor, nn
+
+from torchbow.music.units import hz_to_midi
+from torchbow.synth.violin import Violin
+
+
+class Performer(nn.Module):
+    """Pitch in Hz and loudness in dB, each ``(..., frames)``, to audio. The body is learned with the network.
+
+    Args:
+        sample_rate: Samples a second.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``.
+        harmonics: Harmonics to play.
+        width: Channels of the network, which sees 0.15 s to either side.
+    """
+
+    def __init__(self, sample_rate: int, instrument: str = "violin", *, harmonics: int = 40, width: int = 96) -> None:
+        super().__init__()
+        self.options = {"sample_rate": sample_rate, "instrument": instrument, "harmonics": harmonics, "width": width}
+        self.violin = Violin(sample_rate, instrument, noise_bands=32)
+        self.sizes = [1, harmonics, self.violin.noise_bands, 1]
+        self.embed = nn.Conv1d(2, width, 1)
+        self.layers = nn.ModuleList(nn.Conv1d(width, width, 3, dilation=d, padding=d, padding_mode="replicate") for d in (1, 2, 4, 8))
+        self.out = nn.Linear(width, sum(self.sizes))
+
+    def controls(self, f0_hz: Tensor, loudness_db: Tensor) -> dict[str, Tensor]:
+        """The violin's arguments by name."""
+        inputs = torch.stack([(hz_to_midi(f0_hz.clamp(min=20)) - 64) / 6, (loudness_db.clamp(min=-90) + 30) / 15], -2)
+        hidden = self.embed(inputs.reshape(-1, *inputs.shape[-2:]))
+        for layer in self.layers:
+            hidden = hidden + layer(nn.functional.gelu(hidden))
+        decibels = 10 * self.out(hidden.mT).to(inputs.dtype).reshape(*f0_hz.shape, -1)
+        level, playing, noise, attack = decibels.split(self.sizes, -1)
+        levels = {"level_db": loudness_db + level[..., 0], "playing_db": playing, "bow_noise_db": noise - 30}
+        return {"f0_hz": f0_hz, **levels, "attack_db": attack[..., 0] - 40}
+
+    def forward(self, f0_hz: Tensor, loudness_db: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        return self.violin(**self.controls(f0_hz, loudness_db), generator=generator)

@@ -1,0 +1,107 @@
+"""What every piano model offers to transcription and to training."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import Progress
+from torchbow.features.frames import in_chunks
+from torchbow.features.resampling import ANALYSIS_RATE
+from torchbow.music.notes import Notes
+from torchbow.music.rolls import Rolls
+from torchbow.transcription.metrics import f1, match_counts, matched
+
+
+class Excerpt(NamedTuple):
+    """Conditioned audio ``(..., samples)``, and the rolls of what is played in it."""
+
+    audio: Tensor
+    rolls: Rolls
+
+
+class Transcription(NamedTuple):
+    """Notes in order of onset, and for each the probability that it was really played."""
+
+    notes: Notes
+    confidence: Tensor
+
+
+class Transcriber(nn.Module):
+    """Base of the piano models: conditioned audio ``(..., samples)`` at 16 kHz to :class:`Rolls`.
+
+    Attributes:
+        options: The constructor's arguments, which are saved with the weights.
+        settings: The decoder's settings, in the order of ``choices``.
+    """
+
+    hop_samples: ClassVar[int]
+    margin: ClassVar[int]  # frames of context that a chunk needs on each side
+    choices: ClassVar[Mapping[str, Sequence[float]]]  # the values that each setting may take; the middle one to start
+    parallel: ClassVar[bool] = False  # whether it learns by gradient alone, so that DDP can train it
+
+    settings: Tensor
+    calibration: Tensor
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self.options, self.hop = options, self.hop_samples / ANALYSIS_RATE
+        self.register_buffer(
+            "settings", torch.tensor([float(values[len(values) // 2]) for values in self.choices.values()])
+        )
+        self.register_buffer("calibration", torch.tensor([1.0, 0, 0, 0]))
+
+    def prepare(self, excerpts: Iterator[Excerpt]) -> None:
+        """Take from an endless stream of batches whatever is needed before the first step."""
+
+    def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor | None:
+        """One step of training: the loss to descend, or None if there is nothing to descend."""
+        return None
+
+    def finish(self) -> None:
+        """Bring what prediction uses up to date with the steps so far."""
+
+    def decode(self, rolls: Rolls, settings: Sequence[float]) -> tuple[Notes, Tensor]:
+        """Notes from rolls on the CPU, and three features of each ``(notes, 3)`` that bear on whether it is right."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def rolls(self, audio: Tensor, progress: Progress | None = None) -> Rolls:
+        """The rolls of one recording of any length, on the CPU."""
+
+        def stacked(chunk: Tensor) -> Tensor:
+            return torch.stack(tuple(self(chunk)), -1).cpu()
+
+        return Rolls(
+            *in_chunks(stacked, audio, self.hop_samples, margin=self.margin, most=700, progress=progress).unbind(-1)
+        )
+
+    def notes(self, rolls: Rolls) -> Transcription:
+        notes, features = self.decode(rolls, self.settings.tolist())
+        weights, order = self.calibration.float().cpu(), notes.order()
+        return Transcription(notes[order], (features @ weights[:-1] + weights[-1]).sigmoid()[order])
+
+    def tune(self, examples: Sequence[tuple[Rolls, Notes]]) -> None:
+        """Search the decoder's settings, one at a time, for the best sum of frame and note F1; then calibrate."""
+
+        def score(settings: list[float]) -> float:
+            counts = (
+                match_counts(self.decode(rolls, settings)[0], true, len(rolls.frame) * self.hop)
+                for rolls, true in examples
+            )
+            return float(f1(torch.stack(list(counts)).sum(0)).sum())
+
+        settings = self.settings.tolist()
+        for k, values in 2 * list(enumerate(self.choices.values())):
+            settings = max(([*settings[:k], value, *settings[k + 1 :]] for value in values), key=score)
+        self.settings.copy_(torch.tensor(settings))
+
+        decoded = [(*self.decode(rolls, settings), true) for rolls, true in examples]
+        right = torch.cat([matched(notes, true) >= 0 for notes, _, true in decoded]).double()
+        design = nn.functional.pad(torch.cat([features for _, features, _ in decoded]).double(), (0, 1), value=1)
+        weights, ridge = torch.zeros(4).double(), torch.eye(4).double()
+        for _ in range(25):  # logistic regression by Newton's method
+            p = (design @ weights).sigmoid()
+            weights += torch.linalg.solve(design.T * (p * (1 - p)) @ design + ridge, design.T @ (right - p) - weights)
+        self.calibration.copy_(weights)

@@ -1,0 +1,159 @@
+"""The default piano model: one sparse variational GP for all keys, over a small network's features."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+import gpytorch
+import torch
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision, local_maxima
+from torchbow.features.constant_q import VariableQ
+from torchbow.features.keywise import KeywiseNet
+from torchbow.music.notes import Notes
+from torchbow.music.rolls import KEYS, LOWEST_KEY, Rolls
+from torchbow.transcription.base import Excerpt, Transcriber
+
+_SAMPLED = 2048  # cells of a batch that the GP sees
+_CELLS = 2e6  # independent cells that the training data is taken to be worth, against the GP's prior
+_WEIGHTS = (1.0, 3.0)  # of the frame and onset terms
+
+
+class SharedGP(gpytorch.models.ApproximateGP):
+    """Three latent functions (frame, onset, velocity) with one RBF kernel and one set of inducing points."""
+
+    def __init__(self, inputs: int, inducing: int) -> None:
+        outputs = torch.Size([3])
+        belief = gpytorch.variational.CholeskyVariationalDistribution(inducing, outputs)
+        super().__init__(
+            gpytorch.variational.VariationalStrategy(self, torch.randn(inducing, inputs), belief, jitter_val=1e-3)
+        )
+        self.variational_strategy.variational_params_initialized.fill_(1)
+        with torch.no_grad():
+            belief.chol_variational_covar.mul_(0.1)
+        self.mean = gpytorch.means.ConstantMean(batch_shape=outputs)
+        self.mean.constant = torch.tensor([-1.5, -2.0, 0.0])
+        self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+        self.kernel.outputscale, self.kernel.base_kernel.lengthscale = 4.0, 2 * inputs**0.5
+        self.key_state, self.velocity = (
+            gpytorch.likelihoods.BernoulliLikelihood(),
+            gpytorch.likelihoods.GaussianLikelihood(),
+        )
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The predictive means and variances ``(..., 3)`` that a call gives, without its caches and its float64."""
+        strategy, scale = self.variational_strategy, self.kernel.outputscale
+        belief, z = (
+            strategy._variational_distribution,
+            strategy.inducing_points / self.kernel.base_kernel.lengthscale[0],
+        )
+
+        def correlation(a: Tensor) -> Tensor:
+            exponent = a @ z.T.to(a) - (a.square().sum(-1, keepdim=True) + z.to(a).square().sum(-1)) / 2
+            return exponent.clamp(min=-60).exp()
+
+        eye = torch.eye(len(z), dtype=torch.float64, device=z.device)
+        root = torch.linalg.cholesky_ex(scale * correlation(z.double()) + strategy.jitter_val * eye).L
+        whiten = (scale * torch.linalg.solve_triangular(root, eye, upper=False)).to(x).T
+        whitened, spread = (
+            correlation(x / self.kernel.base_kernel.lengthscale[0]) @ whiten,
+            belief.chol_variational_covar.tril(),
+        )
+        changes = (spread @ spread.mT - eye.to(x)).unbind()
+        variances = torch.stack([((whitened @ change) * whitened).sum(-1) for change in changes], -1)
+        return self.mean.constant + whitened @ belief.variational_mean.T, (
+            scale + strategy.jitter_val + variances
+        ).clamp(min=0)
+
+
+class DeepKernelGP(Transcriber):
+    """Frame, onset and velocity of every key, as the predictions of one sparse GP.
+
+    A linear head on the same features learns beside it. It trains the network on every cell, and points
+    the GP to the cells that are hard; it takes no part in prediction unless ``linear_head`` is set.
+
+    Args:
+        width: Features a key.
+        inputs: Dimensions that the GP sees.
+        inducing: Inducing points.
+        linear_head: Predict with the linear head, to measure what the GP adds.
+    """
+
+    hop_samples, margin, parallel = 384, 44, True
+    choices: ClassVar[Mapping[str, Sequence[float]]] = {
+        "onset": (0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5),
+        "frame": (0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5),
+    }
+
+    def __init__(self, *, width: int = 48, inputs: int = 8, inducing: int = 32, linear_head: bool = False) -> None:
+        super().__init__(width=width, inputs=inputs, inducing=inducing, linear_head=linear_head)
+        self.spectrum = VariableQ(self.hop_samples, gammas=(4, 22))
+        self.trunk = KeywiseNet(keys=KEYS, first_bin=0, channels=2, width=width, dilations=(1, 2, 4, 8, 16, 2))
+        self.to_gp, self.linear, self.gp = nn.Linear(width, inputs), nn.Linear(width, 3), SharedGP(inputs, inducing)
+        self.linear.bias.data = torch.tensor([-3.0, -4.0, 0.0])
+
+    def _features(self, audio: Tensor) -> Tensor:
+        spectra = (self.spectrum(audio.reshape(-1, audio.shape[-1])) / 1e-4).log1p() / 3
+        features = self.trunk(spectra.to(self.linear.weight.dtype))
+        return features.reshape(*audio.shape[:-1], *features.shape[1:])
+
+    def forward(self, audio: Tensor) -> Rolls:
+        return self._predict(self._features(audio))
+
+    @full_precision
+    def _predict(self, features: Tensor) -> Rolls:
+        if self.options["linear_head"]:
+            means = self.linear(features)
+            states = means[..., :2].sigmoid()
+        else:
+            means, variances = self.gp.marginals(self.to_gp(features))
+            states = torch.special.ndtr(means[..., :2] / (1 + variances[..., :2]).sqrt())
+        return Rolls(states[..., 0], states[..., 1], (0.5 + means[..., 2] / 6).clamp(0, 1))
+
+    def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
+        features, targets = (
+            self._features(batch.audio).flatten(0, -2),
+            torch.stack(tuple(batch.rolls), -1).flatten(0, -2),
+        )
+        targets[:, 2] = 6 * (targets[:, 2] - 0.5)
+        guesses, weights = self.linear(features).float(), targets.new_tensor(_WEIGHTS)
+        losses = (
+            nn.functional.binary_cross_entropy_with_logits(guesses[:, :2], targets[:, :2], reduction="none") * weights
+        )
+        losses = losses.sum(-1) + targets[:, 1] * (guesses[:, 2] - targets[:, 2]).square()
+        chance = (losses.detach() + 0.02) / (losses.detach() + 0.02).sum()
+        cells = torch.multinomial(chance, _SAMPLED, True, generator=generator)
+        evidence = (self._expected_log_likelihood(features[cells], targets[cells]) / chance[cells]).mean() / len(losses)
+        return 10 * (losses.mean() - 0.3 * (evidence - self.gp.variational_strategy.kl_divergence().sum() / _CELLS))
+
+    @full_precision
+    def _expected_log_likelihood(self, features: Tensor, targets: Tensor) -> Tensor:
+        latent = self.gp(self.to_gp(features))
+        means, variances = latent.mean, latent.variance
+        states, velocity = (
+            gpytorch.distributions.MultivariateNormal(means[part], DiagLinearOperator(variances[part]))
+            for part in (slice(2), 2)
+        )
+        on, off = (
+            self.gp.key_state.expected_log_prob(torch.full_like(means[:2], label), states) for label in (1.0, 0.0)
+        )
+        total = targets.new_tensor(_WEIGHTS) @ torch.lerp(off, on, targets[:, :2].T)
+        return total + 0.3 * targets[:, 1] * self.gp.velocity.expected_log_prob(targets[:, 2], velocity)
+
+    def decode(self, rolls: Rolls, settings: Sequence[float]) -> tuple[Notes, Tensor]:
+        """A note begins at each peak of the onsets, and lasts while its key sounds and is not struck again."""
+        frame, onset, velocity = (nn.functional.pad(roll.T.float(), (1, 3)) for roll in rolls)
+        struck, times = local_maxima(onset, 2) & (onset > settings[0]), torch.arange(frame.shape[1], dtype=torch.int32)
+        keys, starts = struck.nonzero().T
+        silent = (frame < settings[1]) & (frame.roll(-1, 1) < settings[1])
+        ends = times.where(silent | struck, len(times)).flip(1).cummin(1).values.flip(1)[keys, starts + 2]
+        before, peak, after = (onset[keys, starts + step] for step in (-1, 0, 1))
+        centres = starts - 1 + ((after - before) / (before + peak + after)).double()
+        rows = (centres.clamp(min=0) * self.hop, (ends - 1.5).double() * self.hop, keys + LOWEST_KEY)
+        notes = Notes(*rows, (127 * velocity[keys, starts]).round().long().clamp(1, 127))
+        strengths = peak, (before + after) / 2, frame[keys, starts + 2]
+        return notes, torch.stack(strengths, -1).logit(1e-3)

@@ -1,0 +1,102 @@
+"""A Gaussian process that learns from one example at a time, in bounded memory (Csató and Opper 2002)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+from torchbow.transcription.thesis import rbf
+
+_NOVELTY = 1e-6  # the share of an input's prior variance that the basis must fail to explain for it to join
+
+
+class OnlineGP(nn.Module):
+    """A sparse online GP with an RBF kernel, whose outputs share the basis and ``C`` (Imamura 2017, eq. 6.4.9).
+
+    Predictions are differentiable in the inputs and the kernel. What has been learned belongs to the
+    kernel of its time, so set the kernel before the first :meth:`update`.
+
+    Args:
+        inputs: Dimensions in.
+        outputs: Dimensions out.
+        capacity: The most basis vectors. Beyond it, the one that matters least is pruned.
+        lengthscale: Of the kernel.
+        variance: Of the kernel.
+        noise: Variance of the observations.
+    """
+
+    basis: Tensor
+    used: Tensor
+    alpha: Tensor
+    c: Tensor
+    inverse_gram: Tensor
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        *,
+        capacity: int = 200,
+        lengthscale: float = 1.0,
+        variance: float = 1.0,
+        noise: float = 0.01,
+    ) -> None:
+        super().__init__()
+        self.log_kernel = nn.Parameter(torch.tensor([math.log(x) for x in (lengthscale, variance, noise)]))
+        slots = capacity + 1  # one is always free for a newcomer
+        shapes = {"basis": (inputs,), "used": (), "alpha": (outputs,), "c": (slots,), "inverse_gram": (slots,)}
+        for name, shape in shapes.items():
+            self.register_buffer(name, torch.zeros(slots, *shape, dtype=torch.float64))
+
+    def _covariances(self, x: Tensor) -> Tensor:
+        lengthscale, variance, _ = self.log_kernel.to(x.dtype).exp()
+        return variance * rbf(x, self.basis.to(x.dtype), lengthscale) * self.used.to(x.dtype)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The predictive mean alone, which is cheaper, for ``(..., points, inputs)``."""
+        return self._covariances(x) @ self.alpha.to(x.dtype)
+
+    @full_precision
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean ``(..., outputs)`` and the latent variance ``(...,)`` at ``x`` ``(..., inputs)``."""
+        k = self._covariances(x.double()[..., None, :])[..., 0, :]
+        variance = self.log_kernel[1].exp() + ((k @ self.c.double()) * k).sum(-1)
+        return (k @ self.alpha.double()).to(x.dtype), variance.clamp(min=0).to(x.dtype)
+
+    @torch.no_grad()
+    @full_precision
+    def update(self, x: Tensor, y: Tensor) -> None:
+        """Take in one example, ``(inputs,)`` and ``(outputs,)``. No branch depends on a value, so a GPU never waits."""
+        x, y, (_, prior, noise) = x.to(self.basis), y.to(self.basis), self.log_kernel.to(self.basis).exp()
+        k = self._covariances(x[None])[0]
+        direction, projection = self.c @ k, self.inverse_gram @ k
+        novelty, spread = prior - k @ projection, prior + k @ direction + noise
+        novel = (novelty > _NOVELTY * prior).to(k.dtype)
+        slot = self._slot(self.used.argmin()) * novel
+
+        # A novel input joins the basis. Any other is projected on it.
+        direction += slot + (1 - novel) * projection
+        spread -= (1 - novel) * novelty
+        self.alpha.addr_(direction, (y - k @ self.alpha) / spread)
+        self.c.addr_(direction, -direction / spread)
+        self.inverse_gram.addr_(projection - slot, (projection - slot) * novel / novelty.clamp(min=1e-30))
+        self.basis.addr_(slot, x)
+        self.used += slot
+        self._prune()
+
+    def _slot(self, index: Tensor) -> Tensor:
+        return (torch.arange(len(self.used), device=index.device) == index).to(self.used.dtype)
+
+    def _prune(self) -> None:
+        """If no slot is free, drop the basis vector whose loss moves the posterior least."""
+        precisions = (self.inverse_gram.diagonal() + self.c.diagonal()).clamp(min=1e-30)
+        slot = self._slot((self.alpha.square().sum(-1) / precisions).argmin()) * self.used.min()
+        q, both = self.inverse_gram @ slot, (self.inverse_gram + self.c) @ slot
+        q_share, both_share = (column / (column @ slot).clamp(min=1e-30) for column in (q, both))
+        kept = 1 - slot
+        self.alpha.addr_(both_share, -slot @ self.alpha).mul_(kept[:, None])
+        self.c.addr_(q, q_share).addr_(both, -both_share).mul_(kept.outer(kept))
+        self.inverse_gram.addr_(q, -q_share).mul_(kept.outer(kept))
+        self.basis.mul_(kept[:, None])
+        self.used -= slot

@@ -1,0 +1,126 @@
+"""What the four models of Imamura (2017) share: frames drawn at random, and the decoding of eq. 4.3.4."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._tensors import full_precision
+from torchbow.features.frames import averaging_filters, bin_hz, magnitude, spectrum
+from torchbow.features.resampling import ANALYSIS_RATE
+from torchbow.music.notes import Notes
+from torchbow.music.rolls import LOWEST_KEY, Rolls
+from torchbow.music.units import midi_to_hz
+from torchbow.transcription.base import Excerpt, Transcriber
+
+_BINS, _PAST = 258, 25
+FEATURES = 2 * _BINS
+
+_WINDOW, _FLOOR = 2048, 5e-5
+
+
+def rank_order_filter(values: Tensor, before: int, after: int, order: int) -> Tensor:
+    """The ``order``-th largest value of the last axis from ``before`` frames back to ``after`` ahead (eq. 4.3.4)."""
+    near = nn.functional.pad(values, (before, after)).unfold(-1, before + after + 1, 1)
+    return near.kthvalue(before + after + 2 - order).values
+
+
+def rbf(a: Tensor, b: Tensor, lengthscale: Tensor) -> Tensor:
+    """``exp(-|a - b|² / 2ℓ²)`` between the rows of ``a`` and of ``b``."""
+    a, b = a / lengthscale, b / lengthscale
+    return (a @ b.mT - (a.square().sum(-1, keepdim=True) + b.square().sum(-1)[..., None, :]) / 2).clamp(-60, 0).exp()
+
+
+def strengths(rolls: Rolls) -> Tensor:
+    """What the models regress: the cube root of the velocity, which sets soft notes well apart from silence."""
+    return rolls.frame * rolls.velocity ** (1 / 3)
+
+
+def draw_frames(
+    excerpts: Iterator[Excerpt], count: int, features: Callable[[Tensor], Tensor], every: int = 16
+) -> tuple[Tensor, Tensor]:
+    """Features and :func:`strengths` of ``count`` frames, ``every`` apart and away from the excerpts' edges."""
+    inputs, targets = [], []
+    while sum(map(len, inputs)) < count:
+        audio, rolls = next(excerpts)
+        kept = slice(
+            min(_PAST + 5, rolls.frame.shape[1] // 2),
+            max(rolls.frame.shape[1] - 10, rolls.frame.shape[1] // 2 + 1),
+            every,
+        )
+        inputs.append(features(audio)[:, kept].flatten(0, 1))
+        targets.append(strengths(rolls)[:, kept].flatten(0, 1))
+    return torch.cat(inputs)[:count], torch.cat(targets)[:count]
+
+
+class ThesisModel(Transcriber):
+    """Base of the models that estimate each frame's velocities, and leave the notes to a filter and two thresholds."""
+
+    hop_samples, margin = 192, 40
+    choices: ClassVar[Mapping[str, Sequence[float]]] = {
+        "level": (0.16, 0.19, 0.22, 0.25, 0.28, 0.31, 0.34, 0.38, 0.42),
+        "before": (2, 5, 9),
+        "after": (2, 5, 12),
+        "rank": (0.3, 0.45, 0.6),
+        "shortest": (4, 9, 14),
+    }
+
+    filters: Tensor
+
+    def __init__(self, **options: object) -> None:
+        super().__init__(**options)
+        centres = midi_to_hz(30 + torch.arange(_BINS).double() / 3)
+        self.register_buffer(
+            "filters", averaging_filters(bin_hz(2 * _WINDOW, ANALYSIS_RATE), centres).float(), persistent=False
+        )
+
+    def features(self, audio: Tensor) -> Tensor:
+        """A log spectrum of three bins a semitone, beside its mean over the last 0.3 s.
+
+        Most of its envelope is taken out, since that belongs to the room and the microphone.
+        """
+        frames = spectrum(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples, 2 * _WINDOW)
+        levels = (magnitude(frames) @ self.filters.to(audio.dtype) / _FLOOR).log1p()
+        envelope = nn.functional.avg_pool1d(levels.reshape(-1, 1, _BINS), 25, 1, 12, count_include_pad=False)
+        now = nn.functional.softplus(levels - envelope.reshape(levels.shape), beta=4) + 0.2 * levels
+        past = nn.functional.pad(now, (0, 0, _PAST, 0)).unfold(-2, _PAST + 1, 1).mean(-1)
+        return torch.cat([now, past], -1)
+
+    def draw(self, excerpts: Iterator[Excerpt], count: int) -> tuple[Tensor, Tensor]:
+        """Random frames, each transposed by up to three semitones, so that a key learns from its neighbours too."""
+        inputs, targets = draw_frames(excerpts, count, self.features)
+        shifts = torch.randint(-3, 4, (count, 1, 1), device=inputs.device)
+
+        def shifted(values: Tensor, steps: Tensor) -> Tensor:
+            index = torch.arange(values.shape[-1], device=values.device) - steps
+            return values.take_along_dim(index.clamp(0, values.shape[-1] - 1), -1).flatten(1)
+
+        return shifted(inputs.view(count, 2, -1), 3 * shifts), shifted(targets[:, None], shifts)
+
+    def estimate(self, audio: Tensor) -> Tensor:
+        """Each key's :func:`strengths`, ``(..., frames, 88)``."""
+        raise NotImplementedError
+
+    @full_precision
+    def forward(self, audio: Tensor) -> Rolls:
+        frame = self.estimate(audio).clamp(0, 1)
+        return Rolls(frame, frame.diff(dim=-2, prepend=frame[..., :1, :]).relu(), frame**3)
+
+    def decode(self, rolls: Rolls, settings: Sequence[float]) -> tuple[Notes, Tensor]:
+        """Smooth by rank order, then prune what is too soft or too short (section 4.3.3)."""
+        level, before, after, rank, shortest = settings
+        strength, order = rolls.frame.T.float(), max(round(rank * (before + after + 1)), 1)
+        active = (strength >= level).sum(-1) >= order
+        above = torch.zeros_like(strength, dtype=torch.int8)
+        above[active] = (rank_order_filter(strength[active], int(before), int(after), order) >= level).to(torch.int8)
+        edges = nn.functional.pad(above, (1, 1)).diff().nonzero()
+        keys, starts, ends = torch.cat([edges[::2], edges[1::2, 1:]], 1)[edges[1::2, 1] - edges[::2, 1] >= shortest].T
+        peaks = nn.functional.max_pool1d(strength, 11, 1, 5)[keys, (starts + 5).clamp(max=strength.shape[1] - 1)]
+        notes = Notes(
+            starts.double() * self.hop,
+            ends.double() * self.hop,
+            keys + LOWEST_KEY,
+            (127 * peaks**3).round().long().clamp(1, 127),
+        )
+        return notes, torch.stack([peaks.clamp(min=1e-3).log(), peaks, (ends - starts).log()], -1)
