@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test wheel bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torchbow demo
@@ -12,6 +12,16 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+wheel: $(VENV)/.installed-test
+	bash .ci/check-wheel $(BIN)/python
+
+# The two peers that go in without their dependencies would otherwise pin old versions of ours.
+bench: $(VENV)/.installed-bench
+	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp
+	for name in ops violin alignment phases gibbs piano waveguide pitch accompaniment length; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; \
+	done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "torchbow needs Python 3.11 or newer: set PYTHON=")'

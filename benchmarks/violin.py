@@ -7,7 +7,7 @@ import librosa
 import numpy as np
 import pyworld
 import torch
-from harness import data, in_fresh_process, race, row, run, seconds, speed_table, table
+from harness import data, race, row, run, seconds, speed_table, table
 
 from torchbow.fitting import fit_violin
 from torchbow.synth.violin import OFF_DB
@@ -64,17 +64,5 @@ def speed():
     race("default fit of 10 s", ours, "WORLD, harvest and synthesis", seconds(lambda: world(audio, rate), 2))
 
 
-def long_fit(minutes):
-    audio, rate = librosa.load(data("bach10/*_violin.flac")[0], sr=None)
-    audio = torch.from_numpy(np.resize(audio, 60 * minutes * rate))
-    return lambda: fit_violin(audio, rate).render()
-
-
-def length():
-    table("fit and render", "seconds", "MB")
-    for minutes in (1, 10):
-        row(f"{minutes} min", *(round(x) for x in in_fresh_process(long_fit, minutes)))
-
-
 if __name__ == "__main__":
-    run(parts, speed, length)
+    run(parts, speed)

@@ -47,3 +47,8 @@ def dominant_hz(audio, rate=RATE, low=50, high=2000):
 
 def level_db(audio):
     return 10 * np.log10(float(audio.double().square().mean()) + 1e-30)
+
+
+def noise(samples):
+    """White noise that is the same whenever it is made, even while tests are collected."""
+    return torch.randn(samples, generator=torch.Generator().manual_seed(samples))

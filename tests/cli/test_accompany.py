@@ -55,7 +55,9 @@ class Microphone(contextlib.AbstractContextManager):
     latency, seconds = 0.0, 3.2
 
     def __init__(self, callback, samplerate, blocksize, **_):
-        blocks = play(ROWS, rate=samplerate, after=1).numpy()[: round(self.seconds * samplerate)].reshape(-1, blocksize, 1)
+        blocks = (
+            play(ROWS, rate=samplerate, after=1).numpy()[: round(self.seconds * samplerate)].reshape(-1, blocksize, 1)
+        )
 
         def feed():
             start = time.perf_counter()
@@ -77,7 +79,9 @@ def port(monkeypatch):
         monkeypatch.setattr(mido, f"get_{direction}_names", lambda: ["Stand-in 1"])
         monkeypatch.setattr(mido, f"open_{direction}", lambda name: port)
     devices = [{"name": "Stand-in microphone", "max_input_channels": 1}]
-    monkeypatch.setitem(sys.modules, "sounddevice", types.SimpleNamespace(InputStream=Microphone, query_devices=lambda: devices))
+    monkeypatch.setitem(
+        sys.modules, "sounddevice", types.SimpleNamespace(InputStream=Microphone, query_devices=lambda: devices)
+    )
     return port
 
 

@@ -67,7 +67,9 @@ def test_demo(run):
 def test_a_clarinet_by_the_grid_with_its_picture_and_by_gradient_with_intervals(run):
     save_audio("take.wav", tone(69, 0.4), 16000)
     run("fit take.wav --instrument clarinet --method grid --distance mean --plot map.png -o grid.pt")
-    assert "pressure" in run("fit take.wav --instrument clarinet --free pressure,noise --posterior --plot fit.png -o a.pt")
+    assert "pressure" in run(
+        "fit take.wav --instrument clarinet --free pressure,noise --posterior --plot fit.png -o a.pt"
+    )
     run("render grid.pt -o grid.wav")
     assert dominant_hz(load_audio("grid.wav").samples) == pytest.approx(440, abs=2)
     assert Path("map.png").stat().st_size > 5000

@@ -39,7 +39,9 @@ def test_the_quick_config_learns_out_of_the_box(run, piano_pairs):
 )
 def test_each_model_of_the_thesis_learns_from_its_config(run, piano_pairs, kind, options):
     options = options.replace("{", '{"').replace(":", '":').replace(",", ',"')
-    run(f"train --config {kind} -o run --data.folder {piano_pairs} --data.steps 2 --data.seconds 2 --data.validation 0 --model.options {options}")
+    run(
+        f"train --config {kind} -o run --data.folder {piano_pairs} --data.steps 2 --data.seconds 2 --data.validation 0 --model.options {options}"
+    )
     assert scores(run, piano_pairs, "run/model.pt")[0] > 0.55
 
 
@@ -59,7 +61,9 @@ def test_a_killed_run_resumes_to_the_same_model(run):
 
 
 def test_two_processes_train_together(run):
-    words = f"train {TINY} --device cpu --trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 2 -o run".split()
+    words = (
+        f"train {TINY} --device cpu --trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 2 -o run".split()
+    )
     done = subprocess.run([sys.executable, "-m", "torchbow", *words], capture_output=True, text=True, timeout=280)
     assert "2 processes" in done.stderr + done.stdout, done.stderr
     assert io.load_model("run").options["width"] == 16
@@ -70,7 +74,10 @@ def test_bad_data_is_named_before_training(run, piano_pairs):
     Path("pairs/0.mid").rename("pairs/2.mid")
     io.save_midi("pairs/3.mid", Notes.from_rows([(60, 61, 60)]))
     said = run("train --config finetune --data.folder pairs -o run", 1)
-    assert all(words in said for words in ("0.flac: has no MIDI", "2.mid: has notes that are not in", "3.mid: has notes until 60 s"))
+    assert all(
+        words in said
+        for words in ("0.flac: has no MIDI", "2.mid: has notes that are not in", "3.mid: has notes until 60 s")
+    )
     assert "1." not in said
     assert not Path("run/last.ckpt").exists()
 
@@ -79,7 +86,10 @@ def test_maestros_table_decides_the_split(piano_pairs, tmp_path):
     shutil.copytree(piano_pairs, tmp_path / "2018")
     rows = "".join(f"{split},2018/{k}.mid\n" for k, split in enumerate(["train", "validation", "test", "train"]))
     (tmp_path / "maestro-v3.0.0.csv").write_text("split,midi_filename\n" + rows)
-    assert {name: [pair.audio.stem for pair in pairs] for name, pairs in find_pairs(tmp_path).items()} == {"train": ["0", "3"], "validation": ["1"]}
+    assert {name: [pair.audio.stem for pair in pairs] for name, pairs in find_pairs(tmp_path).items()} == {
+        "train": ["0", "3"],
+        "validation": ["1"],
+    }
 
 
 def test_a_config_as_windows_saves_it_trains_a_performer(run):

@@ -80,7 +80,11 @@ class Swing(torch.nn.Module):
 
 
 def states(scale, short):
-    return scale * torch.randn(2, 1 if short else 3, 2), scale * torch.randn(2, 2), torch.eye(2) + 0.1 * torch.randn(2, 2, 2)
+    return (
+        scale * torch.randn(2, 1 if short else 3, 2),
+        scale * torch.randn(2, 2),
+        torch.eye(2) + 0.1 * torch.randn(2, 2, 2),
+    )
 
 
 def taught_gp():

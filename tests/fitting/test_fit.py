@@ -1,6 +1,6 @@
 import pytest
 import torch
-from sounds import RATE, cents, level_db, play, tone
+from sounds import RATE, cents, level_db, noise, play, tone
 from torch.distributions import constraints
 
 from torchbow.fitting import MFCCLoss, SpectralLoss, TimbreLoss, fit, fit_violin
@@ -64,12 +64,12 @@ def test_known_controls_come_back_from_a_wrong_start():
 
 
 def test_losses_measure_what_they_say():
-    noise = torch.randn(RATE)
-    assert SpectralLoss(RATE)(2 * noise, noise).item() == pytest.approx(6.02, abs=0.01)
-    assert MFCCLoss(RATE)(10 * noise, noise).item() == pytest.approx(40**0.5 / 13, rel=0.01)
-    assert TimbreLoss(RATE)(10 * noise, noise).item() == pytest.approx(40, rel=0.01)
+    hiss = noise(RATE)
+    assert SpectralLoss(RATE)(2 * hiss, hiss).item() == pytest.approx(6.02, abs=0.01)
+    assert MFCCLoss(RATE)(10 * hiss, hiss).item() == pytest.approx(40**0.5 / 13, rel=0.01)
+    assert TimbreLoss(RATE)(10 * hiss, hiss).item() == pytest.approx(40, rel=0.01)
     other_draw, other_colour = (
-        TimbreLoss(RATE, level=False)(x, noise) for x in (10 * torch.randn(2 * RATE), noise.cumsum(0))
+        TimbreLoss(RATE, level=False)(x, hiss) for x in (10 * torch.randn(2 * RATE), hiss.cumsum(0))
     )
     assert other_draw < 0.02 * other_colour
 
@@ -108,7 +108,7 @@ def test_a_measured_body_is_kept_as_it_is():
 
 
 @pytest.mark.parametrize(
-    "audio", [torch.zeros(8000), 0.1 * torch.randn(8000), torch.ones(1)], ids=["silence", "noise", "a sample"]
+    "audio", [torch.zeros(8000), 0.1 * noise(8000), torch.ones(1)], ids=["silence", "noise", "a sample"]
 )
 def test_no_pitch_gives_a_warning_and_the_right_level(audio):
     with pytest.warns(UserWarning, match="no violin pitch"):

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from sounds import RATE, tone
+from sounds import RATE, dominant_hz, tone
 
 from torchbow.fitting import SpectralLoss, fit_violin
-from torchbow.io import FileError, load_fit, save_fit
+from torchbow.io import FileError, load_fit, load_performer, save_fit
 
 FILES = Path(__file__).parents[1] / "files"
 
@@ -35,3 +35,8 @@ def test_other_files_are_refused_with_a_cause(tmp_path, change, cause):
     torch.save(change(torch.load(FILES / "violin_fit_1.pt", weights_only=True)), tmp_path / "a.pt")
     with pytest.raises(FileError, match=rf"a\.pt: .*{cause}"):
         load_fit(tmp_path / "a.pt")
+
+
+def test_performer_format_1_still_plays():
+    audio = load_performer(FILES / "performer_1.pt")(torch.full((50,), 440.0), torch.full((50,), -20.0))
+    assert dominant_hz(audio, 8000, high=600) == pytest.approx(440, abs=0.5)

@@ -25,8 +25,12 @@ def test_the_reed_loop_is_the_papers_clarinet(backend):
         drop = -0.95 * (wave[-10] + wave[-11]) / 2 - mouth
         wave.append(mouth + drop * max(min(0.7 - 0.3 * drop, 1), -1))
     controls = torch.tensor([[10, 0.8, 0.2, 0.3, 0.95, 0.5]] * 2, dtype=torch.float64)
-    assert reed_loop(controls, noise, torch.zeros(1, 20), shortest=5, backend=backend)[0].tolist() == pytest.approx(wave)
+    assert reed_loop(controls, noise, torch.zeros(1, 20), shortest=5, backend=backend)[0].tolist() == pytest.approx(
+        wave
+    )
 
 
 def test_both_back_ends_draw_the_same_noise():
-    assert_close(*(uniform(torch.tensor([0, 5]), 1, 1 << 33, 99, torch.float32, b) for b in ("numba", "torch")), rtol=0, atol=0)
+    assert_close(
+        *(uniform(torch.tensor([0, 5]), 1, 1 << 33, 99, torch.float32, b) for b in ("numba", "torch")), rtol=0, atol=0
+    )

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from sounds import RATE, cents, hz, play, tone
+from sounds import RATE, cents, hz, noise, play, tone
 
 from torchbow.pitch import cluster_harmonics, track_pitch
 
@@ -22,7 +22,7 @@ def test_rests_are_unvoiced_and_times_hold_at_an_awkward_rate():
     assert edges.numpy() == pytest.approx([0.2, 0.6, 21.0, 21.5], abs=0.025)
 
 
-@pytest.mark.parametrize("audio", [torch.zeros(RATE), torch.randn(RATE), torch.randn(RATE).cumsum(0)])
+@pytest.mark.parametrize("audio", [torch.zeros(RATE), noise(RATE), noise(RATE).cumsum(0)])
 def test_silence_and_noise_have_no_pitch(audio):
     assert not track_pitch(audio, RATE).voiced.any()
 

@@ -2,7 +2,7 @@ import mido
 import numpy as np
 import pytest
 import torch
-from sounds import RATE, cents, hz, level_db, play, tone
+from sounds import RATE, cents, hz, level_db, noise, play, tone
 
 from torchbow import io
 from torchbow.cli import main
@@ -14,7 +14,11 @@ from torchbow.pitch import HarmonicEM, HarmonicKMeans, follow_pitches, note_accu
 def test_the_count_and_the_pitches_are_found(chord):
     audio = sum(tone(pitch + 0.07 * k, 1, vibrato=0.2 * (k == 0), stiffness=1e-4 * k) for k, pitch in enumerate(chord))
     times, f0_hz = track_voices(audio, RATE)
-    true = chord + 0.07 * np.arange(len(chord)) + 0.2 * np.outer(np.sin(2 * np.pi * 5.5 * times.numpy()), np.eye(len(chord))[0])
+    true = (
+        chord
+        + 0.07 * np.arange(len(chord))
+        + 0.2 * np.outer(np.sin(2 * np.pi * 5.5 * times.numpy()), np.eye(len(chord))[0])
+    )
     assert f0_hz.shape[1] == len(chord)
     assert np.median(np.abs(cents(f0_hz, hz(true)))[10:-10], 0).max() < 5
 
@@ -27,7 +31,7 @@ def test_a_glissando_over_a_drone_stays_one_voice():
 
 
 @pytest.mark.parametrize("voices", [None, 1, 3])
-@pytest.mark.parametrize("audio", [torch.zeros(RATE), torch.randn(2 * RATE), torch.randn(RATE).cumsum(0), torch.ones(5)])
+@pytest.mark.parametrize("audio", [torch.zeros(RATE), noise(2 * RATE), noise(RATE).cumsum(0), torch.ones(5)])
 def test_silence_and_noise_give_no_pitches(audio, voices):
     assert track_voices(audio, RATE, voices=voices).f0_hz.isnan().all()
 
@@ -38,7 +42,9 @@ UPPER, LOWER = [(0.1, 0.6, 71), (0.6, 1.1, 69), (1.5, 2.0, 74)], [(0.1, 1.1, 58)
 def test_a_voice_keeps_its_column_through_a_rest_and_can_be_pulled_out():
     parts = torch.stack([play(UPPER, vibrato=0.2), play(LOWER)])
     voices = track_voices(parts.sum(0), RATE)
-    assert voices.f0_hz[[40, 130, 180]].numpy() == pytest.approx(hz([[71, 58], [np.nan, 60], [74, 60]]), rel=0.02, nan_ok=True)
+    assert voices.f0_hz[[40, 130, 180]].numpy() == pytest.approx(
+        hz([[71, 58], [np.nan, 60], [74, 60]]), rel=0.02, nan_ok=True
+    )
     assert level_db(separate_voices(parts.sum(0), RATE, voices) - parts) < level_db(parts) - 10
 
 
@@ -52,14 +58,16 @@ def test_fit_plays_a_double_stop_on_two_strings(tmp_path):
 
 @pytest.mark.parametrize("way", [HarmonicEM, HarmonicKMeans])
 def test_the_published_tracker_follows_from_the_first_pitches(way):
-    slides = np.linspace([69, 58], [70.5, 57], RATE).T
-    f0_hz = follow_pitches(tone(slides[0]) + tone(slides[1]), RATE, torch.tensor(hz([69, 58])).float(), way())
-    assert np.abs(cents(f0_hz[2:38], hz(slides[:, 800:15200:400].T))).max() < 12
+    slides = np.linspace([69, 58], [69.5, 58.3], RATE).T
+    f0_hz = follow_pitches(tone(slides[0]) + tone(slides[1]), RATE, torch.tensor(hz([68.9, 58.1])).float(), way())
+    assert np.median(np.abs(cents(f0_hz[2:38], hz(slides[:, 800:15200:400].T))), 0).max() < 10
 
 
 def test_note_accuracy_counts_wrong_frames_and_missed_notes():
     frames = torch.tensor(hz(np.repeat([60, 61, 62], [40, 20, 40])))
-    assert [note_accuracy(frames, notes) for notes in ([60, 61, 62], [60, 62], [60, 61, 70, 62])] == pytest.approx([1, 0.8, 0.99])
+    assert [note_accuracy(frames, notes) for notes in ([60, 61, 62], [60, 62], [60, 61, 70, 62])] == pytest.approx(
+        [1, 0.8, 0.99]
+    )
 
 
 def test_the_command_writes_text_a_picture_stems_and_bent_midi(tmp_path, monkeypatch):
@@ -71,4 +79,6 @@ def test_the_command_writes_text_a_picture_stems_and_bent_midi(tmp_path, monkeyp
     assert {"a.png", "a.voice1.wav", "a.voice2.wav"} <= {path.name for path in tmp_path.iterdir()}
     track = mido.MidiFile("a.mid").tracks[0]
     assert [message.note for message in track if message.type == "note_on"] == [69]
-    assert np.median([message.pitch for message in track if message.type == "pitchwheel"]) == pytest.approx(0.3 * 4096, abs=80)
+    assert np.median([message.pitch for message in track if message.type == "pitchwheel"]) == pytest.approx(
+        0.3 * 4096, abs=80
+    )

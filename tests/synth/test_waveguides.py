@@ -18,14 +18,19 @@ def settled(instrument, f0_hz, **controls):
     return instrument(torch.full((120,), float(f0_hz)), **controls)[-RATE // 2 :]
 
 
-@pytest.mark.parametrize(("make", "pitches"), [(lambda: Clarinet(RATE), range(38, 97, 2)), (bare_string, range(36, 101, 2))])
+@pytest.mark.parametrize(
+    ("make", "pitches"), [(lambda: Clarinet(RATE), range(38, 97, 2)), (bare_string, range(36, 101, 2))]
+)
 def test_in_tune_over_the_range(make, pitches):
     instrument = make()
     assert max(abs(cents(dominant_hz(settled(instrument, f), RATE, 0.7 * f, 1.4 * f), f)) for f in hz(pitches)) < 5
 
 
 def test_the_clarinet_has_a_threshold_and_a_reed_that_shuts():
-    sizes = [settled(Clarinet(RATE), 220, pressure=pressure, noise=0).square().mean().sqrt() for pressure in (0.5, 0.6, 0.9, 1.3)]
+    sizes = [
+        settled(Clarinet(RATE), 220, pressure=pressure, noise=0).square().mean().sqrt()
+        for pressure in (0.5, 0.6, 0.9, 1.3)
+    ]
     assert max(sizes[0], sizes[3]) < 1e-6
     assert 0.3 < sizes[1] < sizes[2]
 
@@ -46,14 +51,20 @@ def test_the_string_slips_once_a_period_unless_the_bow_is_too_light(force, helmh
 def test_chunks_equal_the_whole_and_gradients_reach_every_control(kind):
     instrument, state = kind(RATE).double(), WaveguideState(torch.tensor(1))
     controls = {name: (0.9 * c.default + 0.002) * (1 + 0.02 * torch.rand(12)) for name, c in kind.controls.items()}
-    controls |= {"f0_hz": torch.linspace(400, 420, 12), "level_db": torch.randn(12), kind.equaliser: torch.randn(12, 14)}
+    controls |= {
+        "f0_hz": torch.linspace(400, 420, 12),
+        "level_db": torch.randn(12),
+        kind.equaliser: torch.randn(12, 14),
+    }
     controls = {name: value.double().requires_grad_() for name, value in controls.items()}
     whole, chunks = instrument.stream(controls, state)[0], []
     for span in (slice(1), slice(1, 5), slice(5, 12)):
         audio, state = instrument.stream({name: value[span] for name, value in controls.items()}, state)
         chunks.append(audio)
     assert_close(torch.cat(chunks), whole)
-    assert all(gradient.abs().sum() > 0 for gradient in torch.autograd.grad(whole.square().sum(), list(controls.values())))
+    assert all(
+        gradient.abs().sum() > 0 for gradient in torch.autograd.grad(whole.square().sum(), list(controls.values()))
+    )
 
 
 @pytest.mark.parametrize("kind", [Clarinet, BowedString])

@@ -79,7 +79,7 @@ class Accompanist:
             method == "default",
         )
         self.clock = (
-            TrackingClock(pace)
+            TrackingClock(pace, 0.05 if bpm else 0.25)
             if method == "default"
             else PaperClock(pace, controller.alpha.item(), controller.beta.item())
         )

@@ -17,8 +17,8 @@ _FORGETTING = 0.1
 class TrackingClock:
     """A Kalman filter on the soloist's time and pace along the plan, which also learns how predictable they are."""
 
-    def __init__(self, pace: float) -> None:
-        self.state, self.cov, self.at = np.array([0.0, 0.0, pace]), np.diag([0.0, _SWAY**2, 0.05**2]), 0.0
+    def __init__(self, pace: float, spread: float = 0.05) -> None:
+        self.state, self.cov, self.at = np.array([0.0, 0.0, pace]), np.diag([0.0, _SWAY**2, spread**2]), 0.0
         self.surprise = 0.0  # the running size of the errors, in standard deviations
 
     def restart(self, planned: float, time: float) -> None:

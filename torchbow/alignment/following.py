@@ -109,7 +109,7 @@ _ON, _WRONG, _GAP = range(3)
 class AudioFollower(_Follower):
     """Follows one voice in audio at 16 kHz, 160 samples a step, at any level.
 
-    An arrival is dated to the note's onset, and comes about ``delay`` seconds after it. A may lie
+    An arrival is dated to the note's onset, and comes within about ``delay`` seconds of it. A may lie
     anywhere from 415 to 453 Hz, but near 440 Hz for a score of more than 3,000 notes.
 
     Args:

@@ -10,7 +10,9 @@ _TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1),
 
 
 @click.command("demo")
-@click.option("-o", "--output", type=common.PATH, default="torchbow-demo", show_default=True, help="The folder to fill.")
+@click.option(
+    "-o", "--output", type=common.PATH, default="torchbow-demo", show_default=True, help="The folder to fill."
+)
 @common.device_option
 def command(output: Path, device: str | None) -> None:
     """Fit a violin phrase, explain it, retime it, and play a new tune in its manner.
@@ -47,4 +49,6 @@ def command(output: Path, device: str | None) -> None:
     write_report(
         output, "A phrase from the FluidR3 violin", expression.analyze(samples.to(on), rate, score), samples, rate
     )
-    common.say(f"wrote {output}: open report.html and fit.png, and compare original.wav with {'.wav, '.join(sounds)}.wav")
+    common.say(
+        f"wrote {output}: open report.html and fit.png, and compare original.wav with {'.wav, '.join(sounds)}.wav"
+    )

@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 
 from torchbow._saved import restored, unpack
-from torchbow.synth.performer import Performer
 from torchbow.io.files import FileError, PathLike, existing_file, writing
+from torchbow.synth.performer import Performer
 from torchbow.transcription.base import Transcriber
 from torchbow.transcription.models import KINDS, packed, read_model
 

@@ -13,7 +13,6 @@ from torchbow.io.text import Row, decoded, read_table
 from torchbow.music.notes import Notes, Score
 
 
-
 def load_score(path: PathLike, *, part: str | int | None = None) -> Score:
     """Read MIDI, MusicXML, or a CSV of ``onset,offset,pitch`` in seconds, which counts as 120 beats a minute.
 

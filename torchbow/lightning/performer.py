@@ -7,11 +7,11 @@ from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, RandomSampler
 
+from torchbow._suffixes import AUDIO_SUFFIXES
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
 from torchbow.fitting.losses import loss_named
 from torchbow.io.audio import load_audio
-from torchbow._suffixes import AUDIO_SUFFIXES
 from torchbow.io.files import FileError
 from torchbow.io.models import save_performer
 from torchbow.pitch.one_voice import track_pitch
@@ -37,7 +37,11 @@ class SoloData(LightningDataModule):
         self.folder, self.frames, self.batch_size, self.steps = Path(folder), round(100 * seconds), batch_size, steps
 
     def setup(self, stage: str) -> None:
-        paths = [p for p in sorted(self.folder.rglob("*")) if p.suffix.lower() in AUDIO_SUFFIXES] if self.folder.is_dir() else [self.folder]
+        paths = (
+            [p for p in sorted(self.folder.rglob("*")) if p.suffix.lower() in AUDIO_SUFFIXES]
+            if self.folder.is_dir()
+            else [self.folder]
+        )
         self.examples: list[Example] = []
         for path in paths:
             audio = load_audio(path, sample_rate=_RATE).samples
@@ -45,7 +49,9 @@ class SoloData(LightningDataModule):
             for start in range(0, len(loudness) - self.frames - 1, max(self.frames // 8, 1)):
                 frames = slice(start + 1, start + 1 + self.frames)  # a frame is reached at the end of its hop
                 if track.voiced[frames].any():
-                    self.examples.append((track.f0_hz[frames], loudness[frames], audio[start * _HOP :][: self.frames * _HOP]))
+                    self.examples.append(
+                        (track.f0_hz[frames], loudness[frames], audio[start * _HOP :][: self.frames * _HOP])
+                    )
         if not self.examples:
             raise FileError(self.folder, f"has no recording of {self.frames / 100:g} s with a pitch; add some")
 

@@ -15,11 +15,14 @@ from pytorch_lightning.cli import LightningCLI
 from torchbow._saved import shipped
 from torchbow.io.files import FileError, writing
 from torchbow.io.text import read_yaml
+from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
 from torchbow.lightning.piano_task import PianoTask
-from torchbow.lightning.performer import PerformerTask, SoloData
 
-_TASKS: dict[str, tuple[type[LightningModule], type[LightningDataModule]]] = {"piano": (PianoTask, PianoData), "performer": (PerformerTask, SoloData)}
+_TASKS: dict[str, tuple[type[LightningModule], type[LightningDataModule]]] = {
+    "piano": (PianoTask, PianoData),
+    "performer": (PerformerTask, SoloData),
+}
 
 
 def find_config(name: Path) -> Path:

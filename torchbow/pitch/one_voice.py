@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._tensors import interpolate, local_maxima, spans
+from torchbow._tensors import interpolate, local_maxima, runs, spans
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import fft_size, frame, frame_times, in_chunks, magnitude
 from torchbow.features.peaks import pitch_synchronous_window, spectral_peaks
@@ -16,7 +16,7 @@ from torchbow.pitch.clustering import cluster_harmonics
 from torchbow.pitch.salience import CombSalience
 
 _CANDIDATES = 5
-_UNVOICED = 0.2  # the salience that noise can reach
+_UNVOICED, _CLEAR = 0.2, 0.33  # the salience that noise often reaches, and that it never does
 _QUIET = LEVEL * 10 ** (-50 / 20)
 # Costs in salience × frames: of each semitone moved, of any leap at most, and of starting or stopping.
 _SEMITONE, _LEAP, _SWITCH = 0.08, 0.6, 0.3
@@ -67,7 +67,9 @@ def _best_path(audio: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
     costs[:, -1, -1] = 0
     scores = torch.nn.functional.pad(strength, (0, 1), value=_UNVOICED)
     path = hmm_viterbi(scores, -costs, -costs[0, -1])
-    voiced = path < _CANDIDATES
+    voiced, clear = path < _CANDIDATES, scores.gather(1, path[:, None])[:, 0].cpu() > _CLEAR
+    for start, stop in runs(voiced):
+        voiced[start:stop] = bool(clear[start:stop].any())
     return pitch.gather(1, (path * voiced)[:, None])[:, 0], voiced
 
 

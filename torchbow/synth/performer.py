@@ -23,7 +23,9 @@ class Performer(nn.Module):
         self.violin = Violin(sample_rate, instrument, noise_bands=32)
         self.sizes = [1, harmonics, self.violin.noise_bands, 1]
         self.embed = nn.Conv1d(2, width, 1)
-        self.layers = nn.ModuleList(nn.Conv1d(width, width, 3, dilation=d, padding=d, padding_mode="replicate") for d in (1, 2, 4, 8))
+        self.layers = nn.ModuleList(
+            nn.Conv1d(width, width, 3, dilation=d, padding=d, padding_mode="replicate") for d in (1, 2, 4, 8)
+        )
         self.out = nn.Linear(width, sum(self.sizes))
 
     def controls(self, f0_hz: Tensor, loudness_db: Tensor) -> dict[str, Tensor]:

@@ -13,6 +13,8 @@ from torchbow.music.notes import Notes
 from torchbow.music.rolls import Rolls
 from torchbow.transcription.metrics import f1, match_counts, matched
 
+_WORTHWHILE = 0.01  # a smaller gain on a few pieces is chance
+
 
 class Excerpt(NamedTuple):
     """Conditioned audio ``(..., samples)``, and the rolls of what is played in it."""
@@ -92,9 +94,10 @@ class Transcriber(nn.Module):
             )
             return float(f1(torch.stack(list(counts)).sum(0)).sum())
 
-        settings = self.settings.tolist()
+        settings = [values[len(values) // 2] for values in self.choices.values()]
         for k, values in 2 * list(enumerate(self.choices.values())):
-            settings = max(([*settings[:k], value, *settings[k + 1 :]] for value in values), key=score)
+            best = max(([*settings[:k], value, *settings[k + 1 :]] for value in values), key=score)
+            settings = best if score(best) > score(settings) + _WORTHWHILE else settings
         self.settings.copy_(torch.tensor(settings))
 
         decoded = [(*self.decode(rolls, settings), true) for rolls, true in examples]

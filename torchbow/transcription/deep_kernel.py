@@ -8,7 +8,7 @@ import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, local_maxima
+from torchbow._tensors import full_precision, local_maxima, windows
 from torchbow.features.constant_q import VariableQ
 from torchbow.features.keywise import KeywiseNet
 from torchbow.music.notes import Notes
@@ -85,8 +85,8 @@ class DeepKernelGP(Transcriber):
 
     hop_samples, margin, parallel = 384, 44, True
     choices: ClassVar[Mapping[str, Sequence[float]]] = {
-        "onset": (0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5),
-        "frame": (0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5),
+        "onset": (0.25, 0.35, 0.45, 0.5, 0.55, 0.65, 0.75),
+        "frame": (0.15, 0.25, 0.35, 0.5, 0.6, 0.7, 0.8),
     }
 
     def __init__(self, *, width: int = 48, inputs: int = 8, inducing: int = 32, linear_head: bool = False) -> None:
@@ -146,7 +146,8 @@ class DeepKernelGP(Transcriber):
 
     def decode(self, rolls: Rolls, settings: Sequence[float]) -> tuple[Notes, Tensor]:
         """A note begins at each peak of the onsets, and lasts while its key sounds and is not struck again."""
-        frame, onset, velocity = (nn.functional.pad(roll.T.float(), (1, 3)) for roll in rolls)
+        frame, onset = (nn.functional.pad(roll.T.float(), (1, 3)) for roll in rolls[:2])
+        velocity = nn.functional.pad(rolls.velocity.T.float(), (1, 3), "replicate")
         struck, times = local_maxima(onset, 2) & (onset > settings[0]), torch.arange(frame.shape[1], dtype=torch.int32)
         keys, starts = struck.nonzero().T
         silent = (frame < settings[1]) & (frame.roll(-1, 1) < settings[1])
@@ -154,6 +155,24 @@ class DeepKernelGP(Transcriber):
         before, peak, after = (onset[keys, starts + step] for step in (-1, 0, 1))
         centres = starts - 1 + ((after - before) / (before + peak + after)).double()
         rows = (centres.clamp(min=0) * self.hop, (ends - 1.5).double() * self.hop, keys + LOWEST_KEY)
-        notes = Notes(*rows, (127 * velocity[keys, starts]).round().long().clamp(1, 127))
+        velocities = _among_neighbours(
+            rows[0], keys, (velocity[keys[:, None], starts[:, None] + torch.arange(-1, 2)]).mean(-1)
+        )
+        notes = Notes(*rows, (127 * velocities).round().long().clamp(1, 127))
         strengths = peak, (before + after) / 2, frame[keys, starts + 2]
         return notes, torch.stack(strengths, -1).logit(1e-3)
+
+
+def _among_neighbours(onsets: Tensor, keys: Tensor, velocities: Tensor) -> Tensor:
+    """Velocities drawn towards those of the same hand at the same time.
+
+    A room makes some keys louder than others, while a player strikes neighbouring notes much alike.
+    """
+    if not len(onsets):
+        return velocities
+    order = onsets.argsort()
+    near = order[windows(torch.arange(len(order)), 24)]
+    times, steps = onsets[near] - onsets[order, None], keys[near] - keys[order, None]
+    weights = torch.exp(-times.abs() / 0.7 - steps.square() / 72).float() * (near.diff(prepend=near[:, :1] - 1) != 0)
+    local = (weights * velocities[near]).sum(-1) / weights.sum(-1)
+    return velocities.lerp(local[order.argsort()], 0.4)
