@@ -1,4 +1,4 @@
-"""The command on a recording, and live in real time through stand-ins for a keyboard, a microphone and a synthesiser."""
+"""The command on a recording, and live in real time through stand-in devices."""
 
 import contextlib
 import sys

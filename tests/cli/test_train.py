@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 import sys
@@ -30,18 +31,16 @@ def test_the_quick_config_learns_out_of_the_box(run, piano_pairs):
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        ("svm", "{frames:900,examples:200}"),
-        ("gp", "{frames:700}"),
-        ("sparse-gp", "{frames:700,inducing:200}"),
-        ("gplvm", "{frames:700,inducing:100}"),
-        ("gpdm", "{frames:700,capacity:20}"),
+        ("svm", {"frames": 900, "examples": 200}),
+        ("gp", {"frames": 700}),
+        ("sparse-gp", {"frames": 700, "inducing": 200}),
+        ("gplvm", {"frames": 700, "inducing": 100}),
+        ("gpdm", {"frames": 700, "capacity": 20}),
     ],
 )
 def test_each_model_of_the_thesis_learns_from_its_config(run, piano_pairs, kind, options):
-    options = options.replace("{", '{"').replace(":", '":').replace(",", ',"')
-    run(
-        f"train --config {kind} -o run --data.folder {piano_pairs} --data.steps 2 --data.seconds 2 --data.validation 0 --model.options {options}"
-    )
+    data = f"--data.folder {piano_pairs} --data.steps 2 --data.seconds 2 --data.validation 0"
+    run(f"train --config {kind} -o run {data} --model.options {json.dumps(options).replace(' ', '')}")
     assert scores(run, piano_pairs, "run/model.pt")[0] > 0.55
 
 

@@ -85,8 +85,8 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
 
     whole = np.arange(np.ceil(starts[0]), np.ceil(ends.max()))
     cues = [Cue(time, beat, "chord") for time, beat in zip(places, starts[firsts])]
-    cues += [Cue(time, beat, "beat", value=timed(beat + 1)) for time, beat in zip(expected(whole), whole)]
-    cues += [Cue(timed(beat), beat, "pedal", value=value) for beat, value in expression.pedal.numpy()]
+    cues += [Cue(time, beat, "beat", value=beat_times[int(beat) + 1]) for time, beat in zip(expected(whole), whole)]
+    cues += [Cue(float(timed(beat)), beat, "pedal", value=value) for beat, value in expression.pedal.numpy()]
     for k, (_, _, pitch, velocity) in enumerate(notes.rows()):
         cues.append(Cue(onsets[k], starts[k], "on", pitch, velocity, k))
         cues.append(

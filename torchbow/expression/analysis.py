@@ -138,7 +138,7 @@ def analyze(
 
     rest = share_of(progress, 0.4, 1)
     if sounding.sum() < 3:
-        split = Split(*[loudness[:0]] * 4, loudness.new_zeros(0, 1))
+        split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
     elif method == "paper":
         split = gibbs_dynamics(
             loudness, timbre, sounding=sounding, onsets=onsets, generator=generator, progress=rest

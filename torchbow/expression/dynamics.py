@@ -98,7 +98,8 @@ class SwitchingDynamics(nn.Module):
     ) -> None:
         """A Pyro model: the priors of the primitives, and the evidence lower bound as a factor.
 
-        Its sites are ``usage`` (β), ``transition``, ``noise``, ``coefficients``, ``timbre_variance`` and ``timbre_mean``.
+        Its sites are ``usage`` (β), ``transition``, ``noise``, ``coefficients``, ``timbre_variance`` and
+        ``timbre_mean``.
         """
         import pyro
         import pyro.distributions as dist
@@ -190,7 +191,7 @@ def _chain(primitives: Primitives, data: _Data, moments: Tensor) -> tuple[Tensor
 
 
 def _round(primitives: Primitives, data: _Data, moments: Tensor, jumps: Tensor, number: int) -> _Belief:
-    """Update ``q(z)``, then ``q(x)``, then the jumps. These are judged leniently at first, or a true one may never grow."""
+    """Update ``q(z)``, then ``q(x)``, then the jumps. These are judged leniently at first, so true ones can grow."""
     shares = hmm_posteriors(*_chain(primitives, data, moments), lengths=data.lengths)
     precision, coefficients, doubt = _averaged(primitives, shares)
     transition, variances = lm.articulation_steps(coefficients, 1 / precision, data.sounding, _SIZE)
@@ -252,7 +253,7 @@ def _moments(states: Smoothed) -> Tensor:
 
 
 def _lower_bound(primitives: Primitives, data: _Data, belief: _Belief) -> Tensor:
-    """The evidence lower bound up to a constant: the smoother's evidence, with its averaged AR terms traded for the HMM's."""
+    """The lower bound, up to a constant: the smoother's evidence with its averaged AR terms traded for the HMM's."""
     precision, mean, doubt = _averaged(primitives, belief.shares)
     taps = nn.functional.pad(-mean, (1, 0), value=1)
     form = precision[..., None, None] * taps[..., None] * taps[..., None, :] + nn.functional.pad(doubt, (1, 0, 1, 0))

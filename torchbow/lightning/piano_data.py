@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from torchbow.lightning.pairs import Pair, find_pairs
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import piano_rolls
 from torchbow.synth.plain_piano import synthetic_piano
-from torchbow.transcription.base import Excerpt
+from torchbow.transcription.base import Excerpt, Transcriber
 from torchbow.transcription.practice import random_piece
 
 _VALIDATION_SECONDS, _VALIDATION_PIECES = 20, 16
@@ -102,10 +103,10 @@ class PianoData(LightningDataModule):
     def excerpts(self, epoch: int, count: int) -> DataLoader[Excerpt]:
         """``count`` batches of one epoch. Epoch 0 is for what a model takes before its first step."""
         assert self.trainer
-        hop_samples = self.trainer.lightning_module.model.hop_samples
+        hop_samples = cast(Transcriber, self.trainer.lightning_module.model).hop_samples
         dataset = Excerpts(
             self.training, self.seconds, hop_samples, count * self.batch_size, (self.seed, epoch), self.gain_db
-        )  # type: ignore[arg-type]
+        )
         return DataLoader(dataset, self.batch_size, num_workers=self.workers)
 
     def train_dataloader(self) -> DataLoader[Excerpt]:

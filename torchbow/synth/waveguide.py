@@ -81,7 +81,7 @@ class Waveguide(nn.Module):
         known = ["f0_hz", "level_db", *self.controls, self.equaliser]
         if "f0_hz" not in controls or set(controls) - set(known):
             raise ValueError(f"the controls are {', '.join(known)}, and f0_hz is needed; not {', '.join(controls)}")
-        return self._stream(state, **controls)
+        return self._stream(state, **controls)  # type: ignore[arg-type]
 
     def eased_in(self, controls: Mapping[str, Tensor], share: Tensor) -> dict[str, Tensor]:
         """Controls that glide in from their defaults as ``share`` ``(frames,)`` goes from 0 to 1.

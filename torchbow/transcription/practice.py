@@ -13,7 +13,7 @@ _TEXTURES = ("chords", "arpeggio", "melody", "run", "repeats", "bass", "rest")
 
 
 def random_piece(seconds: float, random: np.random.Generator) -> Notes:
-    """Two or three hands' worth of chords, arpeggios, melodies and runs over changing triads, with the pedal applied."""
+    """Two or three hands of chords, arpeggios, melodies and runs over changing triads, with the pedal applied."""
     beat, scale = (
         float(np.exp(random.uniform(np.log(0.3), np.log(1.1)))),
         _SCALES[random.integers(2)] + random.integers(12),

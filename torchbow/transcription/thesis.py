@@ -41,7 +41,8 @@ def draw_frames(
     excerpts: Iterator[Excerpt], count: int, features: Callable[[Tensor], Tensor], every: int = 16
 ) -> tuple[Tensor, Tensor]:
     """Features and :func:`strengths` of ``count`` frames, ``every`` apart and away from the excerpts' edges."""
-    inputs, targets = [], []
+    inputs: list[Tensor] = []
+    targets = []
     while sum(map(len, inputs)) < count:
         audio, rolls = next(excerpts)
         kept = slice(
