@@ -179,6 +179,8 @@ class AudioFollower(_Follower):
 
     def step(self, samples: ndarray) -> Arrival | None:
         """Take in the next 10 ms, and say if a new note has begun."""
+        if not self.steps:
+            self.samples[:] = np.mean(samples)  # or a DC offset would be heard as a click, louder than faint playing
         self.samples, self.steps = np.r_[self.samples[HOP_SAMPLES:], samples].astype(np.float32), self.steps + 1
         now, following = self.steps * HOP_SAMPLES / ANALYSIS_RATE, slice(self.position + 1, self.position + 2)
         due = (now - self.since) / (self.lengths[self.position] * self.period) if self.position else 0.5

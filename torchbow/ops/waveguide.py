@@ -26,7 +26,7 @@ def reed_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, b
 
 
 def bow_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Tensor:
-    """A string and a bow. Controls: nut delay, bridge delay, speed, noise gain, friction slope, bridge gain and pole."""
+    """A bowed string. Controls: nut delay, bridge delay, speed, noise gain, friction slope, bridge gain and pole."""
     return _loop(2, controls, noise, past, shortest, backend)
 
 
