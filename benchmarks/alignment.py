@@ -3,13 +3,14 @@
 import difflib
 
 import librosa
+import mir_eval
 import numpy as np
 import scipy.signal
 import torch
 from harness import data, in_fresh_process, race, row, run, seconds, speed_table, table
 
 from torchbow import io
-from torchbow.alignment import align
+from torchbow.alignment import align, detect_onsets
 from torchbow.music import Notes, Score
 
 
@@ -50,6 +51,37 @@ def sync_toolbox(audio, score):
         sides.append((quantised, dlnco.pitch_onset_features_to_DLNCO(peaks, quantised.shape[1])))
     path = make_path_strictly_monotonic(sync_via_mrmsdtw(sides[0][0], sides[1][0], sides[0][1], sides[1][1])) / 50
     return np.interp(notes.onsets, path[1], path[0])
+
+
+def onsets():
+    table("onset F1 at 50 ms", "default", "CMKLD alone", "librosa")
+    for name, pattern, ending in (
+        ("Leveau", "leveau/*.flac", ".onsets.csv"),
+        ("Bach10 violin", "bach10/*_violin.flac", ".notes.csv"),
+    ):
+        counts = np.zeros((3, 2))
+        for path in data(pattern):
+            (audio, rate), true = (
+                io.load_audio(path),
+                np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"],
+            )
+            found = [detect_onsets(audio, rate, method=method).numpy() for method in ("default", "paper")]
+            found.append(librosa.onset.onset_detect(y=audio.numpy(), sr=rate, units="time"))
+            counts += [
+                (2 * len(mir_eval.util.match_events(true, times, 0.05)), len(true) + len(times)) for times in found
+            ]
+        row(name, *(f"{hits / total:.3f}" for hits, total in counts))
+
+
+def accuracy():
+    hits = {}
+    for stem in data("bach10/*.flac"):
+        audio, (score, index, true) = io.load_audio(stem, sample_rate=22050).samples, labelled(stem)
+        found = np.stack([align(audio, 22050, score).notes.onsets.numpy(), sync_toolbox(audio, score)])
+        hits.setdefault(stem.stem.split("_")[1], []).append(np.abs(found[:, index] - true) <= 0.05)
+    table("Bach10 onsets aligned within 50 ms", "torchbow", "Sync Toolbox")
+    for name, results in (hits | {"all": [x for shares in hits.values() for x in shares]}).items():
+        row(name, *(f"{share:.1%}" for share in np.concatenate(results, 1).mean(1)))
 
 
 def comparison():
@@ -102,4 +134,4 @@ def length():
 
 
 if __name__ == "__main__":
-    run(comparison, speed, length)
+    run(onsets, accuracy, comparison, speed, length)

@@ -1,6 +1,7 @@
 """Pitch tracking beside the paper's procedure, pYIN and basic-pitch."""
 
 import librosa
+import mir_eval
 import numpy as np
 import torch
 from harness import basic_pitch, data, race, row, run, seconds, speed_table, table
@@ -10,7 +11,7 @@ from torchbow.music import midi_to_hz
 from torchbow.pitch import HarmonicEM, HarmonicKMeans, follow_pitches, note_accuracy, track_pitch, track_voices
 from torchbow.pitch.one_voice import held_track
 
-RATE = 44100
+RATE, VOICES = 44100, ("violin", "clarinet", "saxophone", "bassoon")
 
 
 def stems(violin, *voices):
@@ -19,6 +20,28 @@ def stems(violin, *voices):
 
 def mix(paths):
     return sum(io.load_audio(path).samples for path in paths)
+
+
+def accuracy():
+    table("Bach10, frame F1 within 50 cents", "torchbow")
+    for name, voices in (
+        ("violin, told of one voice", VOICES[:1]),
+        ("violin and bassoon", VOICES[::3]),
+        ("quartet", VOICES),
+    ):
+        scores = []
+        for violin in data("bach10/*_violin.flac"):
+            labels = [
+                np.genfromtxt(path.with_suffix(".f0.csv"), delimiter=",", names=True) for path in stems(violin, *voices)
+            ]
+            times, found = track_voices(mix(stems(violin, *voices)), RATE, voices=1 if len(voices) == 1 else None)
+            true, ours = (
+                [hz[hz > 0] for hz in frames] for frames in (np.stack([x["hz"] for x in labels], 1), found.numpy())
+            )
+            scores.append(
+                mir_eval.util.f_measure(*mir_eval.multipitch.metrics(labels[0]["time"], true, times.numpy(), ours)[:2])
+            )
+        row(name, f"{np.mean(scores):.3f}")
 
 
 def trios():
@@ -63,7 +86,7 @@ def chords():
 
 def speed():
     violin = data("bach10/*_violin.flac")[0]
-    solo, quartet = mix([violin]), mix(stems(violin, "violin", "clarinet", "saxophone", "bassoon"))
+    solo, quartet = mix([violin]), mix(stems(violin, *VOICES))
     pyin = seconds(lambda: librosa.pyin(solo.numpy(), fmin=65, fmax=2093, sr=RATE, hop_length=441), 1)
     speed_table()
     race("track_pitch, 25 s", seconds(lambda: track_pitch(solo, RATE)), "pYIN", pyin)
@@ -73,4 +96,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(trios, chords, speed)
+    run(accuracy, trios, chords, speed)

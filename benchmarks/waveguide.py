@@ -82,16 +82,28 @@ def coverage():
         row(f"{level:.0%} interval", *(f"{share:.0%}" for share in (np.abs(np.array(ranks) - 0.5) < level / 2).mean(0)))
 
 
-def cello():
-    loss, distances = TimbreLoss(RATE, level=False), []
-    for path in data("notes/cello*arco.flac"):
-        audio = io.load_audio(path, sample_rate=RATE).samples
-        middle = slice(len(audio) // 2 - 4410, len(audio) // 2 + 4410)
-        fits = (fit_waveguide(audio, RATE, instrument="bowed", method=method) for method in ("gradient", "grid"))
-        distances.append([float(loss(fit.render()[middle], audio[middle])) for fit in fits])
-    table("bowed string on cello notes", "gradient", "grid", "ratio")
-    row("median MFCC distance", *np.median(distances, 0), np.median(np.divide(*np.transpose(distances))))
+def clarinet_notes():
+    """The first second of each Bach10 clarinet's longest note."""
+    for stem in data("bach10/*_clarinet.flac"):
+        notes = np.genfromtxt(stem.with_suffix(".notes.csv"), delimiter=",", names=True)
+        start = round(RATE * notes["onset"][(notes["offset"] - notes["onset"]).argmax()])
+        yield io.load_audio(stem, sample_rate=RATE).samples[start : start + RATE]
+
+
+def real_notes():
+    loss, cello = (
+        TimbreLoss(RATE, level=False),
+        (io.load_audio(path, sample_rate=RATE).samples for path in data("notes/cello*arco.flac")),
+    )
+    table("median MFCC distance in the middle 0.2 s", "gradient", "grid", "ratio")
+    for instrument, notes in (("clarinet", clarinet_notes()), ("bowed", cello)):
+        distances = []
+        for audio in notes:
+            middle = slice(len(audio) // 2 - 4410, len(audio) // 2 + 4410)
+            fits = (fit_waveguide(audio, RATE, instrument=instrument, method=method) for method in ("gradient", "grid"))
+            distances.append([float(loss(fit.render()[middle], audio[middle])) for fit in fits])
+        row(instrument, *np.median(distances, 0), np.median(np.divide(*np.transpose(distances))))
 
 
 if __name__ == "__main__":
-    run(speed, recovery, coverage, cello)
+    run(speed, recovery, coverage, real_notes)
