@@ -33,7 +33,7 @@ def dynamics():
         for score, manner, random in phrases(rests):
             fit, (depth, pace, phase) = play_score(score, manner), random.uniform([3, 0.4, 0], [7, 0.9, 6])
             gain = depth * np.sin(pace * fit.times.numpy() + phase) - step * (
-                np.searchsorted(score.notes.onsets[6::7], fit.times) % 2
+                np.searchsorted(score.notes.onsets[6::7].numpy(), fit.times.numpy()) % 2
             )
             audio = fit.with_controls(level_db=fit.controls.level_db + torch.tensor(gain).float()).render()
             ours, sampled = (analyze(audio, fit.sample_rate, score, method=method) for method in ("default", "paper"))

@@ -2,7 +2,7 @@
 
 A bowed note may take a tenth of a second to grow from its first trace. Listeners place a note where it
 comes within some decibels of its level (Vos and Rasch 1981), and so do our onsets, provided that
-its pitch is clear by then. A sharp attack does not move.
+its pitch is clear by then, and no longer covered by the note before. A sharp attack does not move.
 """
 
 import torch
@@ -16,7 +16,8 @@ from torchbow.pitch.note_net import LOWEST_PITCH
 
 _NEAR_DB, _FAR_DB = 10.0, 16.0  # listeners differ, so the delay is the mean over the thresholds between these
 _LATEST, _AHEAD = 10, 18  # frames: the most that an onset moves, and where its level is looked for
-_CLEAR, _LATEST_CLEAR = 5.0, 6  # the logit of a clear pitch, and the most frames to wait for it
+_CLEAR, _LATEST_CLEAR = 4.0, 6  # the logit of a clear pitch, and the most frames to wait for it
+_COVERED_DB = 3.0  # waiting for the new note to be the louder one would make onsets late in a room
 _WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
 
 
@@ -30,8 +31,9 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
         keys: Each note's column of the salience.
     """
     steps = torch.arange(_AHEAD, device=audio.device)
-    blocks = zip(frames.split(64), (keys + LOWEST_PITCH + heard.tuning).split(64))
-    levels = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pitch) for block, pitch in blocks])
+    pitches = torch.stack([keys, torch.cat([keys[:1], keys[:-1]])]) + LOWEST_PITCH + heard.tuning
+    blocks = zip(frames.split(64), pitches.split(64, 1))
+    levels, ringing = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pair) for block, pair in blocks], 1)
     room = frames.diff(append=frames[-1:] + 2 * _AHEAD)[:, None]
     peaks = levels.where(steps < room, -torch.inf).amax(-1, keepdim=True)
     # A repeated note starts in the sound of the last, so the rise is counted from the dip.
@@ -40,15 +42,17 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
     growing = ((-reached - _NEAR_DB) / (_FAR_DB - _NEAR_DB)).clamp(0, 1).sum(-1).round().long().clamp(max=_LATEST)
     clarity = heard.sounding[(frames[:, None] + steps).clamp(max=len(heard.onset) - 1), keys[:, None]].cummax(-1).values
     clearest = clarity.where(steps < room, -torch.inf).amax(-1, keepdim=True)
-    unclear = (clarity < (clearest - 1).clamp(max=_CLEAR)).sum(-1).clamp(max=_LATEST_CLEAR)
+    covered = (levels - ringing).cummax(-1).values < -_COVERED_DB
+    unclear = (covered | (clarity < (clearest - 1).clamp(max=_CLEAR))).sum(-1).clamp(max=_LATEST_CLEAR)
     return frames + growing.maximum(unclear).minimum(room[:, 0] // 2), peaks[:, 0]
 
 
 def _harmonic_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:
+    """Levels in dB ``(kinds, notes, steps)`` at ``frames`` ``(notes, steps)``, of ``pitches`` ``(kinds, notes)``."""
     if not len(frames):
-        return audio.new_empty(frames.shape)
+        return audio.new_empty(len(pitches), *frames.shape)
     samples = frames[..., None] * HOP_SAMPLES + torch.arange(_WINDOW, device=audio.device) - _WINDOW // 2
     windowed = audio[samples.clamp(0, len(audio) - 1)] * torch.hann_window(_WINDOW, device=audio.device) * (4 / _WINDOW)
-    hz = midi_to_hz(pitches)[:, None, None] * torch.arange(1, _HARMONICS + 1, device=audio.device)
-    bins = (hz * _SIZE / ANALYSIS_RATE).round().long().clamp(max=_SIZE // 2).expand(*frames.shape, -1)
-    return power_to_db(power(torch.fft.rfft(windowed, _SIZE)).gather(-1, bins).sum(-1) / 2)
+    hz = midi_to_hz(pitches)[..., None, None] * torch.arange(1, _HARMONICS + 1, device=audio.device)
+    bins = (hz * _SIZE / ANALYSIS_RATE).round().long().clamp(max=_SIZE // 2)
+    return power_to_db(power(torch.fft.rfft(windowed, _SIZE))[None].take_along_dim(bins, -1).sum(-1) / 2)
