@@ -55,7 +55,7 @@ def _emulate(instrument: Waveguide, note: Note, space: Space, centre: Tensor, ro
     scatter = (observed - terms @ weights).T @ (observed - terms @ weights)
     # The inverse of an estimated covariance is too large, and the slopes found with it are too good.
     spare = _RUNS - terms.shape[1] - observed.shape[1] - 1
-    cov = scatter / spare * (1 + 6 * observed.shape[1] / spare) + 1e-9 * torch.eye(len(scatter))
+    cov = scatter / spare * (1 + 3 * observed.shape[1] / spare) + 1e-9 * torch.eye(len(scatter))
     emulator = emulator._replace(
         weights=torch.linalg.solve_triangular(torch.linalg.cholesky(cov), weights.T, upper=False).T
     )

@@ -23,7 +23,7 @@ TYPICAL_RMS = 0.5  # of either loop; every steady part is brought to it
 
 _FINE_WINDOW, _FLOOR_WEIGHT = 4096, 0.25
 _STRAIGHT = 5e-4  # a pitch that moves by less is taken as fixed, since the tracker's jitter would sound as noise
-_SHORTEST, _LONGEST, _WARM_PERIODS = 6, 50, 45
+_SHORTEST, _LONGEST, _WARM_PERIODS = 6, 66, 45
 
 
 class Note(NamedTuple):
@@ -83,6 +83,7 @@ class Attempts(nn.Module):
         MFCCs hardly see the noise of a clean tone, which lies under the leakage of their short window. The mean
         logarithm of a long spectrum does, since most of its bins fall between the harmonics.
         """
+        audio = audio - audio.mean(-1, keepdim=True)  # the loop has an offset, which a recording has lost
         padded = nn.functional.pad(audio, (0, max(_FINE_WINDOW - audio.shape[-1], 0)))
         spectra = torch.fft.rfft(padded.unfold(-1, _FINE_WINDOW, _FINE_WINDOW // 3) * self.window)[
             ..., : len(self.bands)
