@@ -1,5 +1,6 @@
 """Onsets and alignment: the paper's comparison, and speed and accuracy beside Sync Toolbox."""
 
+import contextlib
 import difflib
 
 import librosa
@@ -43,8 +44,10 @@ def sync_toolbox(audio, score):
     columns = {"start": notes.onsets, "duration": notes.offsets - notes.onsets, "pitch": notes.pitches}
     frame = pd.DataFrame(columns).assign(velocity=1.0, instrument="violin")
     sides = []
+    with contextlib.redirect_stdout(None):
+        heard = pitch.audio_to_pitch_features(audio.numpy()), pitch_onset.audio_to_pitch_onset_features(audio.numpy())
     for pitches, peaks in (
-        (pitch.audio_to_pitch_features(audio.numpy()), pitch_onset.audio_to_pitch_onset_features(audio.numpy())),
+        heard,
         (csv_tools.df_to_pitch_features(frame, 50), csv_tools.df_to_pitch_onset_features(frame)),
     ):
         quantised = chroma.quantize_chroma(chroma.pitch_to_chroma(pitches))

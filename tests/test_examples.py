@@ -5,12 +5,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from sounds import dominant_hz, hz
 
 from torchbow import io
 from torchbow.cli.demo import PHRASE
 
 ROOT = Path(__file__).parents[1]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if b"```python" in page.read_bytes()]
 
 
 @pytest.fixture
@@ -47,8 +49,12 @@ def test_finetune_transcriber(example, piano_pairs):
     assert not io.load_model("run").linear.weight.equal(io.load_model().linear.weight)
 
 
-def test_the_readme(tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_python_in_the_docs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(PHRASE, "take.flac")
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1], {})
-    assert len(io.load_audio("higher.wav").samples) == len(io.load_audio(PHRASE).samples)
+    shutil.copy(PHRASE.with_suffix(".csv"), "piece.csv")
+    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)), names := {})
+    tensors = [value for value in names.values() if torch.is_tensor(value)]
+    assert tensors
+    assert all(x.grad.isfinite().all() and x.grad.any() for x in tensors if x.requires_grad and x.is_leaf)
