@@ -54,6 +54,16 @@ def test_the_layer_finds_the_number_of_primitives():
     assert (split.dynamics - dynamics).abs().mean() < 0.25
 
 
+def test_strokes_that_die_away_are_no_diminuendo():
+    frames = torch.arange(1600)
+    dynamics, since = -25 + 5 * torch.sin(frames / 150), frames % 50
+    loudness = dynamics - 0.2 * since + torch.randn(32).repeat_interleave(50) + 0.05 * torch.randn(1600)
+    layer, given = SwitchingDynamics(), {"timbre": torch.randn(1600, 3), "onsets": since == 0, "sounding": since < 45}
+    layer.adapt(loudness, **given)
+    error = layer(loudness, **given).dynamics - dynamics
+    assert (error - error.median()).abs().mean() < 0.8
+
+
 @pytest.mark.parametrize("way", ["layer", "sampler"])
 def test_a_rest_and_a_subito(way):
     loudness, timbre, dynamics, _ = from_the_model(1000, walk=1e-5)

@@ -13,9 +13,11 @@ from torchbow.expression.loudness_model import ORDER, Conjugate, Primitives, Spl
 from torchbow.ops import Smoothed, hmm_log_likelihood, hmm_posteriors, kalman_smoother
 
 # Beyond the paper's state: the dynamics keep a slope, and each note has a level of its own,
-# which follows a slow random swell. Both are stationary, so they cannot hold a trend.
-_DYNAMICS, _SLOPE, _NOTE, _SWELL, _SIZE = 3, 4, 5, 6, 7
-_WALK, _BEND, _LEAST_UNEVENNESS = 1e-4, 2e-6, 0.1  # variances in dB², at 10 ms a frame
+# which follows a slow random swell. Both are stationary, so they cannot hold a trend. All swells begin
+# with one accent, without which strokes that each die away would pass for a diminuendo broken by jumps.
+_DYNAMICS, _SLOPE, _NOTE, _SWELL, _ACCENT, _SIZE = 3, 4, 5, 6, 7, 8
+_WALK, _BEND, _LEAST_UNEVENNESS, _ACCENT_VARIANCE = 1e-4, 2e-6, 0.1, 90.0  # variances in dB², at 10 ms a frame
+_MOST_UNEVENNESS = 100, 100, 5  # the last in units of _BEND: more would let the dynamics follow single notes
 _SLOPE_MEMORY, _NOTE_MEMORY, _SWELL_MEMORY = 0.997, 0.92, 0.985
 _SUBITO, _STRICTER = 3.5, 0.4  # standard errors that make a jump, and their rise with each round
 _NO_JUMP, _FIRST_JUMP = 1e-3, 4.0  # least and first variance of a jump
@@ -26,6 +28,7 @@ class _Data(NamedTuple):
     timbre: Tensor
     sounding: Tensor
     new_note: Tensor  # whether the step to the next frame enters a note
+    swell_row: Tensor  # of each transition
     lengths: Tensor | None
     unevenness: Tensor
 
@@ -60,7 +63,7 @@ class SwitchingDynamics(nn.Module):
         self.timbre_mean = nn.Parameter(torch.zeros(primitives, features))
         self.log_timbre_variance = nn.Parameter(torch.zeros(primitives, features))
         self.transition_logits = nn.Parameter(4 * torch.eye(primitives))
-        self.log_unevenness = nn.Parameter(torch.ones(2))  # variances of the notes' levels, and of their swells
+        self.log_unevenness = nn.Parameter(torch.tensor([1.0, 1.0, 0.0]))  # of the notes' levels and swells, and bends
 
     @property
     def primitives(self) -> Primitives:
@@ -162,14 +165,27 @@ class SwitchingDynamics(nn.Module):
         sounding = inside if sounding is None else inside & sounding
         onsets = torch.zeros_like(inside) if onsets is None else inside & onsets
         timbre = timbre.double().where(sounding[..., None], 0)
+        new_note = nn.functional.pad(onsets[..., 1:], (0, 1))
         return _Data(
             loudness.double().where(sounding, 0),
             timbre,
             sounding,
-            nn.functional.pad(onsets[..., 1:], (0, 1)),
+            new_note,
+            _swell_row(new_note, sounding),
             lengths,
             self.log_unevenness.double().exp(),
         )
+
+
+def _swell_row(new_note: Tensor, sounding: Tensor) -> Tensor:
+    """A swell starts from the accent and relaxes. The accent's mean is taken off, since that is dynamics."""
+    frames = torch.arange(new_note.shape[-1], dtype=torch.float64, device=new_note.device)
+    left = _SWELL_MEMORY ** (frames - frames.where(new_note, -torch.inf).cummax(-1).values)
+    mean = (left * sounding).sum(-1, keepdim=True) / sounding.sum(-1, keepdim=True).clamp(min=1)
+    row = left.new_zeros(*left.shape, _SIZE)
+    row[..., _SWELL] = _SWELL_MEMORY * (~new_note).double()
+    row[..., _ACCENT] = new_note.double() - mean * (1 - row[..., _SWELL])
+    return row
 
 
 def _forgetful(coefficients: Tensor) -> Tensor:
@@ -199,11 +215,12 @@ def _round(primitives: Primitives, data: _Data, moments: Tensor, jumps: Tensor, 
     transition[..., _SLOPE, _SLOPE] = _SLOPE_MEMORY
     held = (~data.new_note).to(jumps.dtype)
     transition[..., _NOTE, _NOTE], transition[..., _NOTE, _SWELL] = _NOTE_MEMORY * held, (1 - _NOTE_MEMORY) * held
-    transition[..., _SWELL, _SWELL] = _SWELL_MEMORY * held
-    steps, (fresh, wander) = _WALK + jumps * data.new_note, data.unevenness
+    transition[..., _NOTE, _ACCENT] = data.swell_row[..., _ACCENT] * (1 - held)
+    transition[..., _SWELL, :], transition[..., _ACCENT, _ACCENT] = data.swell_row, 1
+    steps, (fresh, wander, bend) = _WALK + jumps * data.new_note, data.unevenness
     swelling = fresh * (1 - held) + wander * (1 - _SWELL_MEMORY**2) * held
-    others = torch.stack([steps, torch.full_like(steps, _BEND), fresh * (1 - held), swelling], -1)
-    variances = variances + nn.functional.pad(others, (ORDER, 0))
+    others = torch.stack([steps, (_BEND * bend).expand_as(steps), fresh * (1 - held), swelling], -1)
+    variances = variances + nn.functional.pad(others, (ORDER, 1))
 
     # The primitives' disagreement about the next value acts as three more observations, of zero.
     eye = torch.eye(_SIZE, dtype=steps.dtype, device=steps.device)
@@ -213,7 +230,8 @@ def _round(primitives: Primitives, data: _Data, moments: Tensor, jumps: Tensor, 
         [heard[..., None, :], nn.functional.pad(torch.linalg.cholesky_ex(doubt).L.mT, (0, _SIZE - ORDER))], -2
     )
     level = data.loudness.sum(-1, keepdim=True) / data.sounding.sum(-1, keepdim=True).clamp(min=1)
-    spread = 30 * eye[:ORDER].sum(0) + 400 * eye[_DYNAMICS] + 1e-3 * eye[_SLOPE] + fresh * eye[_NOTE:].sum(0)
+    spread = 30 * eye[:ORDER].sum(0) + 400 * eye[_DYNAMICS] + 1e-3 * eye[_SLOPE] + _ACCENT_VARIANCE * eye[_ACCENT]
+    spread = spread + fresh * (eye[_NOTE] + eye[_SWELL])
     states = kalman_smoother(
         nn.functional.pad(data.loudness[..., None], (0, ORDER)),
         transition,
@@ -283,17 +301,22 @@ def _maximised(primitives: Primitives, data: _Data, moments: Tensor, used: Tenso
 
 
 def _unevenness(data: _Data, states: Smoothed) -> Tensor:
-    """MacKay's update of the variances of the notes' levels and swells, which settles much sooner than EM's."""
-    fresh, wander = data.unevenness
+    """MacKay's update of the variances of levels, swells and bends, which settles much sooner than EM's."""
     entering = data.new_note[..., :-1]
-    row = torch.zeros_like(states.means[..., 1:, :])
-    row[..., _SWELL] = _SWELL_MEMORY * ~entering
-    mean, variance = shock_moments(states, row, _SWELL)
+    row = data.swell_row[..., :-1, :]
+    slope = torch.zeros_like(row)
+    slope[..., _SLOPE] = _SLOPE_MEMORY
+    swells, bends = shock_moments(states, row, _SWELL), shock_moments(states, slope, _SLOPE)
+    kinds = (
+        (swells, entering, 1.0),
+        (swells, ~entering, 1 - _SWELL_MEMORY**2),
+        (bends, torch.ones_like(entering), _BEND),
+    )
     updates = []
-    for steps, prior, scale in ((entering, fresh, 1.0), (~entering, wander, 1 - _SWELL_MEMORY**2)):
+    for prior, ((mean, variance), steps, scale) in zip(data.unevenness, kinds):
         determined = (1 - variance[steps] / (prior * scale)).sum()
         updates.append((mean[steps].square().sum() / scale + 1) / (determined + 1))
-    return torch.stack(updates).clamp(_LEAST_UNEVENNESS, 100)
+    return torch.stack([x.clamp(_LEAST_UNEVENNESS, most) for x, most in zip(updates, _MOST_UNEVENNESS)])
 
 
 def _only(primitives: Primitives, used: Tensor) -> Primitives:
