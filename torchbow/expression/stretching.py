@@ -46,6 +46,7 @@ def splice(
         start += hop
         if not steady[k]:
             natural, near = _excerpt(audio, start, 2 * hop), _excerpt(audio, starts[k] - search, 2 * hop + 2 * search)
+            natural, near = (x - x.mean(-1, keepdim=True) for x in (natural, near))  # a DC offset fits anywhere
             products = (torch.fft.rfft(near, size) * torch.fft.rfft(natural, size).conj()).sum(0)
             energies = torch.nn.functional.pad(near.square().sum(0).double().cumsum(0), (1, 0))
             norms = ((energies[2 * hop :] - energies[: -2 * hop]).clamp(min=0) * natural.square().sum()).sqrt()
