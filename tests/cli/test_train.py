@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -46,7 +47,8 @@ def test_each_model_of_the_thesis_learns_from_its_config(run, piano_pairs, kind,
 
 def test_a_killed_run_resumes_to_the_same_model(run):
     line = f"train {TINY} --trainer.max_epochs 12 -o"
-    process = subprocess.Popen([sys.executable, "-m", "torchbow", *line.split(), "killed"])
+    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}  # other threads would round sums in another order
+    process = subprocess.Popen([sys.executable, "-m", "torchbow", *line.split(), "killed"], env=os.environ | threads)
     while process.poll() is None and not Path("killed/last.ckpt").exists():
         time.sleep(0.02)
     process.kill()
@@ -55,7 +57,7 @@ def test_a_killed_run_resumes_to_the_same_model(run):
     run(f"{line} killed")
     run(f"{line} whole")
     audio = 0.1 * torch.randn(8000)
-    assert torch.allclose(io.load_model("killed")(audio).frame, io.load_model("whole")(audio).frame, atol=0.02)
+    assert torch.allclose(io.load_model("killed")(audio).frame, io.load_model("whole")(audio).frame, atol=1e-5)
     assert "another model or data" in run(f"{line} whole --data.seconds 1", 1)
 
 
