@@ -18,10 +18,6 @@ def hz_to_midi(hz: Tensor) -> Tensor:
     return 69 + 12 * torch.log2(hz / 440)
 
 
-def hz_to_mel(hz: Tensor) -> Tensor:
-    return 2595 * torch.log10(1 + hz / 700)
-
-
 def mel_spaced(count: int, top_hz: float) -> Tensor:
     """``count`` frequencies from 0 to ``top_hz``, evenly spaced in mels."""
     return 700 * (torch.logspace(0, math.log10(1 + top_hz / 700), count, dtype=torch.float64) - 1)

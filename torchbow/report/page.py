@@ -72,25 +72,30 @@ def _mp3(audio: Tensor, sample_rate: int) -> str:
         return base64.b64encode(path.read_bytes()).decode()
 
 
+def _counted(marks: Tensor, noun: str) -> str:
+    count = int(marks.sum())
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def _summary(played: Performance) -> Iterator[tuple[str, str, str]]:
     details, missed = played.details, int(played.notes.onsets.isnan().sum())
     yield "Notes", str(len(played.notes) - missed), f"{missed} left out" if missed else ""
     if details.intonation.isfinite().any():
-        off = f"{int((details.intonation.abs() > _OUT_OF_TUNE).sum())} notes over {_OUT_OF_TUNE} cents"
+        off = f"{_counted(details.intonation.abs() > _OUT_OF_TUNE, 'note')} over {_OUT_OF_TUNE} cents"
         yield (
             "Intonation",
             f"±{details.intonation.abs().nanmedian():.0f} cents",
             f"{off}, at A = {440 * 2 ** (played.tuning / 12):.0f} Hz",
         )
     if (swinging := details.vibrato_depth > 0).any():
-        depth = f"±{details.vibrato_depth[swinging].median():.0f} cents, on {int(swinging.sum())} notes"
+        depth = f"±{details.vibrato_depth[swinging].median():.0f} cents, on {_counted(swinging, 'note')}"
         yield "Vibrato", f"{details.vibrato_rate.nanmedian():.1f} Hz", depth
     soft, loud = played.split.dynamics[played.sounding].quantile(torch.tensor([0.02, 0.98]))
     yield "Dynamic range", f"{loud - soft:.0f} dB", "from the softest passage to the loudest"
     if played.tempo:
         curve = played.tempo.curve
         yield "Tempo", f"{curve.bpm.median():.0f} bpm", f"from {curve.bpm.min():.0f} to {curve.bpm.max():.0f}"
-        large = f"{int((curve.slips.abs() > LARGE_SLIP).sum())} slips over {1000 * LARGE_SLIP:.0f} ms"
+        large = f"{_counted(curve.slips.abs() > LARGE_SLIP, 'slip')} over {1000 * LARGE_SLIP:.0f} ms"
         yield "Timing", f"±{1000 * curve.slips.abs().nanmedian():.0f} ms", large
 
 
