@@ -26,11 +26,12 @@ _WINDOW, _KEPT, _WINDOW_CHORDS = 4000, 3000, 500
 
 
 class Chords(NamedTuple):
-    """Which pitches begin and sound in each chord, ``(chords + 1, pitches)``, and each note's chord."""
+    """Which pitches begin and sound in each chord, ``(chords + 1, pitches)``; each note's first and last chord."""
 
     starting: Tensor
     sounding: Tensor
     of_note: Tensor
+    last_of_note: Tensor
 
 
 def salience_keys(pitches: Tensor) -> Tensor:
@@ -44,11 +45,11 @@ def score_chords(notes: Notes, shift: int = 0) -> Chords:
     of_note, keys = chord_numbers(notes.onsets) + 1, salience_keys(notes.pitches + shift)
     count = int(of_note[-1]) + 1
     times = notes.onsets[torch.searchsorted(of_note, torch.arange(1, count))]
-    ends = (torch.searchsorted(times, notes.offsets - 0.06) + 1).maximum(of_note + 1)
+    last = torch.searchsorted(times, notes.offsets - 0.06).maximum(of_note)
     starting, ending = (
-        torch.zeros(count + 1, PITCHES).index_put((at, keys), torch.ones(()), True) for at in (of_note, ends)
+        torch.zeros(count + 1, PITCHES).index_put((at, keys), torch.ones(()), True) for at in (of_note, last + 1)
     )
-    return Chords(starting[:-1] > 0, (starting - ending).cumsum(0)[:-1] > 0, of_note)
+    return Chords(starting[:-1] > 0, (starting - ending).cumsum(0)[:-1] > 0, of_note, last)
 
 
 def _transitions(chords: int, device: torch.device) -> Band:

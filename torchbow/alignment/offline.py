@@ -132,10 +132,8 @@ def _played(
     heard: Heard, notes: Notes, chords: Chords, shift: int, starts: Tensor, ends: Tensor
 ) -> tuple[Notes, Tensor]:
     """Notes and their confidence, from the first frame (-1 if none) and the end frame of each chord."""
-    times = notes.onsets[torch.searchsorted(chords.of_note, torch.arange(1, len(starts)))]
-    last_chord = torch.searchsorted(times, notes.offsets - 0.06).maximum(chords.of_note)
     first = starts[chords.of_note]
-    end = ends.cummax(0).values[last_chord].maximum(first + 1)
+    end = ends.cummax(0).values[chords.last_of_note].maximum(first + 1)
     sounding = heard.sounding.cpu()
     spans = zip(first.tolist(), end.tolist(), salience_keys(notes.pitches + shift).tolist())
     confidence = torch.tensor(

@@ -19,6 +19,15 @@ class FileError(ValueError):
         return f"{self.args[0]}: {self.args[1]}"
 
 
+@contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """Put a file's name in front of what a reader that knows no names finds wrong with it."""
+    try:
+        yield
+    except ValueError as error:
+        raise FileError(path, str(error)) from None
+
+
 def existing_file(path: PathLike) -> Path:
     path = Path(path)
     if not path.is_file():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbow._saved import unpack
-from torchbow.io.files import FileError, PathLike, existing_file, writing
+from torchbow.io.files import FileError, PathLike, blaming, existing_file, writing
 from torchbow.synth.attack_noise import AttackPosterior
 from torchbow.synth.body import Modes
 from torchbow.synth.violin import ViolinControls
@@ -49,10 +49,8 @@ def save_fit(path: PathLike, fit: ViolinFit | WaveguideFit) -> None:
 def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> ViolinFit | WaveguideFit:
     """Read a fit that this or any earlier release saved."""
     path = existing_file(path)
-    try:
+    with blaming(path):
         saved = unpack(path, _VERSIONS)
-    except ValueError as error:
-        raise FileError(path, str(error)) from None
     try:
         fields = _moved({name: value for name, value in saved.items() if name not in ("kind", "version")}, device)
         if saved["kind"] == "waveguide fit":

@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 
 from torchbow._saved import restored, unpack
-from torchbow.io.files import FileError, PathLike, existing_file, writing
+from torchbow.io.files import FileError, PathLike, blaming, existing_file, writing
 from torchbow.synth.performer import Performer
 from torchbow.transcription.base import Transcriber
 from torchbow.transcription.models import KINDS, packed, read_model
@@ -27,10 +27,8 @@ def load_model(source: PathLike = "default") -> Transcriber:
             source, f"has no shipped weights; run torchbow train --config {source} --data.folder PAIRS -o {source}"
         )
     path = existing_file(path / "model.pt" if path.is_dir() else path)
-    try:
+    with blaming(path):
         return read_model(path)
-    except ValueError as error:
-        raise FileError(path, str(error)) from None
 
 
 def save_performer(path: PathLike, performer: Performer) -> None:
@@ -43,7 +41,5 @@ def save_performer(path: PathLike, performer: Performer) -> None:
 def load_performer(path: PathLike) -> Performer:
     """A performer that this or any earlier release saved, on the CPU."""
     path = existing_file(path)
-    try:
+    with blaming(path):
         return restored(unpack(path, {"performer": 1}), Performer)
-    except ValueError as error:
-        raise FileError(path, str(error)) from None

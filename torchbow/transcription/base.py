@@ -1,5 +1,6 @@
 """What every piano model offers to transcription and to training."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -87,16 +88,17 @@ class Transcriber(nn.Module):
     def tune(self, examples: Sequence[tuple[Rolls, Notes]]) -> None:
         """Search the decoder's settings, one at a time, for the best sum of frame and note F1; then calibrate."""
 
-        def score(settings: list[float]) -> float:
+        @functools.cache
+        def score(settings: tuple[float, ...]) -> float:
             counts = (
                 match_counts(self.decode(rolls, settings)[0], true, len(rolls.frame) * self.hop)
                 for rolls, true in examples
             )
             return float(f1(torch.stack(list(counts)).sum(0)).sum())
 
-        settings = [values[len(values) // 2] for values in self.choices.values()]
+        settings = tuple(values[len(values) // 2] for values in self.choices.values())
         for k, values in 2 * list(enumerate(self.choices.values())):
-            best = max(([*settings[:k], value, *settings[k + 1 :]] for value in values), key=score)
+            best = max(((*settings[:k], value, *settings[k + 1 :]) for value in values), key=score)
             settings = best if score(best) > score(settings) + _WORTHWHILE else settings
         self.settings.copy_(torch.tensor(settings))
 
