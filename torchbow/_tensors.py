@@ -1,39 +1,26 @@
 """Small tensor helpers that every layer shares."""
 
-import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 Progress = Callable[[float], None]
 """Called during long work with the fraction that is done."""
 
 
-def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run ``function`` outside autocast, with half-precision arguments raised to float32."""
-
-    def raised(value: Any) -> Any:
-        is_half = isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16)
-        return value.float() if is_half else value
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
-        device = tensors[0].device.type if tensors else "cpu"
-        with torch.autocast("cpu" if device == "meta" else device, enabled=False):
-            return function(*map(raised, args), **{name: raised(value) for name, value in kwargs.items()})
-
-    return wrapper
+def length_mask(lengths: Tensor, size: int, device: torch.device) -> Tensor:
+    """True for the first ``lengths`` of ``size`` positions, ``(..., size)``. ``lengths`` may live on the CPU."""
+    return torch.arange(size, device=device) < lengths.to(device)[..., None]
 
 
-def length_mask(lengths: Tensor, size: int) -> Tensor:
-    """True for the first ``lengths`` of ``size`` positions, ``(..., size)``."""
-    return torch.arange(size, device=lengths.device) < lengths[..., None]
+def in_use(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """True for the positions of ``(..., size)`` that are not padding."""
+    everywhere = torch.ones_like(values, dtype=torch.bool)
+    return everywhere if lengths is None else everywhere & length_mask(lengths, values.shape[-1], values.device)
 
 
 def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:

@@ -1,14 +1,16 @@
-"""One small instance of every public module, and inputs for it."""
+"""One small instance of every public module and op, and inputs for it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch.utils._pytree import tree_leaves
 
-from torchbow import accompaniment, alignment, expression, features, fitting, pitch, synth, transcription
+from torchbow import accompaniment, alignment, expression, features, fitting, ops, pitch, synth, transcription
 from torchbow.transcription.deep_kernel import DeepKernelGP
 
 RATE = 8000
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 class Case(NamedTuple):
@@ -18,6 +20,7 @@ class Case(NamedTuple):
     inputs: Callable
     takes_lengths: bool = False
     per_item: Callable | None = None  # for a module that reduces the batch: the variant that does not
+    shows_nan: bool = True  # False if a NaN in the first input means something: a missing value, or a rest
 
 
 def audio(scale, short):
@@ -99,13 +102,15 @@ def waveguide(kind):
 
 
 CASES = {
-    accompaniment.BeatController: Case(accompaniment.BeatController, beats),
+    accompaniment.BeatController: Case(accompaniment.BeatController, beats, shows_nan=False),
     pitch.HarmonicEM: Case(lambda: pitch.HarmonicEM(steps=2), spectrum),
     pitch.HarmonicKMeans: Case(lambda: pitch.HarmonicKMeans(steps=2), spectrum),
     synth.BowedString: waveguide(synth.BowedString),
     synth.Clarinet: waveguide(synth.Clarinet),
     synth.Performer: Case(lambda: synth.Performer(RATE, harmonics=6, width=8), pitch_and_level),
-    transcription.CubatureKalmanFilter: Case(lambda: transcription.CubatureKalmanFilter(Swing(), Swing()), states),
+    transcription.CubatureKalmanFilter: Case(
+        lambda: transcription.CubatureKalmanFilter(Swing(), Swing()), states, shows_nan=False
+    ),
     transcription.OnlineGP: Case(taught_gp, lambda scale, short: (scale * torch.randn(2, 1 if short else 4, 3),)),
     transcription.Transcriber: Case(lambda: DeepKernelGP(width=16, inducing=4), audio),
     expression.NotePhases: Case(expression.NotePhases, performance, True),
@@ -123,6 +128,90 @@ CASES = {
     fitting.WeightedLoss: loss(lambda rate, how: fitting.WeightedLoss([(2, fitting.MFCCLoss(rate))], reduction=how)),
     pitch.HarmonicClustering: Case(pitch.HarmonicClustering, peaks),
     synth.Body: Case(lambda: synth.Body(RATE, "cello"), audio),
-    synth.Violin: Case(lambda: synth.Violin(RATE, noise_bands=8), violin_controls),
+    synth.Violin: Case(lambda: synth.Violin(RATE, noise_bands=8), violin_controls, shows_nan=False),
 }
 ABSTRACT = {fitting.AudioLoss}
+
+
+class Op(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *inputs, **options):
+        return self.function(*inputs, **options)
+
+
+def op(function, inputs, **options):
+    return Case(lambda: Op(function), inputs, **options)
+
+
+def kalman(function, **fixed):
+    def run(y, transition, root, emission, mean, **options):
+        cov = root @ root.mT + 0.5 * torch.eye(3, dtype=y.dtype, device=y.device)
+        matrices = (x[..., None, :, :] for x in (transition, cov, emission, cov[..., :2, :2]))
+        drive = ops.Drive(transition_bias=mean[..., None, :], emission_bias=mean[..., None, :2])
+        return function(y, *matrices, mean, cov, drive=drive, **fixed, **options)
+
+    def inputs(scale, short):
+        y = scale * torch.randn(2, 1 if short else 5, 2)
+        return y, 0.4 * torch.randn(2, 3, 3), torch.randn(2, 3, 3), torch.randn(2, 2, 3), torch.randn(2, 3)
+
+    return op(run, inputs, shows_nan=False)
+
+
+def hmm(function, wrap=lambda weights: weights):
+    def run(emission, weights, initial):
+        return function(emission, wrap(weights[..., None, :, :]), initial)
+
+    def inputs(scale, short):
+        return 10 * scale * torch.randn(2, 1 if short else 5, 3), torch.randn(2, 3, 3), torch.randn(2, 3)
+
+    return op(run, inputs)
+
+
+def costs(scale, short):
+    return (10 * scale * torch.rand(2, 1 if short else 4, 5),)
+
+
+def partials(scale, short):
+    frames = 2 if short else 4
+    return 300 + 50 * torch.rand(2, frames), scale * torch.randn(2, frames, 3)
+
+
+OPS = {
+    "kalman_log_likelihood": kalman(ops.kalman_log_likelihood),
+    "kalman_filter": kalman(ops.kalman_filter, missing="channel"),
+    "kalman_smoother": kalman(ops.kalman_smoother),
+    "hmm_log_likelihood": hmm(ops.hmm_log_likelihood),
+    "hmm_posteriors": hmm(ops.hmm_posteriors),
+    "banded_posteriors": hmm(ops.hmm_posteriors, ops.Band),
+    "dtw": op(ops.dtw, costs),
+    "soft_dtw": op(ops.soft_dtw, costs),
+    "oscillator_bank": op(lambda *x: ops.oscillator_bank(*x, sample_rate=RATE, hop_samples=16).audio, partials),
+}
+EVERY_CASE = {kind.__name__: case for kind, case in CASES.items()} | OPS
+
+
+def build(case, scale=0.1, short=False, dtype=torch.float32, device=DEVICE, per_item=False):
+    module = (case.per_item if per_item and case.per_item else case.make)()
+    return module.to(device, dtype), [x.to(device, dtype).requires_grad_() for x in case.inputs(scale, short)]
+
+
+def floats(result):
+    return tuple(x for x in tree_leaves(result) if isinstance(x, torch.Tensor) and x.is_floating_point())
+
+
+def call(module, *inputs, **options):
+    torch.manual_seed(1)
+    return floats(module(*inputs, **options))
+
+
+def energy(outputs):
+    """A number that depends on every output, unevenly, so that no derivative vanishes by symmetry."""
+    return sum((x.double() if x.dtype == torch.float64 else x.float()).add(0.3).square().sum() for x in outputs)
+
+
+def gradients(module, inputs, outputs):
+    wanted = [*inputs, *(p for p in module.parameters() if p.requires_grad)]
+    return torch.autograd.grad(energy(outputs), wanted, materialize_grads=True)

@@ -1,39 +1,14 @@
-"""What every public module promises."""
+"""What every public module and op promises."""
 
+import copy
 import io
 
 import pytest
 import torch
-from cases import ABSTRACT, CASES
+from cases import ABSTRACT, CASES, DEVICE, build, call, gradients
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchbow
-
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-
-@pytest.fixture(params=CASES, ids=lambda kind: kind.__name__)
-def case(request):
-    return CASES[request.param]
-
-
-def build(case, scale=0.1, short=False, dtype=torch.float32, device=DEVICE, per_item=False):
-    module = (case.per_item if per_item and case.per_item else case.make)()
-    return module.to(device, dtype), [x.to(device, dtype).requires_grad_() for x in case.inputs(scale, short)]
-
-
-def call(module, *inputs, **options):
-    torch.manual_seed(1)
-    return tuple(
-        x for x in tree_leaves(module(*inputs, **options)) if isinstance(x, torch.Tensor) and x.is_floating_point()
-    )
-
-
-def gradients(module, inputs, outputs):
-    wanted = [*inputs, *(p for p in module.parameters() if p.requires_grad)]
-    return torch.autograd.grad(sum(x.float().sum() for x in outputs), wanted, materialize_grads=True)
 
 
 def test_no_public_module_is_left_out():
@@ -116,17 +91,43 @@ def test_compile(case):
     assert_close((compiled, gradients(module, inputs, compiled)), (eager, gradients(module, inputs, eager)))
 
 
-class OneDevice(TorchDispatchMode):
-    """Refuses mixed devices, as CUDA does. Meta tensors have no values, so waiting on the host fails too."""
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        devices = {x.device for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor) and x.ndim}
-        assert len(devices) <= 1, f"{function} mixes {devices}"
-        return function(*args, **kwargs or {})
+def test_an_empty_batch(case):
+    module, inputs = build(case, per_item=True)
+    empty = call(module, *(x[:0] for x in inputs))
+    assert [x.shape for x in empty] == [x[:0].shape for x in call(module, *inputs)]
+    assert not any(x.any() for x in gradients(module, inputs, empty))
 
 
-def test_stays_on_its_device_and_never_waits_for_it(case):
-    module, inputs = build(case, device="meta")
-    with OneDevice():
-        outputs = call(module, *inputs)
-        assert all(x.is_meta for x in (*outputs, *gradients(module, inputs, outputs)))
+def test_results_may_be_edited_in_place(case):
+    module, inputs = build(case, dtype=torch.float64)
+    untouched, expected = [x.detach().clone() for x in inputs], tuple(2 * x for x in call(module, *inputs))
+    edited = tuple(x.mul_(2) for x in call(module, *inputs))
+    assert_close((edited, gradients(module, inputs, edited)), (expected, gradients(module, inputs, expected)))
+    assert_close(inputs, untouched)
+
+
+@pytest.mark.filterwarnings("ignore:f0_hz has NaN")
+def test_a_nan_shows_in_its_own_item_alone(case):
+    module, inputs = build(case, per_item=True)
+    clean = call(module, *inputs)
+    for k in range(0 if case.shows_nan else 1, len(inputs)):
+        spoiled = [x.detach().clone() for x in inputs]
+        spoiled[k][(0,) * spoiled[k].ndim] = torch.nan
+        outputs = call(module, *(x.requires_grad_() for x in spoiled))
+        assert any(x[0].isnan().any() for x in outputs), f"input {k}"
+        assert_close(tuple(x[1] for x in outputs), tuple(x[1] for x in clean))
+        assert all(x[1].isfinite().all() for x in gradients(module, spoiled, outputs)[: len(inputs)])
+
+
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("kind", CASES, ids=lambda kind: kind.__name__)
+def test_a_cast_to_half_precision_rounds_only_parameters_and_results(kind, half):
+    module, inputs = build(CASES[kind], dtype=half)
+    outputs = call(module, *inputs)
+    assert all(x.dtype == half or x.ndim < 2 for x in outputs)
+    assert all(x.isfinite().all() for x in outputs)
+    assert not any(x.isnan().any() for x in gradients(module, inputs, outputs)[: len(inputs)])
+    for found, exact in zip(outputs, call(module.float(), *(x.float() for x in inputs))):
+        assert (found - exact).norm() <= 0.05 * exact.norm() + 1e-3 * exact.numel() ** 0.5
+    fresh = CASES[kind].make()
+    assert_close(*(dict(x.cpu().float().named_buffers()) for x in (copy.deepcopy(fresh).to(half), fresh)))

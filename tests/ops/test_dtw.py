@@ -66,3 +66,22 @@ def test_back_ends_agree_on_a_long_band():
     cost = torch.rand(3, *band.shape).double()
     for function in (dtw, soft_dtw):
         assert_close(function(cost, band=band, backend="numba"), function(cost, band=band, backend="torch"))
+
+
+@pytest.mark.parametrize("gamma", [1e-3, 1.0, 300.0])
+def test_back_ends_agree_where_the_paths_outnumber_float64(gamma):
+    cost = torch.rand(420, 430).double().requires_grad_()
+    found = [soft_dtw(cost, gamma=gamma, backend=backend) for backend in ("numba", "torch")]
+    assert_close(*found)
+    assert_close(*(torch.autograd.grad(x.alignment.square().sum(), cost) for x in found), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("function", [dtw, soft_dtw])
+def test_infinity_forbids_a_cell_and_nan_spoils_its_item(function, backend):
+    cost = torch.rand(4, 5, 6).double()
+    cost[0, 2, 1:], cost[1, 3], cost[2, 4, 0], cost[3, 4:] = torch.inf, torch.inf, torch.nan, torch.nan
+    distance, alignment = function(cost, lengths=torch.tensor([[5, 6]] * 3 + [[4, 6]]), backend=backend)
+    assert_close((distance[0], alignment[0]), tuple(function(cost[0].clamp(max=1e3))))
+    assert (distance[1], alignment[1].sum()) == (torch.inf, 0)
+    assert distance[2].isnan() and alignment[2].isnan().all()
+    assert_close(distance[3], function(cost[3, :4]).distance)

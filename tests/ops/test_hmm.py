@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -105,3 +107,49 @@ def test_back_ends_agree_on_long_peaked_input(kind):
 def test_wrong_shapes_are_named():
     with pytest.raises(ValueError, match="log_transition"):
         hmm_viterbi(torch.zeros(5, 3), torch.zeros(4, 3, 3), torch.zeros(3))
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("which", range(3))
+@pytest.mark.parametrize("kind", ["dense", "forbidden", "band"])
+def test_a_weight_that_is_no_number_spoils_its_own_item(kind, which, bad, backend):
+    inputs, wrap = model(kind)
+    emission, weights, initial = batch = [x.expand(2, *x.shape).clone() for x in inputs]
+    batch[which][(0, 1, 1)[: batch[which].ndim]] = bad
+    args = emission, wrap(weights[:, None]), initial
+    for function in (hmm_log_likelihood, hmm_posteriors):
+        found = function(*args, backend=backend)
+        assert found[0].isnan().all()
+        assert_close(found[1], function(inputs[0], wrap(inputs[1]), inputs[2]))
+    for function in (hmm_viterbi, hmm_sample):
+        assert (function(*args, backend=backend) >= 0).sum(1).tolist() == [0, 5]
+
+
+@pytest.mark.parametrize("transition", [torch.eye(2).log(), torch.zeros(2, 2)], ids=["forbidden", "connected"])
+def test_an_impossible_sequence_has_no_posteriors_and_no_path(transition, backend):
+    args = torch.tensor([[0.0, 0.0], [-torch.inf, -torch.inf], [0.0, 0.0]]), transition, torch.zeros(2)
+    assert hmm_posteriors(*args, backend=backend).isnan().all()
+    assert hmm_viterbi(*args, backend=backend).tolist() == hmm_sample(*args, backend=backend).tolist() == [-1] * 3
+
+
+def test_nan_in_the_padding_reaches_no_gradient(backend):
+    inputs, _ = model("varying")
+    inputs[0][3:], inputs[1][2:] = torch.nan, torch.nan
+    total = hmm_log_likelihood(*(x.requires_grad_() for x in inputs), lengths=torch.tensor(3), backend=backend)
+    assert all(x.isfinite().all() for x in (total, *torch.autograd.grad(total, inputs)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_a_long_dense_chain_with_a_forbidden_way_fits_in_a_gigabyte():
+    script = """
+import re, torch
+from torchbow import ops
+def peak(): return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 2**20
+emission, transition = torch.randn(12000, 64, requires_grad=True), torch.zeros(64, 64)
+transition[0, 1] = -torch.inf
+before, args = peak(), (emission, transition.requires_grad_(), torch.zeros(64))
+ops.hmm_log_likelihood(*args, backend="torch").backward()
+assert peak() - before < 1, peak() - before
+assert torch.allclose(emission.grad, ops.hmm_posteriors(*args), atol=1e-6)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

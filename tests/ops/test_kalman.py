@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchbow.ops import kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
+from torchbow.ops import Drive, kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
 
 KINDS = ["constant", "varying", "singular"]
 
@@ -37,7 +37,7 @@ def model(kind, frames=6):
     return args
 
 
-def joint(y, a, q, h, r, mean, cov):
+def joint(y, a, q, h, r, mean, cov, pushes=None, by_channel=False):
     """Log-likelihood, posterior means and the posterior covariance of all states, by dense algebra."""
     frames, d = len(y), len(mean)
     a, q, h, r = (x.expand(frames, -1, -1) for x in (a, q, h, r))
@@ -46,7 +46,9 @@ def joint(y, a, q, h, r, mean, cov):
         rows.append(a[t - 1] @ rows[-1] + rows[0].roll(t * d, 1))
     mixing = torch.cat(rows)
     prior_mean, prior_cov = mixing[:, :d] @ mean, mixing @ torch.block_diag(cov, *q[:-1]) @ mixing.T
-    seen = (~y.isnan().any(-1, keepdim=True)).expand_as(y).flatten()
+    if pushes is not None:
+        prior_mean = prior_mean + mixing[:, d:] @ pushes[:-1].flatten()
+    seen = ~(y.isnan() if by_channel else y.isnan().any(-1, keepdim=True).expand_as(y)).flatten()
     h, r, y = torch.block_diag(*h)[seen], torch.block_diag(*r)[seen][:, seen], y.flatten()[seen]
     marginal = h @ prior_cov @ h.T + r
     gain = prior_cov @ h.T @ marginal.inverse()
@@ -140,3 +142,64 @@ def test_wrong_shapes_are_named():
     args = model("constant")
     with pytest.raises(ValueError, match="emission must be"):
         kalman_filter(*args[:3], args[3].T, *args[4:])
+
+
+def wide_model(states, channels, frames=5):
+    shapes = (frames, channels), (states, states), (channels, states), (states,)
+    y, transition, emission, mean = (torch.randn(shape).double() for shape in shapes)
+    y[2] = torch.nan
+    return [y, transition / states, covariance(states), emission, covariance(channels), mean, covariance(states)]
+
+
+@pytest.mark.parametrize(("states", "channels", "rank"), [(2, 9, 2), (2, 9, 1), (10, 3, 10), (10, 24, 10)])
+def test_many_states_or_channels_against_the_joint(states, channels, rank, backend):
+    args = wide_model(states, channels)
+    args[3][:, rank:] = 0
+    assert_close(kalman_smoother(*args, backend=backend)[:2], joint(*args)[:2])
+    args = [x.requires_grad_() for x in args]
+    found, expected = kalman_smoother(*args, backend=backend), joint(*args)
+    assert_close(*(torch.autograd.grad(x[0] + x[1].square().sum(), args[:2] + args[3:4]) for x in (found, expected)))
+
+
+@pytest.mark.parametrize("channels", [2, 9])
+def test_biases_inputs_and_single_missing_values_against_the_joint(channels, backend):
+    y, *parameters = wide_model(4, channels, 6)
+    y[0, 0], y[3, 1], y[4, 0] = torch.nan, torch.nan, torch.nan
+    drive = Drive(*(torch.randn(shape).double() for shape in [(4,), (6, channels), (6, 3), (4, 3), (channels, 3)]))
+    pushes = drive.transition_bias + drive.inputs @ drive.transition_weights.T
+    centred = y - drive.emission_bias - drive.inputs @ drive.emission_weights.T
+    for missing in ("frame", "channel"):
+        expected = joint(centred, *parameters, pushes, missing == "channel")
+        options = {"drive": drive, "missing": missing, "backend": backend}
+        assert_close(kalman_smoother(y, *parameters, **options)[:2], expected[:2])
+        drawn = kalman_sample(y.expand(2000, -1, -1), *parameters, **options)
+        assert_close(drawn.mean(0), expected[1], atol=0.25, rtol=0)
+
+
+def test_alternating_sensors_are_used_or_warned_of():
+    y, *parameters = model("constant")
+    y[::2, 0], y[1::2, 1] = torch.nan, torch.nan
+    assert_close(kalman_log_likelihood(y, *parameters, missing="channel"), joint(y, *parameters, by_channel=True)[0])
+    with pytest.warns(UserWarning, match='missing="channel"'):
+        assert kalman_log_likelihood(y, *parameters) == 0
+
+
+@pytest.mark.parametrize("function", [kalman_log_likelihood, kalman_filter, kalman_smoother, kalman_sample])
+@pytest.mark.parametrize(
+    ("which", "bad"), [(k, torch.nan) for k in range(1, 7)] + [(0, torch.inf), (2, -1e-3), (4, -1e-3), (6, -1e-3)]
+)
+def test_an_impossible_parameter_spoils_its_own_item(which, bad, function, backend):
+    good = model("constant")
+    args = [x.expand(2, *x.shape).clone() for x in good]
+    args[which][(0,) * args[which].ndim] = bad
+    args[1:5] = [x[:, None] for x in args[1:5]]
+    found = function(*args, backend=backend)
+    for x in found if isinstance(found, tuple) else [found]:
+        assert x[0].isnan().all() and x[1].isfinite().all()
+
+
+def test_a_model_without_doubt_is_impossible_unless_it_is_met(backend):
+    zero, one = torch.zeros(1, 1), torch.ones(1, 1)
+    y = torch.tensor([[[2.0], [2.0]], [[2.0], [2.5]]])
+    found = kalman_log_likelihood(y, one, zero, one, zero, 2 * one[0], zero, backend=backend)
+    assert found.tolist() == [0, -torch.inf]

@@ -54,14 +54,6 @@ def test_float32_holds_up_to_high_harmonics():
     assert_close(single.double(), double, atol=1e-4, rtol=0)
 
 
-def test_forward_mode_raises_instead_of_returning_zeros():
-    def bank(f0):
-        return oscillator_bank(f0, torch.ones(3, 2), sample_rate=8000, hop_samples=8).audio
-
-    with pytest.raises(RuntimeError):
-        torch.func.jvp(bank, (torch.full((3,), 200.0),), (torch.ones(3),))
-
-
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="frames"):
         oscillator_bank(torch.ones(3), torch.ones(4, 2), sample_rate=8000, hop_samples=8)

@@ -15,8 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
-from torchbow.ops._linear_recursion import recur
+from torchbow._checks import (
+    check_frames_last,
+)
+from torchbow._precision import Layer, full_precision
+from torchbow.ops.kalman.linear_recursion import recur
 
 
 class Degrees(NamedTuple):
@@ -41,7 +44,7 @@ class Degrees(NamedTuple):
         return [x[..., beats.clamp(max=x.shape[-1] - 1)] for x in values]
 
 
-class BeatController(nn.Module):
+class BeatController(Layer):
     """The accompanist's beat times against a soloist's. The default coefficients were regressed on a piano duo."""
 
     def __init__(self, *, alpha: float = 0.65, beta: float = -0.12) -> None:
@@ -60,6 +63,7 @@ class BeatController(nn.Module):
             local_lengths: Likewise.
             degrees: Independence and expression; by default none of the one and all of the other.
         """
+        check_frames_last("solo_times", solo_times)
         independence, tempo, length, _ = (degrees or Degrees()).each_beat(solo_times)
         change = global_lengths.diff(prepend=global_lengths[..., :1])
         planned = tempo * (change - self.beta * nn.functional.pad(change[..., :-1], (1, 0)))
@@ -79,17 +83,19 @@ class BeatController(nn.Module):
         first = torch.stack([solo_times + zero, global_lengths + zero, zero], -1)[..., :1, :]
         drive = torch.cat([first, torch.stack([push + local, push, push], -1)[..., :-1, :]], -2)
         count, beats = pull[..., 0].numel(), pull.shape[-1]
-        return recur(steps.reshape(count, beats - 1, 3, 3), drive.reshape(count, beats, 3, 1), None)[..., 0, 0].reshape(
-            pull.shape
+        return (
+            recur(steps.reshape(count, beats - 1, 3, 3), drive.reshape(count, beats, 3, 1), None)[..., 0, 0]
+            .reshape(pull.shape)
+            .clone()
         )
 
     @torch.no_grad()
     def regress(self, solo_times: Tensor, accompanist_times: Tensor) -> "BeatController":
         """Set α and β by least squares on rehearsals, ``(..., beats)``, with NaN where a player has no beat."""
         changes, gaps = accompanist_times.diff(n=2), (solo_times - accompanist_times)[..., 1:-1]
-        table = torch.stack([gaps[..., 1:], changes[..., :-1], changes[..., 1:]], -1).reshape(-1, 3).double()
+        table = torch.stack([gaps[..., 1:], changes[..., :-1], changes[..., 1:]], -1).reshape(-1, 3).cpu().double()
         table = table[table.isfinite().all(-1)]
         if len(table) < 3:
             raise ValueError("the rehearsals need at least six beats on which both played")
-        self.alpha[...], self.beta[...] = torch.linalg.lstsq(table[:, :2], table[:, 2:]).solution[:, 0]
+        self.alpha[...], self.beta[...] = torch.linalg.lstsq(table[:, :2], table[:, 2:]).solution[:, 0].tolist()
         return self

@@ -1,5 +1,6 @@
 """The accompaniment as it would be played alone, and what it means for each of the soloist's chords."""
 
+import copy
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -59,7 +60,8 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
     if not all(((x >= 0) & (x <= 1)).all() for x in degrees.each_beat(lengths)):
         raise ValueError("independence and the degrees of expression lie between 0 and 1")
     alone = torch.full_like(lengths, torch.nan).index_fill(0, torch.tensor(0), 0)
-    steps = controller(alone, lengths, expression.local_lengths, degrees).diff().maximum(0.02 * lengths[:-1]).numpy()
+    on_cpu = copy.deepcopy(controller).cpu()
+    steps = on_cpu(alone, lengths, expression.local_lengths, degrees).diff().maximum(0.02 * lengths[:-1]).numpy()
     steps = np.r_[steps, [steps[-1]] * (max(int(solo.end_beats.max()) - len(steps), 0) + 2)]
     beat_times = np.r_[0, steps.cumsum()]
 

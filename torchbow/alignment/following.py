@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.music.notes import Score, chord_numbers, top_line
-from torchbow.ops._hmm_kernels import filter_step
+from torchbow.ops.hmm.kernels import filter_step
 from torchbow.pitch.salience import CombSalience
 
 

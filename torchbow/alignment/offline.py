@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+)
 from torchbow._tensors import Progress
 from torchbow.alignment.decoding import ATTACK, SILENCE, SUSTAIN, Chords, decode, salience_keys, score_chords
 from torchbow.alignment.onsets import Method, check_method
@@ -39,7 +42,7 @@ class Alignment(NamedTuple):
 
 @torch.no_grad()
 def align(
-    audio: Tensor, sample_rate: int, score: Score, *, method: Method = "default", progress: Progress | None = None
+    audio: Samples, sample_rate: int, score: Score, *, method: Method = "default", progress: Progress | None = None
 ) -> Alignment:
     """Align a recording ``(samples,)`` with its score. In silence, every note is left out.
 
@@ -61,8 +64,8 @@ def align(
     tuning = align_heard(audio, heard, score).tuning
     shift = round(tuning - heard.tuning)
     line, chords = score.notes[top_line(score.notes)], score_chords(score.notes, shift)
-    written = torch.cat([line.onsets, line.offsets[-1:]]).to(audio.device)
-    onsets = paper_onsets(audio, written, (line.pitches + tuning).to(audio.device), method).cpu()
+    written = torch.cat([line.onsets, line.offsets[-1:]])
+    onsets = paper_onsets(audio, written, line.pitches + tuning, method)
     starts = torch.cat([torch.zeros(1), (onsets / ANALYSIS_HOP).round().nan_to_num(-1)]).long()
     ends = torch.cat([starts[1:], (heard.sounding.amax(-1) > 0).cumsum(0).argmax()[None].cpu() + 1])
     notes, confidence = _played(heard, score.notes, chords, shift, starts, ends.maximum(starts + 1))

@@ -3,8 +3,14 @@
 from typing import Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+    check_audio,
+)
+from torchbow._devices import returned, widest
+from torchbow._precision import Layer, takes_half
 from torchbow._tensors import Progress, local_maxima, runs
 from torchbow.alignment.speaking import speaking_frames
 from torchbow.features.cmkld import CMKLD, ComplexDomain, dynamic_threshold
@@ -24,7 +30,7 @@ _APART, _REPEAT = 6, 15  # frames
 _QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
 
 
-class OnsetStrength(nn.Module):
+class OnsetStrength(Layer):
     """The differentiable counterpart of :func:`detect_onsets`: ``(..., samples)`` to probabilities 10 ms apart.
 
     It holds the shipped network, frozen until ``requires_grad_()`` is called, and assumes A near 440 Hz.
@@ -34,10 +40,13 @@ class OnsetStrength(nn.Module):
         super().__init__()
         self.sample_rate, self.net = sample_rate, shipped_note_net()
 
+    @takes_half
     def forward(self, audio: Tensor) -> Tensor:
+        check_audio(audio)
         audio = resample(audio, self.sample_rate, ANALYSIS_RATE)
         audio = audio * (LEVEL / loud_level(audio, ANALYSIS_RATE).clamp(min=1e-7))
-        return self.net(audio.reshape(-1, audio.shape[-1])).onset.sigmoid().reshape(*audio.shape[:-1], -1)
+        logits = self.net(audio.reshape(-1, audio.shape[-1])).onset
+        return logits.sigmoid().reshape(*audio.shape[:-1], logits.shape[-1]).clone()
 
 
 def check_method(method: str) -> None:
@@ -64,10 +73,11 @@ def paper_candidates(strength: Tensor, at_least: int = 0) -> Tensor:
 def heard_notes(audio: Tensor, heard: Heard) -> Notes:
     """The notes in conditioned audio, one for each onset that a pitch follows."""
     begins = local_maxima(heard.onset, _APART) & (heard.onset > _THRESHOLD)
-    for first, last in runs(heard.sounding.amax(-1) > 0):  # a tone that fades in, or is there from the start
+    begins, sounding = begins.cpu(), heard.sounding.cpu()
+    for first, last in runs(sounding.amax(-1) > 0):  # a tone that fades in, or is there from the start
         if last - first > _REPEAT and not begins[max(first - 2 * _REPEAT, 0) : first + 2 * _REPEAT].any():
             begins[first] = True
-    frames = begins.nonzero()[:, 0]
+    frames = begins.nonzero()[:, 0].to(audio.device)
 
     def around(logits: Tensor, first: int, stop: int) -> Tensor:
         return logits[
@@ -85,15 +95,15 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
     starts, keys = frames[levels > _QUIET_DB].tolist(), keys[~echo][levels > _QUIET_DB]
     rows = []
     for start, limit, key in zip(starts, [*starts[1:], len(heard.onset)], keys.tolist()):
-        sounding = (heard.sounding[start:limit, key].sigmoid() - 0.4).cumsum(0)
-        stop = start + 1 + (int(sounding.argmax()) if len(sounding) else 0)
+        held = (sounding[start:limit, key].sigmoid() - 0.4).cumsum(0)
+        stop = start + 1 + (int(held.argmax()) if len(held) else 0)
         rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key + LOWEST_PITCH))
     return Notes.from_rows(rows)
 
 
 @torch.no_grad()
 def detect_onsets(
-    audio: Tensor, sample_rate: int, *, method: Method = "default", progress: Progress | None = None
+    audio: Samples, sample_rate: int, *, method: Method = "default", progress: Progress | None = None
 ) -> Tensor:
     """The times in seconds at which notes begin in a recording ``(samples,)``.
 
@@ -107,5 +117,5 @@ def detect_onsets(
     check_method(method)
     audio = conditioned(audio, sample_rate)
     if method == "default":
-        return heard_notes(audio, hear(audio, progress)).onsets.to(audio.device)
-    return paper_candidates(paper_strength(audio, method)).double() * PAPER_HOP
+        return returned(heard_notes(audio, hear(audio, progress)).onsets, audio.device)
+    return paper_candidates(paper_strength(audio, method)).to(widest(audio.device)) * PAPER_HOP

@@ -15,7 +15,7 @@ _RADIUS = 150  # notes that the performance may run ahead or behind
 
 
 def paper_onsets(audio: Tensor, written: Tensor, pitches: Tensor, method: Method) -> Tensor:
-    """The onset of each note of one line in conditioned audio; NaN throughout if it has no pitch.
+    """The onset of each note of one line in conditioned audio, on the CPU; NaN throughout if it has no pitch.
 
     Args:
         audio: The recording.
@@ -24,24 +24,25 @@ def paper_onsets(audio: Tensor, written: Tensor, pitches: Tensor, method: Method
         method: Which strength curve proposes the candidates.
     """
     track = track_pitch(audio, ANALYSIS_RATE)
-    times, played = track.times[track.voiced], hz_to_midi(track.f0_hz[track.voiced])
-    strength = paper_strength(audio, method)
+    voiced = track.voiced.cpu()
+    times, played = track.times.cpu().double()[voiced], hz_to_midi(track.f0_hz.cpu()[voiced])
+    strength = paper_strength(audio, method).cpu()
     candidates = paper_candidates(strength, len(pitches))
     if not len(times) or not len(candidates):
         return torch.full_like(written[:-1], torch.nan)
 
     # The pitch track places the changes of pitch. Repeated notes share out the time by their values.
     changes = (pitches.diff(prepend=pitches[:1] - 1) != 0).nonzero()[:, 0]
-    band = diagonal_band(len(played), len(changes), _RADIUS, device=audio.device)
+    band = diagonal_band(len(played), len(changes), _RADIUS)
     path = dtw((played[:, None] - pitches[changes][band]).abs().clamp(max=3), band=band).alignment > 0
-    first = torch.searchsorted(band[path], torch.arange(len(changes), device=audio.device))
+    first = torch.searchsorted(band[path], torch.arange(len(changes)))
     known = torch.cat([times[path.nonzero()[first, 0]], times[-1:]])
     guesses = interpolate(written[:-1], torch.cat([written[changes], written[-1:]]), known)
 
     # Eq. 3.11 for all notes at once, so that no candidate is chosen twice or out of order.
     count = min(_NEAREST, len(candidates))
     start = (torch.searchsorted(candidates * PAPER_HOP, guesses) - count // 2).clamp(0, len(candidates) - count)
-    choices = candidates[start[:, None] + torch.arange(count, device=audio.device)]
+    choices = candidates[start[:, None] + torch.arange(count)]
     cost = (choices * PAPER_HOP - guesses[:, None]).abs() / strength[choices]
     disorder = (choices[:, :, None] >= choices.roll(-1, 0)[:, None]) * -1e6
     chosen = hmm_viterbi(-cost, disorder, torch.zeros_like(cost[0]))

@@ -46,7 +46,7 @@ def command(
         with written as notes, common.progress_bar(source.name) as progress:
             samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE)
             explain = partial(expression.analyze, samples.to(on), rate, method=method, progress=progress)
-            generator, notice = torch.Generator(on).manual_seed(0), ""
+            generator, notice = torch.Generator().manual_seed(0), ""
             try:
                 played = explain(notes, generator=generator)
             except alignment.ScoreMismatch as error:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 PATH = click.Path(path_type=Path)
 
-device_option = click.option("--device", help="cpu, cuda, cuda:1 and so on.  [default: the best present]")
+device_option = click.option("--device", help="cpu, cuda, cuda:1, mps and so on.  [default: cuda if present]")
 part_option = click.option("--part", help="The score's part, by name or number, or 'all'.")
 
 
@@ -62,9 +62,9 @@ def start(device: str | None) -> "torch.device":
     click.get_current_context().with_resource(event.install_listener("numba:compile", Announcer()))
     try:
         chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-        torch.zeros(1, dtype=torch.float64, device=chosen).item()
+        torch.zeros(1, device=chosen).item()
     except Exception:  # each back end has its own way to be absent
-        raise ValueError(f"device {device!r} is not present or lacks float64; try --device cpu") from None
+        raise ValueError(f"device {device!r} is not present; try --device cpu") from None
     return chosen
 
 

@@ -8,6 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchbow._checks import (
+    Samples,
+    as_recording,
+)
 from torchbow._tensors import Progress, reporting, share_of, spans
 from torchbow.alignment.offline import align_heard
 from torchbow.alignment.onsets import heard_notes
@@ -92,7 +96,7 @@ class Performance:
 
 @torch.no_grad()
 def analyze(
-    audio: Tensor,
+    audio: Samples,
     sample_rate: int,
     score: Score | None = None,
     *,
@@ -113,23 +117,26 @@ def analyze(
     Raises:
         ScoreMismatch: If the score is of another piece.
     """
+    audio = as_recording(audio)
     check_method(method, len(audio) / sample_rate, _LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)
     heard = hear(audio, share_of(progress, 0, 0.3))
     if score is None:
         notes, tuning = heard_notes(audio, heard), heard.tuning
-        cells = [heard.sounding[span, pitch - LOWEST_PITCH] for span, pitch in zip(_frames(notes), notes.pitches)]
-        confidence = torch.tensor([float(logits.sigmoid().mean()) for logits in cells])
+        logits = heard.sounding.cpu()
+        cells = [logits[span, pitch - LOWEST_PITCH] for span, pitch in zip(_frames(notes), notes.pitches)]
+        confidence = torch.tensor([float(cell.sigmoid().mean()) for cell in cells])
     else:
         notes, confidence, tuning = align_heard(audio, heard, score)
     del heard
 
     meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
     loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4)
-    sounding, onsets = (torch.zeros_like(loudness, dtype=torch.bool) for _ in range(2))
+    sounding, onsets = (torch.zeros(len(loudness), dtype=torch.bool) for _ in range(2))
     for span in _frames(notes):
         sounding[span] = onsets[span][:1] = True
+    sounding, onsets = sounding.to(audio.device), onsets.to(audio.device)
     timbre = principal_components(
         in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2), sounding
     )

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, length_mask
+from torchbow._devices import narrow, wide
+from torchbow._precision import Layer, full_precision
+from torchbow._tensors import in_use
 from torchbow.expression import loudness_model as lm
 from torchbow.expression.jumps import jump_variance, shock_moments
 from torchbow.expression.loudness_model import ORDER, Conjugate, Primitives, Split
@@ -42,7 +44,7 @@ class _Belief(NamedTuple):
     moments: Tensor
 
 
-class SwitchingDynamics(nn.Module):
+class SwitchingDynamics(Layer):
     """The switching linear dynamical system of Koizumi (2013, chapter 5), for frames 10 ms apart.
 
     A call alternates between the Kalman smoother and the HMM's posteriors, and gradients pass through every
@@ -68,7 +70,7 @@ class SwitchingDynamics(nn.Module):
     @property
     def primitives(self) -> Primitives:
         values = _forgetful(self.coefficients), self.log_noise.exp(), self.timbre_mean, self.log_timbre_variance.exp()
-        return Primitives(*(x.double() for x in (*values, self.transition_logits.log_softmax(-1))))
+        return Primitives(*(wide(x) for x in (*values, self.transition_logits.log_softmax(-1))))
 
     @full_precision
     def forward(
@@ -93,8 +95,8 @@ class SwitchingDynamics(nn.Module):
         belief = _infer(self.primitives, data, self.steps)
         dynamics = belief.states.means[..., _DYNAMICS]
         margin = 1.645 * belief.states.covariances[..., _DYNAMICS, _DYNAMICS].clamp(min=1e-12).sqrt()
-        parts = dynamics, loudness - dynamics, dynamics - margin, dynamics + margin, belief.shares
-        return Split(*(part.to(loudness.dtype) for part in parts))
+        parts = dynamics, wide(loudness) - dynamics, dynamics - margin, dynamics + margin, belief.shares
+        return Split(*(narrow(part, loudness) for part in parts))
 
     def model(
         self, loudness: Tensor, timbre: Tensor, *, sounding: Tensor | None = None, onsets: Tensor | None = None
@@ -107,7 +109,7 @@ class SwitchingDynamics(nn.Module):
         import pyro
         import pyro.distributions as dist
 
-        ones = torch.ones_like(self.timbre_mean, dtype=torch.float64)
+        ones = torch.ones_like(wide(self.timbre_mean))
         one, eye = ones[:, 0], ones[:, 0].diag()
         usage = pyro.sample("usage", dist.Dirichlet(lm.DIVERSITY / len(one) * one))
         transition = pyro.sample(
@@ -140,7 +142,7 @@ class SwitchingDynamics(nn.Module):
         """
         data, primitives = self._data(loudness, timbre, sounding, onsets, None), self.primitives
         belief, count = _infer(primitives, data, 1), len(primitives.noise)
-        used = torch.ones(count, dtype=torch.bool, device=loudness.device)
+        used = torch.ones(count, dtype=torch.bool, device=data.loudness.device)
         for step in range(steps):
             primitives = _maximised(primitives, data, belief.moments, used)
             if step >= steps // 2:
@@ -150,20 +152,18 @@ class SwitchingDynamics(nn.Module):
             data = data._replace(unevenness=_unevenness(data, belief.states))
         logs = primitives._replace(noise=primitives.noise.log(), timbre_variance=primitives.timbre_variance.log())
         for parameter, value in zip(self.parameters(), logs):
-            parameter.copy_(value)
-        self.log_unevenness.copy_(data.unevenness.log())
+            parameter.copy_(narrow(value, parameter))
+        self.log_unevenness.copy_(narrow(data.unevenness.log(), self.log_unevenness))
         return int(used.sum())
 
     def _data(
         self, loudness: Tensor, timbre: Tensor, sounding: Tensor | None, onsets: Tensor | None, lengths: Tensor | None
     ) -> _Data:
-        if timbre.shape[:-1] != loudness.shape:
-            raise ValueError(f"timbre must be {(*loudness.shape, 'features')}, not {tuple(timbre.shape)}")
-        inside = (
-            torch.ones_like(loudness, dtype=torch.bool) if lengths is None else length_mask(lengths, loudness.shape[-1])
-        )
-        sounding = inside if sounding is None else inside & sounding
-        onsets = torch.zeros_like(inside) if onsets is None else inside & onsets
+        lm.check_performance(loudness, timbre)
+        loudness, timbre = wide(loudness), wide(timbre)
+        inside = in_use(loudness, lengths)
+        sounding = inside if sounding is None else inside & sounding.to(inside.device)
+        onsets = torch.zeros_like(inside) if onsets is None else inside & onsets.to(inside.device)
         timbre = timbre.double().where(sounding[..., None], 0)
         new_note = nn.functional.pad(onsets[..., 1:], (0, 1))
         return _Data(
@@ -173,7 +173,7 @@ class SwitchingDynamics(nn.Module):
             new_note,
             _swell_row(new_note, sounding),
             lengths,
-            self.log_unevenness.double().exp(),
+            wide(self.log_unevenness).exp(),
         )
 
 

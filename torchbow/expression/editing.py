@@ -17,7 +17,7 @@ def _analysed(fit: ViolinFit) -> Performance:
 
 
 def _with_gain(fit: ViolinFit, times: Tensor, gain_db: Tensor) -> ViolinFit:
-    gain_db = interpolate(fit.times.cpu(), times, gain_db).to(fit.controls.level_db)
+    gain_db = interpolate(fit.times.cpu().double(), times, gain_db).to(fit.controls.level_db)
     return fit.each_string(lambda string: string._replace(level_db=string.level_db + gain_db))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._devices import host_generator, narrow, returned
 from torchbow._tensors import Progress, reporting
 from torchbow.expression import loudness_model as lm
 from torchbow.expression.loudness_model import ORDER, Conjugate, Primitives, Split
@@ -53,7 +54,7 @@ def gibbs_dynamics(
     generator: torch.Generator | None = None,
     progress: Progress | None = None,
 ) -> GibbsResult:
-    """Sample the posterior of one performance, in frames 10 ms apart.
+    """Sample the posterior of one performance, in frames 10 ms apart. The sweeps run on the CPU.
 
     Args:
         loudness: In dB, ``(frames,)``.
@@ -71,10 +72,11 @@ def gibbs_dynamics(
         raise ValueError(
             "need loudness (frames,), timbre (frames, features), three frames or more, and burn_in < sweeps"
         )
-    y, dice = loudness.double(), _Dice(generator)
-    sounding = torch.ones_like(y, dtype=torch.bool) if sounding is None else sounding
-    entering = torch.zeros_like(y[:0]).long() if onsets is None else onsets[1:].nonzero()[:, 0]
-    timbre, dynamics = timbre.double().where(sounding[:, None], 0), lm.moving_average(y, sounding, 150)
+    generator = host_generator(generator)
+    y, dice = loudness.cpu().double(), _Dice(generator)
+    sounding = torch.ones_like(y, dtype=torch.bool) if sounding is None else sounding.cpu()
+    entering = torch.zeros_like(y[:0]).long() if onsets is None else onsets.cpu()[1:].nonzero()[:, 0]
+    timbre, dynamics = timbre.cpu().double().where(sounding[:, None], 0), lm.moving_average(y, sounding, 150)
     if walk is None:  # the median keeps subito steps out of the estimate
         walk = max(
             2 * float(dynamics.diff().square().where(sounding[1:], torch.nan).nanmedian().nan_to_num()) / 0.455, 1e-5
@@ -111,9 +113,9 @@ def gibbs_dynamics(
             visits.scatter_add_(1, path[:, None], torch.ones_like(observations))
     ordered = torch.stack(draws).sort(0).values
     mean, low, high = ordered.mean(0), ordered[len(draws) // 20], ordered[-1 - len(draws) // 20]
-    return GibbsResult(
-        Split(mean, loudness - mean, low, high, (visits / len(draws)).to(mean)), drawn, torch.stack(counts)
-    )
+    split = Split(*(narrow(x, loudness) for x in (mean, y - mean, low, high, visits / len(draws))))
+    drawn = Primitives(*(returned(x, loudness.device) for x in drawn))
+    return GibbsResult(split, drawn, torch.stack(counts).to(loudness.device))
 
 
 def _draw_transitions(path: Tensor, usage: Tensor, dice: _Dice) -> tuple[Tensor, Tensor]:

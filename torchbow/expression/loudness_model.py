@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._checks import shape_cure
+
 ORDER = 3
 MOST_MEMORY = 0.88  # at 10 ms a frame
 
@@ -66,6 +68,12 @@ class Primitives(NamedTuple):
         weights = torch.cat([forms, precision, -2 * self.timbre_mean * precision], -1)
         logs = (2 * math.pi * torch.cat([self.noise[:, None], self.timbre_variance], -1)).log().sum(-1)
         return (evidence(moments, timbre) @ weights.T + logs + (self.timbre_mean.square() * precision).sum(-1)) / -2
+
+
+def check_performance(loudness: Tensor, timbre: Tensor) -> None:
+    if not loudness.ndim or timbre.shape[:-1] != loudness.shape:
+        shapes = f"{tuple(loudness.shape)} and {tuple(timbre.shape)}{shape_cure('loudness', loudness)}"
+        raise ValueError(f"need loudness (..., frames) and timbre (..., frames, features), not {shapes}")
 
 
 def lag_moments(articulation: Tensor) -> Tensor:

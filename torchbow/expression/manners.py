@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._devices import returned
 from torchbow._tensors import interpolate, windows
 from torchbow.expression.analysis import analyze
 from torchbow.music.units import hz_to_midi, midi_to_hz
@@ -88,7 +89,7 @@ def recorded_strokes(fit: ViolinFit) -> list[Stroke]:
         if offset - onset < 0.08 or details.intonation[k].isnan() or details.level[k] < centre - 20:
             continue
         times = torch.arange(onset, offset - 0.005, 1 / FRAME_RATE, dtype=torch.float64)
-        controls = fit.strings_at(times.to(fit.times.device))[0].over_frames(Tensor.cpu)
+        controls = fit.strings_at(returned(times, fit.times.device))[0].over_frames(Tensor.cpu)
         melody, _ = split_vibrato(controls.f0_hz, torch.ones(len(times), dtype=torch.bool), FRAME_RATE)
         pitch, rate, depth = melody.median(), float(details.vibrato_rate[k]), float(details.vibrato_depth[k]) / 100
         if not depth:

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, length_mask
+from torchbow._devices import wide
+from torchbow._precision import Layer, full_precision
+from torchbow._tensors import in_use
+from torchbow.expression.loudness_model import check_performance
 from torchbow.ops import hmm_posteriors
 
 ATTACK, SUSTAIN, RELEASE = range(3)
@@ -39,7 +42,7 @@ class Phases(NamedTuple):
     boundaries: Tensor
 
 
-class NotePhases(nn.Module):
+class NotePhases(Layer):
     """Loudness in dB ``(..., frames)`` and timbre ``(..., frames, features)`` of notes to their :class:`Phases`.
 
     Args:
@@ -64,9 +67,8 @@ class NotePhases(nn.Module):
     @full_precision
     def forward(self, loudness: Tensor, timbre: Tensor, lengths: Tensor | None = None) -> Phases:
         """``timbre`` should have unit variance. ``lengths`` are the frames of each note in a padded batch."""
-        inside = (
-            torch.ones_like(loudness, dtype=torch.bool) if lengths is None else length_mask(lengths, loudness.shape[-1])
-        )
+        check_performance(loudness, timbre)
+        inside = in_use(loudness, lengths)
         rise = loudness.diff(append=loudness[..., -1:])
         last = inside & ~nn.functional.pad(inside[..., 1:], (0, 1))
         rise = torch.where(last, nn.functional.pad(rise[..., :-1], (1, 0)), rise)
@@ -75,7 +77,7 @@ class NotePhases(nn.Module):
         )
 
         means, variances = self._base_measures(features, inside)
-        weights = nn.functional.pad(torch.full_like(timbre[(0,) * (timbre.ndim - 1)], _TIMBRE_WEIGHT), (1, 0), value=1)
+        weights = nn.functional.pad(features.new_full(timbre.shape[-1:], _TIMBRE_WEIGHT), (1, 0), value=1)
         # The attack is certain in the first frame, so the shortest one survives.
         log_initial = self.log_transition[:, 0]
         mixture = means, variances, torch.zeros_like(means[..., 0]).log_softmax(-1)
@@ -90,7 +92,7 @@ class NotePhases(nn.Module):
         passed = torch.stack([states[..., SUSTAIN] + states[..., RELEASE], states[..., RELEASE]], -1)
         boundaries = (passed - nn.functional.pad(passed[..., :-1, :], (0, 0, 1, 0))).clamp(min=0) * inside[..., None]
         before = self.hop * states.sum(-2).cumsum(-1)
-        return Phases(before[..., ATTACK], before[..., SUSTAIN], states, boundaries)
+        return Phases(before[..., ATTACK].clone(), before[..., SUSTAIN].clone(), states.clone(), boundaries)
 
     def _base_measures(self, features: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
         """Prior means and variances, ``(..., 3, components, features)``. Timbre's centre on the note's own."""
@@ -122,7 +124,7 @@ def _updated(features: Tensor, shares: Tensor, means: Tensor, variances: Tensor)
 
 def envelope_phases(loudness: Tensor, *, hop: float = 0.01) -> tuple[Tensor, Tensor]:
     """The baseline: the two corners, in seconds, of the three lines that best fit one note's loudness ``(frames,)``."""
-    y, count = loudness.double(), len(loudness)
+    y, count = wide(loudness), len(loudness)
     x = torch.arange(count).to(y)
     sums = nn.functional.pad(torch.stack([x**0, x, y, x * x, x * y, y * y]).cumsum(-1), (1, 0))
     corners = torch.linspace(0, count, min(count, 400) + 1).round().long().to(y.device)
@@ -130,4 +132,4 @@ def envelope_phases(loudness: Tensor, *, hop: float = 0.01) -> tuple[Tensor, Ten
     errors = syy - sy**2 / n - (sxy - sx * sy / n).square() / (sxx - sx**2 / n).clamp(min=1e-9)
     errors = errors.where(n > 0, torch.inf)
     first, second = divmod(int((errors[0, :, None] + errors + errors[:, -1]).argmin()), len(corners))
-    return hop * corners[first], hop * corners[second]
+    return hop * corners[first].to(loudness.device), hop * corners[second].to(loudness.device)

@@ -5,6 +5,10 @@ import warnings
 import torch
 from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+    as_audio,
+)
 from torchbow._tensors import Progress, share_of
 from torchbow.alignment.offline import align
 from torchbow.expression.analysis import Method, check_method, played_tempo
@@ -17,7 +21,7 @@ _LONGEST_PAPER = 120  # seconds
 
 @torch.no_grad()
 def retime(
-    audio: Tensor,
+    audio: Samples,
     sample_rate: int,
     score: Score,
     *,
@@ -38,6 +42,7 @@ def retime(
     Raises:
         ScoreMismatch: If the score is of another piece.
     """
+    audio = as_audio(audio)
     check_method(method, audio.shape[-1] / sample_rate, _LONGEST_PAPER)
     if not 0 <= amount <= 1 or audio.ndim not in (1, 2):
         raise ValueError(
@@ -61,4 +66,6 @@ def retime(
     targets = sources + torch.nn.functional.pad(moves, (1, 1))
     if method == "paper":
         return griffin_lim(channels, sample_rate, sources, targets).reshape(audio.shape)
-    return splice(channels, sample_rate, sources, targets, share_of(progress, 0.6, 1)).reshape(audio.shape)
+    # Each splice depends on the one before, so on a GPU there would be a wait for every one.
+    spliced = splice(channels.cpu(), sample_rate, sources, targets, share_of(progress, 0.6, 1))
+    return spliced.reshape(audio.shape).to(audio.device)

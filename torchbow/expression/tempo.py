@@ -5,7 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._tensors import full_precision, windows
+from torchbow._checks import (
+    shape_cure,
+)
+from torchbow._devices import narrow, wide, wide_device
+from torchbow._precision import full_precision
+from torchbow._tensors import windows
 from torchbow.expression.jumps import jump_variance, shock_moments
 from torchbow.ops import kalman_log_likelihood, kalman_smoother
 
@@ -35,13 +40,16 @@ def _prepared(onsets: Tensor, beats: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if onsets.ndim < 1 or onsets.shape[-1] < 2 or onsets.shape[-1:] != beats.shape[-1:]:
         raise ValueError(
             f"need an onset and a beat for two notes or more, not {tuple(onsets.shape)} and {tuple(beats.shape)}"
+            + shape_cure("onsets", onsets)
         )
-    onsets, beats = torch.broadcast_tensors(onsets.double(), beats.double())
+    onsets, beats = torch.broadcast_tensors(wide(onsets), wide(beats).to(wide_device(onsets.device)))
     return onsets.nan_to_num(), beats, onsets.isfinite()
 
 
 def _curve(onsets: Tensor, intended: Tensor, period: Tensor, pauses: Tensor) -> TempoCurve:
-    return TempoCurve(*(x.to(onsets.dtype) for x in (intended, 60 / period.clamp(min=0.01), onsets - intended, pauses)))
+    return TempoCurve(
+        *(narrow(x, onsets) for x in (intended, 60 / period.clamp(min=0.01), wide(onsets) - intended, pauses))
+    )
 
 
 @full_precision

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, windows
+from torchbow._precision import Layer, full_precision, takes_half
+from torchbow._tensors import windows
 from torchbow.features.frames import (
     ShortTime,
     averaging_filters,
@@ -91,11 +92,12 @@ class ComplexMelSpectrum(ShortTime):
         else:
             self.register_buffer("filters", filters, persistent=False)
 
+    @takes_half
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> MelFrames:
         return complex_mel_spectrum(self._spectrum(audio, lengths), self.filters.abs(), self.floor)
 
 
-class CMKLD(nn.Module):
+class CMKLD(Layer):
     """How far each frame is from what the frames before predicted: ``(..., samples)`` to ``(..., frames)``.
 
     ``lag`` is the paper's τ in seconds; the other arguments are those of :class:`ComplexMelSpectrum`.
@@ -118,6 +120,7 @@ class CMKLD(nn.Module):
         )
         self.lag_frames = max(round(lag / hop), 1)
 
+    @takes_half
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         return cmkld(self.mel(audio, lengths), self.lag_frames)
 
@@ -128,6 +131,7 @@ class ComplexDomain(ShortTime):
     def __init__(self, sample_rate: int, *, window: float = 0.01, hop: float = 0.005) -> None:
         super().__init__(sample_rate, window, hop)
 
+    @takes_half
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         frames = self._spectrum(audio, lengths)
         return magnitude(frames - _delayed(magnitude(frames), 1) * _predicted_phasors(frames)).sum(-1)

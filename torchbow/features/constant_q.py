@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import frame
 from torchbow.features.keywise import BINS_PER_SEMITONE
 from torchbow.features.resampling import ANALYSIS_RATE
@@ -16,7 +16,7 @@ ALIGNMENT = 2 ** (OCTAVES - 1)  # the hop, and any offset between chunks, must b
 _BLOCK = 64  # output samples of one product of the decimator
 
 
-class VariableQ(nn.Module):
+class VariableQ(Layer):
     """Audio ``(..., samples)`` at the analysis rate to amplitudes ``(..., frames, bins, len(gammas))``, from A0 up.
 
     nnAudio designs the kernels and the decimation filter. They are applied here as matrix products,
@@ -67,5 +67,10 @@ class VariableQ(nn.Module):
                 )
                 audio = (blocks @ self.decimator.to(audio.dtype)).flatten(-2)[..., : audio.shape[-1] // 2]
             parts = frame(audio, len(kernels), self.hop_samples >> octave)[..., :frames, :] @ kernels
-            octaves.append((parts.unflatten(-1, (2, BINS_PER_OCTAVE, -1)).square().sum(-3) + 1e-20).sqrt())
+            octaves.append(
+                (
+                    parts.unflatten(-1, (2, BINS_PER_OCTAVE, parts.shape[-1] // (2 * BINS_PER_OCTAVE))).square().sum(-3)
+                    + 1e-20
+                ).sqrt()
+            )
         return torch.cat(octaves[::-1], -2)

@@ -5,7 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import Progress, full_precision, length_mask, reporting, spans
+from torchbow._checks import (
+    check_audio,
+)
+from torchbow._devices import widest
+from torchbow._fourier import rfft
+from torchbow._precision import Layer, full_precision
+from torchbow._tensors import Progress, length_mask, reporting, spans
 
 
 def to_samples(seconds: float, sample_rate: int) -> int:
@@ -17,13 +23,18 @@ def to_samples(seconds: float, sample_rate: int) -> int:
 
 def frame_times(count: int, sample_rate: int, hop: float, *, device: torch.device | None = None) -> Tensor:
     """The centres of ``count`` frames in seconds. They follow the hop as rounded to samples, so never drift."""
-    return torch.arange(count, dtype=torch.float64, device=device) * to_samples(hop, sample_rate) / sample_rate
+    return evenly_timed(0, count, to_samples(hop, sample_rate), sample_rate, device)
+
+
+def evenly_timed(start: int, stop: int, hop: float, rate: float, device: torch.device | None) -> Tensor:
+    """``k * hop / rate`` for each ``k`` of a range, in float64 if the device has it."""
+    return torch.arange(start, stop, device=device).to(widest(device)) * hop / rate
 
 
 def frame_mask(lengths: Tensor | None, like: Tensor, hop: int) -> Tensor:
     """Ones for the frames of ``like`` ``(..., frames, features)`` that lie within ``lengths`` samples."""
     ones = torch.ones_like(like[..., :1])
-    return ones if lengths is None else ones * length_mask(lengths // hop + 1, like.shape[-2])[..., None]
+    return ones if lengths is None else ones * length_mask(lengths // hop + 1, like.shape[-2], like.device)[..., None]
 
 
 def fft_size(least: int) -> int:
@@ -33,13 +44,13 @@ def fft_size(least: int) -> int:
 
 
 def bin_hz(size: int, sample_rate: int, device: torch.device | None = None) -> Tensor:
-    """Frequencies of the bins of a real FFT, in float64."""
-    return torch.arange(size // 2 + 1, dtype=torch.float64, device=device) * (sample_rate / size)
+    """Frequencies of the bins of a real FFT, in float64 if the device has it."""
+    return torch.arange(size // 2 + 1, dtype=widest(device), device=device) * (sample_rate / size)
 
 
 def silence_padding(audio: Tensor, lengths: Tensor | None) -> Tensor:
     """Zero whatever lies beyond each item's length."""
-    return audio if lengths is None else audio.where(length_mask(lengths, audio.shape[-1]), 0)
+    return audio if lengths is None else audio.where(length_mask(lengths, audio.shape[-1], audio.device), 0)
 
 
 def frame(audio: Tensor, size: int, hop: int) -> Tensor:
@@ -55,7 +66,7 @@ def mixed(*signals: Tensor) -> Tensor:
 
 def overlap_add(frames: Tensor, hop: int) -> Tensor:
     """Sum ``(..., frames, size)``, each ``hop`` after the last, into a whole number of hops."""
-    pieces = torch.nn.functional.pad(frames, (0, -frames.shape[-1] % hop)).unflatten(-1, (-1, hop)).unbind(-2)
+    pieces = torch.nn.functional.pad(frames, (0, -frames.shape[-1] % hop)).unfold(-1, hop, hop).unbind(-2)
     shifted = (torch.nn.functional.pad(piece, (0, 0, k, len(pieces) - 1 - k)) for k, piece in enumerate(pieces))
     return sum(shifted, frames.new_zeros(())).flatten(-2)
 
@@ -64,10 +75,10 @@ def overlap_add(frames: Tensor, hop: int) -> Tensor:
 def spectrum(audio: Tensor, window: Tensor, hop: int, size: int | None = None) -> Tensor:
     """Short-time Fourier transform, ``(..., frames, bins)``, in which a sinusoid peaks at its amplitude."""
     window = window.to(audio.dtype)
-    return torch.fft.rfft(frame(audio, len(window), hop) * (window * (2 / window.sum())), size)
+    return rfft(frame(audio, len(window), hop) * (window * (2 / window.sum())), size)
 
 
-class ShortTime(nn.Module):
+class ShortTime(Layer):
     """Base of the features that look through one Hann window."""
 
     window: Tensor
@@ -79,6 +90,7 @@ class ShortTime(nn.Module):
         self.register_buffer("window", torch.hann_window(length), persistent=False)
 
     def _spectrum(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
+        check_audio(audio)
         return spectrum(silence_padding(audio, lengths), self.window, self.hop_samples, self.size)
 
 
@@ -110,9 +122,9 @@ def loud_level(audio: Tensor, sample_rate: int) -> Tensor:
     """RMS amplitude of the louder passages, ``(..., 1)``. Silence before, between and after does not move it."""
     size = to_samples(0.05, sample_rate)
     whole = audio.shape[-1] // size * size
-    blocks = audio[..., :whole].unflatten(-1, (-1, size))
+    blocks = audio[..., :whole].unflatten(-1, (whole // size, size))
     norms = [torch.linalg.vector_norm(x, dim=-1) for x in (blocks, audio[..., None, whole:])]
-    powers = torch.cat(norms, -1).double().square() / size + 1e-24
+    powers = torch.cat(norms, -1).to(widest(audio.device)).square() / size + 1e-24
     return (powers.pow(1.5).sum(-1, keepdim=True) / powers.sqrt().sum(-1, keepdim=True)).sqrt().to(audio.dtype)
 
 

@@ -72,7 +72,7 @@ class KeywiseNet(nn.Module):
         # With the bins first, picking the partials copies whole rows. A row of zeros stands in beyond the ends.
         rows = nn.functional.pad(spectra.flatten(0, 1).permute(1, 2, 0), (0, 0, 0, 0, 1, 1)).contiguous()
         picked = rows.index_select(0, (self.partials + 1).clamp(0, len(rows) - 1).flatten())
-        x = picked.view(len(self.partials), -1, picked.shape[-1]).mT @ self.embed.weight.T.expand(
+        x = picked.view(len(self.partials), self.embed.in_features, picked.shape[-1]).mT @ self.embed.weight.T.expand(
             len(self.partials), -1, -1
         )
         x = x.transpose(0, 1).contiguous().unflatten(0, spectra.shape[:2])

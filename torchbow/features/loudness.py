@@ -5,7 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    check_audio,
+)
+from torchbow._precision import full_precision
 from torchbow.features.frames import ShortTime, frame, magnitude, silence_padding
 from torchbow.music.units import power_to_db
 
@@ -26,6 +29,7 @@ class Loudness(ShortTime):
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         if self.summed_magnitudes:
             return power_to_db(magnitude(self._spectrum(audio, lengths)).sum(-1).square(), 1e-14)
+        check_audio(audio)
         weights = self.window.to(audio.dtype).square()
         frames = frame(silence_padding(audio, lengths).square(), len(weights), self.hop_samples)
         return power_to_db(frames @ (weights / weights.sum()), 1e-14)
@@ -60,5 +64,6 @@ def principal_components(features: Tensor, counted: Tensor, components: int = 3)
     weights = weights / weights.sum(-2, keepdim=True).clamp(min=1)
     centred = features - (weights * features.detach()).sum(-2, keepdim=True)
     centred = centred / ((weights * centred.detach().square()).sum(-2, keepdim=True) + 1e-10).sqrt()
-    variances, axes = torch.linalg.eigh(((weights * centred).mT @ centred).detach())
+    cov = ((weights * centred).mT @ centred).detach()
+    variances, axes = (x.to(cov.device) for x in torch.linalg.eigh(cov.nan_to_num().cpu()))  # signs as on any device
     return (centred @ (axes / (variances[..., None, :].clamp(min=0) + 1e-4).sqrt())).flip(-1)[..., :components]

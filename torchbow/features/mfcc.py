@@ -4,7 +4,10 @@ import torch
 import torchaudio
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    check_audio,
+)
+from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
 
 
@@ -15,7 +18,7 @@ def _slaney_filters(size: int, sample_rate: int) -> Tensor:
     return triangles(bin_hz(size, sample_rate), corners) * 2 / (corners[2:] - corners[:-2]) * (sample_rate / size)
 
 
-class MFCC(nn.Module):
+class MFCC(Layer):
     """Audio ``(..., samples)`` to ``(..., frames, coefficients)``, ``c0`` included.
 
     The steps are a pre-emphasis of 0.97, a Hamming window, magnitudes, the filters, log10 and an
@@ -40,6 +43,7 @@ class MFCC(nn.Module):
     @full_precision
     def forward(self, audio: Tensor, lengths: Tensor | None = None, *, floor: Tensor | float = 1e-9) -> Tensor:
         """``floor`` is an amplitude that is added to each band before the logarithm."""
+        check_audio(audio)
         emphasised = silence_padding(audio - 0.97 * nn.functional.pad(audio, (1, 0))[..., :-1], lengths)
         frames = spectrum(emphasised, self.window, self.hop_samples, self.size)[..., : self.used_bins]
         bands = magnitude(frames) @ self.filters[: self.used_bins].to(audio.dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._precision import full_precision
 
 
 class Peaks(NamedTuple):
@@ -23,7 +23,8 @@ def spectral_peaks(magnitudes: Tensor, bin_width_hz: float, count: int) -> Peaks
     heights, index = centre.where((centre > left) & (centre >= right), 0).topk(min(count, centre.shape[-1]))
     a, b, c = ((x.gather(-1, index) + 1e-12).log() for x in (left, centre, right))
     shift = ((a - c) / (2 * (a - 2 * b + c).clamp(max=-1e-6))).clamp(-0.5, 0.5)
-    return Peaks((index + 1 + shift) * bin_width_hz, heights * torch.exp((c - a) * shift / 4))
+    fault = 0 * magnitudes.detach().sum(-1, keepdim=True)  # NaN if any bin is, though no comparison would pick it
+    return Peaks((index + 1 + shift) * bin_width_hz, heights * torch.exp((c - a) * shift / 4) + fault)
 
 
 def pitch_synchronous_window(f0_hz: Tensor, sample_rate: int, size: int) -> Tensor:

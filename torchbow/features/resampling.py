@@ -7,7 +7,7 @@ import torch
 import torchaudio
 from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._precision import full_precision
 
 ANALYSIS_RATE = 16000
 """Pitch, onsets and notes are all found at this rate, in frames ``ANALYSIS_HOP`` seconds apart."""

@@ -9,6 +9,10 @@ from torch import Tensor, nn
 from torch.distributions import transform_to
 from torch.distributions.constraints import Constraint, real
 
+from torchbow._checks import (
+    Samples,
+    as_audio,
+)
 from torchbow._tensors import Progress, reporting
 from torchbow.fitting.losses import AudioLoss, Distance, loss_named
 
@@ -29,7 +33,7 @@ def _distance(loss: Loss, target: Tensor, sample_rate: int) -> Distance:
 
 def fit(
     synthesiser: nn.Module,
-    target: Tensor,
+    target: Samples,
     controls: Mapping[str, Tensor],
     *,
     sample_rate: int,
@@ -59,6 +63,7 @@ def fit(
         raise ValueError(
             f"need steps of 0 or more and constraints on controls only, not {steps} and {list(constraints)}"
         )
+    target = as_audio(target)
     transforms = {name: transform_to(constraints.get(name, real)) for name in controls}
     raw = {name: transforms[name].inv(value.detach()).clone() for name, value in controls.items()}
     moving = _learning_rates([*raw.items(), *parameters.items()], learning_rate)

@@ -10,7 +10,11 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    check_audio,
+    check_pair,
+)
+from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import (
     averaging_filters,
     bin_hz,
@@ -30,7 +34,10 @@ Reduction = Literal["mean", "none"]
 
 def _floor(target: Tensor, lengths: Tensor | None, below_db: float) -> Tensor:
     """An amplitude ``below_db`` under the target's RMS, ``(..., 1, 1)``."""
-    energy = silence_padding(target, lengths).square().sum(-1) / (target.shape[-1] if lengths is None else lengths)
+    check_audio(target)
+    energy = silence_padding(target, lengths).square().sum(-1) / (
+        target.shape[-1] if lengths is None else lengths.to(target.device)
+    )
     return (energy + 1e-14).sqrt()[..., None, None] * 10 ** (-below_db / 20)
 
 
@@ -39,7 +46,7 @@ def _frame_mean(values: Tensor, lengths: Tensor | None, hop: int) -> Tensor:
     return (values * mask).sum(-2) / mask.sum(-2)
 
 
-class AudioLoss(nn.Module):
+class AudioLoss(Layer):
     """Base of the losses. With ``reduction="none"`` a call gives one distance an item, not their mean."""
 
     def __init__(self, reduction: Reduction = "mean") -> None:
@@ -55,10 +62,10 @@ class AudioLoss(nn.Module):
     @full_precision
     def forward(self, audio: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:
         distances = self.against(target, lengths)(audio)
-        return distances.mean() if self.reduction == "mean" else distances
+        return distances.sum() / max(distances.numel(), 1) if self.reduction == "mean" else distances
 
 
-class _Resolution(nn.Module):
+class _Resolution(Layer):
     window: Tensor
     filters: Tensor
 
@@ -73,6 +80,7 @@ class _Resolution(nn.Module):
         self.register_buffer("window", torch.hann_window(length), persistent=False)
         self.register_buffer("filters", filters.float(), persistent=False)
 
+    @full_precision
     def forward(self, audio: Tensor, floor: Tensor) -> Tensor:
         bands = power(spectrum(audio, self.window, self.hop, self.size)) @ self.filters.to(audio.dtype)
         return power_to_db(bands + floor.square())
@@ -103,6 +111,7 @@ class SpectralLoss(AudioLoss):
         resolutions = [_Resolution(sample_rate, window) for window in windows]
         self.resolutions, self.hops = nn.ModuleList(resolutions), [resolution.hop for resolution in resolutions]
 
+    @full_precision
     def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
         floor = _floor(target, lengths, self.range_db)
         wanted = [resolution(silence_padding(target, lengths), floor) for resolution in self.resolutions]
@@ -128,6 +137,7 @@ class MFCCLoss(AudioLoss):
         super().__init__(reduction)
         self.mfcc = MFCC(sample_rate, window=window, hop=hop)
 
+    @full_precision
     def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
         floor = _floor(target, lengths, 100)
         wanted = self.mfcc(target, lengths, floor=floor)
@@ -170,20 +180,23 @@ class TimbreLoss(AudioLoss):
     ) -> tuple[Tensor, Tensor]:
         """Mean and deviation of each coefficient, over the frames that lie wholly within the sound."""
         hop, mfcc = self.mfcc.hop_samples, self.mfcc(audio, lengths, floor=floor)
+        fault = 0 * mfcc.detach().sum(-2)  # NaN if any frame is, even one at the edge
         edge = len(self.mfcc.window) // (2 * hop) + 1
         if mfcc.shape[-2] > 2 * edge:
             mfcc, lengths = (
                 mfcc[..., edge:-edge, :],
                 None if lengths is None else (lengths - 2 * edge * hop).clamp(min=0),
             )
-        mean = _frame_mean(mfcc, lengths, hop)
+        mean = _frame_mean(mfcc, lengths, hop) + fault
         return mean, (_frame_mean((mfcc - mean[..., None, :]).square(), lengths, hop) + 1e-12).sqrt()
 
+    @full_precision
     def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
         floor = _floor(target, lengths, 140)
         wanted = self.statistics(target, lengths, floor)
 
         def distance(audio: Tensor) -> Tensor:
+            check_pair(audio, target)
             mean, deviation = ((a - b).square() for a, b in zip(self.statistics(audio, lengths, floor), wanted))
             return self.mean_weight * mean[..., 1 - self.level :].sum(-1) + self.deviation_weight * deviation.sum(-1)
 
@@ -204,6 +217,7 @@ class WeightedLoss(AudioLoss):
 
 
 def _check_lengths(audio: Tensor, target: Tensor) -> None:
+    check_pair(audio, target)
     if audio.shape[-1] != target.shape[-1]:
         raise ValueError(f"the audio has {audio.shape[-1]} samples and the target {target.shape[-1]}: make them equal")
 

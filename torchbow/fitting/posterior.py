@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._devices import narrow
 from torchbow.fitting.steady import HOP, Attempts, Note
 from torchbow.fitting.waveguide_descent import Space
 from torchbow.synth.waveguide import Waveguide
@@ -42,7 +43,7 @@ class _Emulator(NamedTuple):
 @torch.no_grad()
 def _emulate(instrument: Waveguide, note: Note, space: Space, centre: Tensor, root: Tensor) -> _Emulator:
     raw, errors = centre + torch.randn(_RUNS, len(centre)).double() @ root.T, []
-    for block in raw.to(note.steady).split(40):
+    for block in narrow(raw, note.steady).split(40):
         attempts = Attempts(instrument, note, torch.randint(1 << 31, (len(block),)))
         # The pitch is not known exactly, nor where in a period the steady part begins.
         attempts.f0_hz = attempts.f0_hz * (1 + _PITCH_ERROR * torch.randn(len(block), 1).to(block))

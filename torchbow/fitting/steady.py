@@ -60,7 +60,7 @@ class Attempts(nn.Module):
         self.instrument, self.loss = instrument, TimbreLoss(instrument.sample_rate).to(note.steady.device)
         self.window = torch.blackman_window(_FINE_WINDOW, device=note.steady.device) ** 2
         hz = bin_hz(_FINE_WINDOW, instrument.sample_rate)
-        self.bands = averaging_filters(hz[hz < TOP_HZ], mel_spaced(10, TOP_HZ)[1:-1]).to(note.steady)
+        self.bands = averaging_filters(hz[hz < TOP_HZ], mel_spaced(10, TOP_HZ)[1:-1]).float().to(note.steady)
         self.state = WaveguideState(torch.as_tensor(seed, device=note.steady.device))
         first = max((len(note.f0_hz) - frames) // 2, 0)
         f0_hz, self.warm = (
@@ -104,7 +104,7 @@ class Attempts(nn.Module):
 
 def _band_shapes(size: int) -> Tensor:
     """The log10 gain at each bin for a decibel in each band of the equaliser."""
-    return interpolate(bin_hz(size, WAVEGUIDE_RATE), mel_spaced(BANDS, TOP_HZ), torch.eye(BANDS)).T / 20
+    return interpolate(bin_hz(size, WAVEGUIDE_RATE), mel_spaced(BANDS, TOP_HZ), torch.eye(BANDS)).T.float() / 20
 
 
 def mfcc_slopes(mfcc: MFCC) -> Tensor:

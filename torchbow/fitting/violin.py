@@ -6,8 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import constraints
 
+from torchbow._checks import (
+    Samples,
+    as_recording,
+)
 from torchbow._tensors import Progress, reporting, runs, spans
-from torchbow.features.conditioning import LEVEL, check_recording
+from torchbow.features.conditioning import LEVEL
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import resample
 from torchbow.fitting.descent import Loss, fit
@@ -38,11 +42,11 @@ class _Passage(nn.Module):
 
 
 def fit_violin(
-    audio: Tensor,
+    audio: Samples,
     sample_rate: int,
     *,
     instrument: str = "violin",
-    response: Tensor | None = None,
+    response: Samples | None = None,
     loss: Loss = "both",
     steps: int = 20,
     seed: int = 0,
@@ -63,7 +67,7 @@ def fit_violin(
         seed: Which noise the fit is made with, and plays.
         progress: Told the fraction that is done.
     """
-    check_recording(audio)
+    audio = as_recording(audio)
     kind, rate = instrument_named(instrument), min(sample_rate, _HIGHEST_RATE)
     target = resample(audio.detach().float(), sample_rate, rate)
     target = target - target.mean()
@@ -73,7 +77,8 @@ def fit_violin(
     if not track.voiced.any():
         warnings.warn(f"no {instrument} pitch was found, so the fit holds only noise or silence", stacklevel=2)
 
-    response = None if response is None else _from_direct_sound(response.detach().float(), sample_rate)
+    if response is not None:
+        response = _from_direct_sound(as_recording(response).detach().to(target), sample_rate)
     heard = None if response is None else resample(response, sample_rate, rate) * sample_rate / rate
     violin = Violin(rate, Body(rate, instrument, response=heard)).to(audio.device)
     with torch.no_grad():
@@ -115,7 +120,6 @@ def _analyse_strings(audio: Tensor, track: PitchTrack, violin: Violin) -> Violin
 
 def _from_direct_sound(response: Tensor, sample_rate: int) -> Tensor:
     """At most half a second of a response, without its leading delay, at unit energy."""
-    check_recording(response)
     start = int((response.abs() >= 0.05 * response.abs().max()).int().argmax())
     response = response[max(start - sample_rate // 2000, 0) :][: sample_rate // 2]
     return response / response.norm().clamp(min=1e-20)

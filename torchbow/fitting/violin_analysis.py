@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._devices import narrow, wide
 from torchbow._tensors import interpolate, runs, spans, windows
-from torchbow.features.frames import averaging_filters, bin_hz, fft_size, frame, power
+from torchbow.features.frames import averaging_filters, bin_hz, evenly_timed, fft_size, frame, power
 from torchbow.features.peaks import pitch_synchronous_window, spectral_peaks
 from torchbow.music.units import hz_to_midi, power_to_db
 from torchbow.pitch.one_voice import PitchTrack
@@ -39,7 +40,7 @@ def analyse(
     """
     hop, device = violin.hop_samples, audio.device
     frames = -(-len(audio) // hop) + 1
-    times = torch.arange(frames, dtype=torch.float64, device=device) / violin.frame_rate
+    times = evenly_timed(0, frames, 1, violin.frame_rate, device)
     nearest = interpolate(times, track.times, torch.arange(len(track.times)).to(times)).round().long()
     f0_hz, voiced = track.f0_hz[nearest], track.voiced[nearest]
     gliding = interpolate(times, track.times, track.f0_hz)
@@ -124,14 +125,15 @@ def _fit_mode_gains(body: Body, hz: Tensor, excess_db: Tensor) -> None:
     modes = body.modes
     usable = (hz < min(1.2 * float(modes.frequency_hz.max()), 0.45 * body.sample_rate)).to(hz.dtype)[..., None]
     detuning = modes.quality * (hz[..., None] / modes.frequency_hz - modes.frequency_hz / hz[..., None])
-    table = torch.cat([1 / (1 + detuning.square()), (excess_db - body.gain_db_at(hz))[..., None]], -1).double() * usable
+    table = torch.cat([1 / (1 + detuning.square()), (excess_db - body.gain_db_at(hz))[..., None]], -1)
+    table, usable = wide(table * usable), wide(usable)
     trend = torch.arange(1, hz.shape[1] + 1).to(table).log()[:, None] ** torch.arange(3).to(table) * usable
     table = table - trend @ torch.linalg.solve(trend.mT @ trend + 1e-6 * torch.eye(3).to(table), trend.mT @ table)
     moments = table.flatten(0, 1).T @ table.flatten(0, 1) / len(table)
     pitches = hz_to_midi(hz[:, 0]).round().unique(return_counts=True)[1]
     ridge = 0.02 + 0.3 * float((pitches / pitches.sum()).square().sum())
     change = torch.linalg.solve(moments[:-1, :-1] + ridge * torch.eye(len(moments) - 1).to(table), moments[:-1, -1])
-    body.gain_db.add_(change.to(body.gain_db)).clamp_(-15, 15)
+    body.gain_db.add_(narrow(change, body.gain_db)).clamp_(-15, 15)
 
 
 def _attack_frames(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float) -> Tensor:

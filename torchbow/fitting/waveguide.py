@@ -8,8 +8,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+    as_recording,
+)
 from torchbow._tensors import Progress, reporting, windows
-from torchbow.features.conditioning import check_recording
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
 from torchbow.features.mfcc import MFCC
@@ -40,8 +43,8 @@ class _Take(NamedTuple):
         return max(self.notes, key=lambda note: note.stop - note.start)
 
 
-def _listen(audio: Tensor, sample_rate: int, name: str) -> _Take:
-    check_recording(audio)
+def _listen(audio: Samples, sample_rate: int, name: str) -> _Take:
+    audio = as_recording(audio)
     audio = resample(audio.detach().float() - audio.mean(), sample_rate, WAVEGUIDE_RATE)
     track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=55, highest_hz=2200)
     notes = find_notes(audio, track)
@@ -51,7 +54,7 @@ def _listen(audio: Tensor, sample_rate: int, name: str) -> _Take:
 
 
 def fit_waveguide(
-    audio: Tensor,
+    audio: Samples,
     sample_rate: int,
     *,
     instrument: str = "clarinet",
@@ -146,7 +149,7 @@ def distance_grid(audio: Tensor, sample_rate: int, instrument: str) -> Grid:
 
 
 def waveguide_posterior(
-    audio: Tensor,
+    audio: Samples,
     sample_rate: int,
     *,
     instrument: str = "clarinet",

@@ -15,6 +15,10 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+    as_audio,
+)
 from torchbow.features.conditioning import channel_weights
 from torchbow.features.resampling import resample_blocks
 from torchbow.io.files import FileError, PathLike, existing_file, writing
@@ -129,13 +133,13 @@ def check_audio_name(path: PathLike) -> None:
         raise FileError(path, f"has no ending of an audio format; use one of {', '.join(_FORMATS)}")
 
 
-def save_audio(path: PathLike, samples: Tensor, sample_rate: int) -> None:
+def save_audio(path: PathLike, samples: Samples, sample_rate: int) -> None:
     """Write ``(samples,)`` or ``(channels, samples)`` in the format that the name ends with.
 
     WAV is written as float, at any level. In the other formats, audio that would clip is turned down.
     """
     check_audio_name(path)
-    kind, data = _FORMATS[Path(path).suffix.lower()], torch.atleast_2d(samples.detach().cpu().float())
+    kind, data = _FORMATS[Path(path).suffix.lower()], torch.atleast_2d(as_audio(samples).detach().cpu().float())
     peak = float(max(data.max(), -data.min())) if data.numel() else 0.0
     if not np.isfinite(peak):
         raise FileError(path, "would hold NaN or infinite samples; check the controls that made them")

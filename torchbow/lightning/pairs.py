@@ -4,6 +4,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import soundfile
 import torch
 from torch import Tensor
@@ -24,17 +25,24 @@ _LEAST_RISE_DB = 2.0
 
 
 class Pair(NamedTuple):
-    """A recording that stays on disk, with its notes, and the channel weights that bring it to ``LEVEL``."""
+    """A recording that stays on disk, with its notes, and the channel weights that bring it to ``LEVEL``.
+
+    It holds arrays: a tensor would take a file handle of its own on the way to each spawned worker.
+    """
 
     audio: Path
-    notes: Notes
+    columns: tuple[np.ndarray, ...]
     seconds: float
-    weights: Tensor
+    weights: np.ndarray
+
+    @property
+    def notes(self) -> Notes:
+        return Notes(*map(torch.from_numpy, self.columns))
 
     def read(self, start: float, samples: int) -> Tensor:
         """Conditioned audio from ``start`` on, with silence beyond the end."""
         channels, rate = _read(self.audio, start, samples / ANALYSIS_RATE)
-        mono = self.weights @ channels
+        mono = torch.from_numpy(self.weights) @ channels
         mono = resample(mono - mono.mean(), rate, ANALYSIS_RATE)[:samples]
         return torch.nn.functional.pad(mono, (0, samples - len(mono)))
 
@@ -94,7 +102,8 @@ def _checked(audio: Path, midi: Path) -> Pair:
     rises = torch.cat([_rises(probe, start, notes) for probe, start in zip(probes, starts)])
     if len(rises) >= 8 and rises.median() < _LEAST_RISE_DB:
         raise FileError(midi, "has notes that are not in its audio at those times; pair the right files, or align them")
-    return Pair(audio, notes, seconds, weights * LEVEL / loud_level(torch.cat(probes), ANALYSIS_RATE).clamp(min=1e-7))
+    gain = LEVEL / loud_level(torch.cat(probes), ANALYSIS_RATE).clamp(min=1e-7)
+    return Pair(audio, tuple(column.numpy() for column in vars(notes).values()), seconds, (weights * gain).numpy())
 
 
 def _rises(audio: Tensor, start: float, notes: Notes) -> Tensor:

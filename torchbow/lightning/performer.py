@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader, RandomSampler
+from torch.utils.data import DataLoader, Dataset
 
 from torchbow._suffixes import AUDIO_SUFFIXES
 from torchbow.features.frames import in_chunks
@@ -14,12 +15,21 @@ from torchbow.fitting.losses import loss_named
 from torchbow.io.audio import load_audio
 from torchbow.io.files import FileError
 from torchbow.io.models import save_performer
+from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.pitch.one_voice import track_pitch
 from torchbow.synth.performer import Performer
 
 _RATE, _HOP = 24000, 240
 
 Example = tuple[Tensor, Tensor, Tensor]
+
+
+class _Drawn(Dataset[Example]):
+    def __init__(self, examples: list[Example], seed: int) -> None:
+        self.examples, self.seed = examples, seed
+
+    def __getitem__(self, key: Key) -> Example:
+        return self.examples[np.random.default_rng([self.seed, *key]).integers(len(self.examples))]
 
 
 class SoloData(LightningDataModule):
@@ -29,12 +39,14 @@ class SoloData(LightningDataModule):
         folder: A folder of recordings, or one recording.
         seconds: Length of an excerpt.
         batch_size: Excerpts a step.
-        steps: Steps an epoch.
+        steps: Steps an epoch, on each device.
+        seed: Which excerpts are drawn.
     """
 
-    def __init__(self, folder: str, seconds: float = 1.5, batch_size: int = 4, steps: int = 200) -> None:
+    def __init__(self, folder: str, seconds: float = 1.5, batch_size: int = 4, steps: int = 200, seed: int = 0) -> None:
         super().__init__()
         self.folder, self.frames, self.batch_size, self.steps = Path(folder), round(100 * seconds), batch_size, steps
+        self.seed = seed
 
     def setup(self, stage: str) -> None:
         paths = (
@@ -56,8 +68,8 @@ class SoloData(LightningDataModule):
             raise FileError(self.folder, f"has no recording of {self.frames / 100:g} s with a pitch; add some")
 
     def train_dataloader(self) -> DataLoader[Example]:
-        sampler = RandomSampler(self.examples, num_samples=self.steps * self.batch_size)
-        return DataLoader(self.examples, self.batch_size, sampler=sampler)  # type: ignore[arg-type]
+        keys = EpochSampler(self.steps * self.batch_size, self.trainer)
+        return DataLoader(_Drawn(self.examples, self.seed), self.batch_size, sampler=keys)
 
 
 class PerformerTask(LightningModule):

@@ -1,6 +1,6 @@
 """Random excerpts of audio and MIDI pairs, read from disk as they are needed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.io import save_audio, save_midi
 from torchbow.lightning.pairs import Pair, find_pairs
+from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import piano_rolls
 from torchbow.synth.plain_piano import synthetic_piano
@@ -23,20 +24,15 @@ _VALIDATION_SECONDS, _VALIDATION_PIECES = 20, 16
 
 
 class Excerpts(Dataset[Excerpt]):
-    """Excerpt ``k`` depends on the seed and ``k`` alone, so a resumed or distributed run sees the same ones."""
+    """An excerpt depends on the seed and its key alone, so a resumed or distributed run sees the same ones."""
 
-    def __init__(
-        self, pairs: Sequence[Pair], seconds: float, hop_samples: int, count: int, seed: Sequence[int], gain_db: float
-    ) -> None:
-        self.pairs, self.count, self.seed, self.gain_db = pairs, count, seed, gain_db
+    def __init__(self, pairs: Sequence[Pair], seconds: float, hop_samples: int, seed: int, gain_db: float) -> None:
+        self.pairs, self.seed, self.gain_db = pairs, seed, gain_db
         self.hop_samples, self.hops = hop_samples, round(seconds * ANALYSIS_RATE / hop_samples)
         self.shares = np.array([pair.seconds for pair in pairs]) / sum(pair.seconds for pair in pairs)
 
-    def __len__(self) -> int:
-        return self.count
-
-    def __getitem__(self, index: int) -> Excerpt:
-        random, hop = np.random.default_rng([*self.seed, index]), self.hop_samples / ANALYSIS_RATE
+    def __getitem__(self, key: Key) -> Excerpt:
+        random, hop = np.random.default_rng([self.seed, *key]), self.hop_samples / ANALYSIS_RATE
         pair = self.pairs[random.choice(len(self.pairs), p=self.shares)]
         start = random.uniform(0, max(pair.seconds - self.hops * hop, 0))
         audio = pair.read(start, self.hops * self.hop_samples) * 10 ** (random.normal(0, self.gain_db) / 20)
@@ -78,6 +74,7 @@ class PianoData(LightningDataModule):
         self.folder, self.generate, self.seconds, self.batch_size = folder, generate, seconds, batch_size
         self.steps, self.validation, self.gain_db, self.workers, self.seed = steps, validation, gain_db, workers, seed
         self.training: list[Pair] = []
+        self._pieces: list[tuple[torch.Tensor, Notes]] = []
 
     def _folder(self) -> Path:
         assert self.trainer
@@ -92,7 +89,7 @@ class PianoData(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         splits = find_pairs(self._folder())
-        self.training, self.held_out = splits["train"], splits["validation"]
+        self.training, self.held_out, self._pieces = splits["train"], splits["validation"], []
         if not self.training:
             raise ValueError(f"{self._folder()}: has no piece for training; add some")
         if not self.held_out:
@@ -102,30 +99,30 @@ class PianoData(LightningDataModule):
 
     def excerpts(self, epoch: int, count: int) -> DataLoader[Excerpt]:
         """``count`` batches of one epoch. Epoch 0 is for what a model takes before its first step."""
-        assert self.trainer
-        hop_samples = cast(Transcriber, self.trainer.lightning_module.model).hop_samples
-        dataset = Excerpts(
-            self.training, self.seconds, hop_samples, count * self.batch_size, (self.seed, epoch), self.gain_db
-        )
-        return DataLoader(dataset, self.batch_size, num_workers=self.workers)
+        return self._loader((epoch, number) for number in range(count * self.batch_size))
 
     def train_dataloader(self) -> DataLoader[Excerpt]:
+        return self._loader(EpochSampler(self.steps * self.batch_size, self.trainer))
+
+    def _loader(self, keys: Iterable[Key]) -> DataLoader[Excerpt]:
         assert self.trainer
-        return self.excerpts(self.trainer.current_epoch + 1, self.steps * self.trainer.world_size)
+        hop_samples = cast(Transcriber, self.trainer.lightning_module.model).hop_samples
+        dataset = Excerpts(self.training, self.seconds, hop_samples, self.seed, self.gain_db)
+        return DataLoader(dataset, self.batch_size, sampler=keys, num_workers=self.workers)
 
     def validation_pieces(self) -> list[tuple[torch.Tensor, Notes]]:
         """The middle of some held-out pieces, with the notes on that clock."""
-        pieces = []
-        for pair in self.held_out[:_VALIDATION_PIECES]:
+        for pair in self.held_out[len(self._pieces) : _VALIDATION_PIECES]:
             seconds = min(
                 pair.seconds,
                 _VALIDATION_SECONDS * min(_VALIDATION_PIECES // len(self.held_out[:_VALIDATION_PIECES]), 3),
             )
             start = (pair.seconds - seconds) / 2
             notes = replace(pair.notes, onsets=pair.notes.onsets - start, offsets=pair.notes.offsets - start)
-            pieces.append((pair.read(start, round(seconds * ANALYSIS_RATE)), notes))
-        return pieces
+            self._pieces.append((pair.read(start, round(seconds * ANALYSIS_RATE)), notes))
+        return self._pieces
 
-    def val_dataloader(self) -> DataLoader[tuple[torch.Tensor, torch.Tensor]]:
-        pieces = [(audio, torch.tensor(notes.rows(), dtype=torch.float64)) for audio, notes in self.validation_pieces()]
-        return DataLoader(pieces, batch_size=None)  # type: ignore[arg-type]
+    def val_dataloader(self) -> DataLoader[tuple[torch.Tensor, int]]:
+        """Each piece with its number. The notes stay behind, since their float64 times do not suit every device."""
+        numbered = [(audio, number) for number, (audio, _) in enumerate(self.validation_pieces())]
+        return DataLoader(numbered, batch_size=None)  # type: ignore[arg-type]

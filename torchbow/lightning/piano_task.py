@@ -1,5 +1,6 @@
 """Training any of the piano models."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,21 +9,34 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from torchbow.io.models import load_model, save_model
+from torchbow.lightning.optimiser import MuonAndAdam, joined_states
 from torchbow.lightning.piano_data import PianoData
-from torchbow.music.notes import Notes
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.metrics import f1, match_counts
 from torchbow.transcription.models import new_model
+
+_WARM_UP, _WARM_UP_SHARE = 100, 0.1  # steps, unless that share of the run is fewer
+_FALLING_SHARE = 2 / 3  # of the run, at its end
+_GRADIENT_NORM = 1.0
+
+
+def _rate_share(step: int, steps: float) -> float:
+    """How much of the highest learning rate a step gets. ``steps`` may be infinite."""
+    warming = (step + 1) / min(_WARM_UP, _WARM_UP_SHARE * steps)
+    falling = (1 - step / steps) / _FALLING_SHARE
+    return max(min(warming, 1, falling), 0)
 
 
 class PianoTask(LightningModule):
     """Trains a piano model on :class:`PianoData`, tunes its decoder on the held-out pieces, and writes ``model.pt``.
 
+    Gradients are clipped to a norm of one, unless the Trainer has a ``gradient_clip_val``.
+
     Args:
         kind: ``deep-kernel``, ``svm``, ``gp``, ``sparse-gp``, ``gplvm`` or ``gpdm``.
         options: Arguments of that model.
         start_from: A model to fine-tune instead: ``default``, or a file.
-        learning_rate: At its height; it warms up, holds, and falls to zero.
+        learning_rate: At its height; it warms up, holds, and falls to zero at the Trainer's last step.
     """
 
     def __init__(
@@ -34,59 +48,64 @@ class PianoTask(LightningModule):
     ) -> None:
         super().__init__()
         self.model = load_model(start_from).requires_grad_().train() if start_from else new_model(kind, options or {})
-        self.learning_rate, self.fresh, self.automatic_optimization = learning_rate, not start_from, False
+        self.learning_rate, self.fresh = learning_rate, not start_from
 
     @property
     def data(self) -> PianoData:
         return self.trainer.datamodule  # type: ignore[attr-defined]
 
-    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        """Muon for the network's matrices, which about halves the steps needed, and Adam for the rest."""
-        named = {name: p for name, p in self.model.named_parameters() if p.requires_grad}
-        matrices = [
-            named.pop(name)
-            for name, p in list(named.items())
-            if name.startswith("trunk") and p.ndim == 2 and min(p.shape) > 2
-        ]
-        adam = torch.optim.Adam([*named.values()] or [torch.zeros(1, requires_grad=True)])
-        return (
-            [adam, torch.optim.Muon(matrices, weight_decay=0.02, adjust_lr_fn="match_rms_adamw")]
-            if matrices
-            else [adam]
-        )
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        matrices: list[Tensor] = []
+        others: list[Tensor] = []
+        for name, parameter in self.model.named_parameters():
+            is_matrix = name.startswith("trunk") and parameter.ndim == 2 and min(parameter.shape) > 2
+            if parameter.requires_grad:
+                (matrices if is_matrix else others).append(parameter)
+        return MuonAndAdam(matrices, others or [torch.zeros(1, requires_grad=True)], self.learning_rate)
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        limit = _GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "optimizer_states" in checkpoint:
+            checkpoint["optimizer_states"] = [joined_states(checkpoint["optimizer_states"])]
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError("a Gaussian process cannot learn in half precision: use 16-mixed or bf16-mixed")
 
     def on_fit_start(self) -> None:
         if self.trainer.world_size > 1 and not self.model.parallel:
             raise ValueError("this model does not learn by gradient alone, so it trains on one device only")
         if self.fresh and not self.trainer.ckpt_path:
             batches = self.data.excerpts(0, 1 << 20)
-            self.model.prepare(self.transfer_batch_to_device(batch, self.device, 0) for batch in batches)
+            self.model.prepare(self.trainer.strategy.batch_to_device(batch) for batch in batches)
 
-    def training_step(self, batch: Excerpt, index: int) -> None:
-        step, steps = self.current_epoch * self.data.steps + index, (self.trainer.max_epochs or 1) * self.data.steps
-        generator = torch.Generator(self.device).manual_seed(step * self.trainer.world_size + self.global_rank)
-        loss = self.model.learn(batch, generator)
-        self.zero_grad()
+    def on_train_batch_start(self, batch: Excerpt, index: int) -> None:
+        steps = self.trainer.estimated_stepping_batches
+        share = _rate_share(self.global_step, steps if steps > 0 else math.inf)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.learning_rate * share
+
+    def training_step(self, batch: Excerpt, index: int) -> Tensor | None:
+        number = (self.current_epoch * self.data.steps + index) * self.trainer.world_size + self.global_rank
+        loss = self.model.learn(batch, torch.Generator().manual_seed(number))
         if loss is not None:
-            self.manual_backward(loss)
-            torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
             self.log("loss", loss, prog_bar=True, batch_size=1)
-        for k, optimiser in enumerate(self.trainer.optimizers):
-            optimiser.param_groups[0]["lr"] = self.learning_rate * min(
-                (step + 1) / min(100, steps / 10), 1, 1.5 * (1 - step / steps)
-            )
-            # Lightning counts a step for each of its own wrappers that is stepped.
-            (optimiser if k else self.trainer.strategy._lightning_optimizers[0]).step()
+        return loss
 
     def on_validation_epoch_start(self) -> None:
         self.model.finish()
         self.counts = torch.zeros(2, 2)
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], _: int) -> None:
-        rolls = self.model.rolls(batch[0])
-        self.counts += match_counts(
-            self.model.notes(rolls).notes, Notes.from_rows(batch[1].tolist()), len(rolls.frame) * self.model.hop
-        )
+    def validation_step(self, batch: tuple[Tensor, int], _: int) -> None:
+        audio, number = batch
+        rolls = self.model.rolls(audio)
+        played = self.data.validation_pieces()[number][1]
+        self.counts += match_counts(self.model.notes(rolls).notes, played, len(rolls.frame) * self.model.hop)
 
     def on_validation_epoch_end(self) -> None:
         frame, note = f1(self.trainer.strategy.reduce(self.counts.to(self.device), reduce_op="sum"))

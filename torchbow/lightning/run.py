@@ -48,7 +48,6 @@ def train(config: Path, output: Path, device: torch.device, overrides: Sequence[
         },
         "callbacks": [ModelCheckpoint(output, "last", enable_version_counter=False, save_on_train_epoch_end=True)],
         "default_root_dir": str(output),
-        "reload_dataloaders_every_n_epochs": 1,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
         "log_every_n_steps": 10,
@@ -79,7 +78,8 @@ def _record(settings: dict[str, Any], output: Path) -> None:
     path = output / "config.yaml"
     if (output / "last.ckpt").exists() and path.exists():
         before = yaml.safe_load(path.read_text("utf-8"))
-        if any(before.get(part) != settings[part] for part in ("model", "data")):
+        kept = [(value, settings[part].get(name)) for part in ("model", "data") for name, value in before[part].items()]
+        if any(old != new for old, new in kept):
             raise FileError(output, "holds a run with another model or data; choose another folder")
     elif (output / "model.pt").exists() or (path.exists() and not (output / "logs").exists()):
         raise FileError(output, "holds a model.pt or config.yaml that training would replace; choose another folder")

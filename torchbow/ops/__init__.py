@@ -1,13 +1,21 @@
-"""Recursions with exact gradients: a Numba kernel on the CPU, plain torch on every other device."""
+"""Recursions with exact derivatives. Each has a Numba kernel and a torch form, joined by :mod:`.bridge`."""
 
-from torchbow.ops._hmm_chain import Band
 from torchbow.ops.dtw import Warping, diagonal_band, dtw, soft_dtw
-from torchbow.ops.hmm import hmm_log_likelihood, hmm_posteriors, hmm_sample, hmm_viterbi
-from torchbow.ops.kalman import Filtered, Smoothed, kalman_filter, kalman_log_likelihood, kalman_sample, kalman_smoother
+from torchbow.ops.hmm import Band, hmm_log_likelihood, hmm_posteriors, hmm_sample, hmm_viterbi
+from torchbow.ops.kalman import (
+    Drive,
+    Filtered,
+    Smoothed,
+    kalman_filter,
+    kalman_log_likelihood,
+    kalman_sample,
+    kalman_smoother,
+)
 from torchbow.ops.oscillator import Oscillation, oscillator_bank
 
 __all__ = [
     "Band",
+    "Drive",
     "Filtered",
     "Oscillation",
     "Smoothed",

@@ -7,7 +7,7 @@ from numba.extending import register_jitable
 from numpy import ndarray
 from torch import Tensor
 
-from torchbow.ops._backend import Backend, cpu_op, kernel, uses_numba
+from torchbow.ops.bridge import Backend, kernel, operator, uses_kernel
 
 _MASK = 0xFFFFFFFF
 
@@ -28,21 +28,20 @@ def _fill(first: ndarray, _: int, __: object, out: ndarray) -> None:
         out[k] = ((_scramble(start + k) >> 9) + 0.5) / (1 << 23)
 
 
-@cpu_op(_fill)
+@operator("uniform", _fill)
 def _uniform(first: Tensor, count: int, double: bool) -> Tensor:
-    return first.new_empty(len(first), count, dtype=torch.float64 if double else torch.float32)
+    return first.new_empty(first.shape[0], count, dtype=torch.float64 if double else torch.float32)
 
 
 def draw_seed(generator: torch.Generator | None, device: torch.device) -> Tensor:
     """A seed for :func:`uniform`."""
-    return torch.randint(1 << 31, (), generator=generator, device=device if generator is None else generator.device).to(
-        device
-    )
+    source = device if generator is None else generator.device
+    return torch.randint(1 << 31, (), generator=generator, device=source).to(device)
 
 
 def uniform(seed: Tensor, stream: int, start: int, count: int, dtype: torch.dtype, backend: Backend = None) -> Tensor:
     """Numbers ``start`` to ``start + count`` of one stream of each seed, strictly between 0 and 1: ``(..., count)``."""
     first = _scramble(_scramble(seed) + stream) + start
-    if uses_numba(backend, seed):
+    if uses_kernel(backend, seed):
         return _uniform(first.reshape(-1), count, dtype == torch.float64).reshape(*seed.shape, count)
     return ((_scramble(first[..., None] + torch.arange(count, device=seed.device)) >> 9).to(dtype) + 0.5) / (1 << 23)

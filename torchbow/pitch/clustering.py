@@ -9,9 +9,12 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    floating,
+)
+from torchbow._precision import Layer, full_precision, takes_half
 
 _BACKGROUND = 0.02  # density on the natural-log frequency axis
 _STIFFNESS_SCALE = 7e-4  # prior deviation of B
@@ -59,6 +62,7 @@ def cluster_harmonics(
         resolution_hz: What the analysis adds to any width: a peak's error, or for bins the window's spread.
         steps: Rounds of EM.
     """
+    hz, f0_hz = floating(hz), floating(f0_hz)
     hz, mass = hz.clamp(min=1)[..., None], (amplitude / (amplitude.sum(-1, keepdim=True) + 1e-12))[..., None]
     log_hz, peak_variance = hz.log(), (resolution_hz / hz).square()
     log_f0 = f0_hz.clamp(min=1).log()[..., None, :]
@@ -91,17 +95,18 @@ def cluster_harmonics(
         shift = (pull_0 - stiffness * mass_1) / mass_0
         scatter = total(share * (residual - shift - stiffness * stretch).square()) / (weights + 1e-9)
         log_f0, variance = log_f0 + shift, scatter + 0.002**2
-    per_voice = (x[..., 0, :] for x in (log_f0.exp(), weights, variance.sqrt(), stiffness))
-    return Clusters(*per_voice, responsibilities)  # type: ignore[call-arg]
+    per_voice = (x[..., 0, :].clone() for x in (log_f0.exp(), weights, variance.sqrt(), stiffness))
+    return Clusters(*per_voice, responsibilities.clone())  # type: ignore[call-arg]
 
 
-class HarmonicClustering(nn.Module):
+class HarmonicClustering(Layer):
     """:func:`cluster_harmonics` as a layer, from peaks and starting pitches to :class:`Clusters`."""
 
     def __init__(self, *, harmonics: int = 16, width: float = 0.02, steps: int = 4) -> None:
         super().__init__()
         self.harmonics, self.width, self.steps = harmonics, width, steps
 
+    @takes_half
     def forward(self, hz: Tensor, amplitude: Tensor, f0_hz: Tensor, active: Tensor | None = None) -> Clusters:
         return cluster_harmonics(
             hz, amplitude, f0_hz, active=active, harmonics=self.harmonics, width=self.width, steps=self.steps

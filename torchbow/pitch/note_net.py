@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._precision import full_precision
 from torchbow.features.cmkld import CMKLD
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude, spectrum
 from torchbow.features.keywise import BINS_PER_SEMITONE, KeywiseNet
@@ -58,7 +58,7 @@ class NoteNet(nn.Module):
     def forward(self, audio: Tensor, tuning: float = 0.0) -> NoteLogits:
         """``tuning`` is the recording's distance from A = 440 Hz in semitones."""
         spectra, surprise = self._features(audio, tuning)
-        context = self.surprise(surprise)
+        context = self.surprise(surprise.to(self.surprise.weight.dtype))
         features = self.trunk(spectra.to(context.dtype), context)
         sounding, starting = self.per_pitch(features).unbind(-1)
         pooled = torch.cat([features.amax(-2), starting.amax(-1, keepdim=True) / 4], -1)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+)
 from torchbow._tensors import interpolate, local_maxima, runs, spans
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import fft_size, frame, frame_times, in_chunks, magnitude
@@ -31,13 +34,13 @@ class PitchTrack(NamedTuple):
 
 
 @torch.no_grad()
-def track_pitch(audio: Tensor, sample_rate: int, *, lowest_hz: float = 40.0, highest_hz: float = 3000.0) -> PitchTrack:
+def track_pitch(audio: Samples, sample_rate: int, *, lowest_hz: float = 40.0, highest_hz: float = 3000.0) -> PitchTrack:
     """Follow one voice through a recording ``(samples,)``, every 10 ms."""
     if not 30 <= lowest_hz < highest_hz / 1.2 <= 4000:
         raise ValueError(f"need a pitch range of some semitones within 30 to 4800 Hz, not {lowest_hz} to {highest_hz}")
     audio = conditioned(audio, sample_rate)
     low, high = hz_to_midi(torch.tensor([lowest_hz, highest_hz])).tolist()
-    pitch, voiced = _best_path(audio, torch.arange(low, high, 0.25, device=audio.device))
+    pitch, voiced = _best_path(audio, torch.arange(low, high, 0.25).to(audio.device))
     f0_hz = _refined(audio, midi_to_hz(pitch))
     times = frame_times(len(f0_hz), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
     return held_track(times, f0_hz, voiced)
@@ -67,9 +70,10 @@ def _best_path(audio: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
     costs[:, -1, -1] = 0
     scores = torch.nn.functional.pad(strength, (0, 1), value=_UNVOICED)
     path = hmm_viterbi(scores, -costs, -costs[0, -1])
-    voiced, clear = path < _CANDIDATES, scores.gather(1, path[:, None])[:, 0].cpu() > _CLEAR
+    voiced, clear = path.cpu() < _CANDIDATES, scores.gather(1, path[:, None])[:, 0].cpu() > _CLEAR
     for start, stop in runs(voiced):
         voiced[start:stop] = bool(clear[start:stop].any())
+    voiced = voiced.to(path.device)
     return pitch.gather(1, (path * voiced)[:, None])[:, 0], voiced
 
 

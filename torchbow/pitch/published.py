@@ -5,14 +5,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, windows
+from torchbow._checks import (
+    Samples,
+    as_audio,
+    floating,
+)
+from torchbow._precision import Layer, full_precision
+from torchbow._tensors import windows
 from torchbow.features.frames import bin_hz, fft_size, power, spectrum, to_samples
 from torchbow.music.units import hz_to_midi
 
 PAPER_HOP = 0.025
 
 
-class _Published(nn.Module):
+class _Published(Layer):
     def __init__(self, *, harmonics: int = 20, steps: int = 8) -> None:
         super().__init__()
         self.harmonics, self.steps = harmonics, steps
@@ -24,6 +30,7 @@ class _Published(nn.Module):
     @full_precision
     def forward(self, hz: Tensor, density: Tensor, f0_hz: Tensor) -> Tensor:
         """Pitches ``(..., voices)`` from where they start, and a power spectrum ``(..., bins)`` at ``hz``."""
+        f0_hz = floating(f0_hz)
         order = torch.arange(1, self.harmonics + 1, dtype=f0_hz.dtype, device=f0_hz.device)
         density = (density / (density.sum(-1, keepdim=True) + 1e-12))[..., None, None]
         for _ in range(self.steps):
@@ -60,7 +67,7 @@ class HarmonicEM(_Published):
 
 
 @torch.no_grad()
-def follow_pitches(audio: Tensor, sample_rate: int, first_hz: Tensor, clustering: nn.Module | None = None) -> Tensor:
+def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clustering: nn.Module | None = None) -> Tensor:
     """Section 5.1: pitches ``(..., frames, voices)`` every 25 ms, each frame started from the one before.
 
     Args:
@@ -69,10 +76,11 @@ def follow_pitches(audio: Tensor, sample_rate: int, first_hz: Tensor, clustering
         first_hz: The true pitches of the first frame, ``(..., voices)``.
         clustering: :class:`HarmonicEM`, the default, or :class:`HarmonicKMeans`.
     """
+    audio = as_audio(audio)
     length, clustering = to_samples(2 * PAPER_HOP, sample_rate), clustering or HarmonicEM()
     hz = bin_hz(fft_size(length), sample_rate, audio.device).to(audio.dtype)
     window, hz = torch.hamming_window(length, device=audio.device), hz[hz < 5000]
-    pitches = [first_hz]
+    pitches = [torch.as_tensor(first_hz).to(audio)]
     for frame in power(
         spectrum(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))[..., : len(hz)]
     ).unbind(-2):

@@ -21,7 +21,7 @@ def _combs(hz: Tensor, f0_hz: Tensor, emphasis: Tensor) -> Tensor:
     distance = torch.stack([(ratio - tooth).abs() for tooth in _TEETH])
     teeth = ((distance < 0.25) + 0.5 * ((distance >= 0.25) & (distance < 0.75))).sum(0)
     combs = teeth * torch.cos(2 * math.pi * ratio) * emphasis[:, None] / ratio.clamp(min=0.25).sqrt()
-    return combs / combs.clamp(min=0).norm(dim=0)
+    return combs / combs.clamp(min=0).norm(dim=0).clamp(min=1e-9)  # a short window has no bin on a low comb
 
 
 class CombSalience(nn.Module):

@@ -3,7 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchbow._tensors import full_precision, spans
+from torchbow._checks import (
+    Samples,
+    as_recording,
+)
+from torchbow._devices import narrow
+from torchbow._precision import full_precision
+from torchbow._tensors import spans
 from torchbow.features.frames import bin_hz, fft_size, frame, magnitude, overlap_add, to_samples
 from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.pitch.clustering import cluster_harmonics
@@ -26,10 +32,11 @@ def voice_masks(magnitudes: Tensor, hz: Tensor, f0_hz: Tensor, *, resolution_hz:
     return cluster_harmonics(hz, magnitudes, f0_hz.nan_to_num(100), **options).responsibilities  # type: ignore[arg-type]
 
 
-def separate_voices(audio: Tensor, sample_rate: int, voices: Voices) -> Tensor:
+def separate_voices(audio: Samples, sample_rate: int, voices: Voices) -> Tensor:
     """The sound of each voice of a recording, ``(voices, samples)``. Harmonics that coincide are shared out."""
+    audio = as_recording(audio)
     hop = fft_size(to_samples(_WINDOW / 4, sample_rate))
-    window, hz = torch.hann_window(4 * hop).to(audio), bin_hz(4 * hop, sample_rate).to(audio)
+    window, hz = torch.hann_window(4 * hop).to(audio), narrow(bin_hz(4 * hop, sample_rate), audio)
     frames = frame(torch.nn.functional.pad(audio, (hop, 2 * hop)), 4 * hop, hop)
     nearest = (
         ((torch.arange(len(frames)) - 1) * (hop / sample_rate / ANALYSIS_HOP))
@@ -41,7 +48,7 @@ def separate_voices(audio: Tensor, sample_rate: int, voices: Voices) -> Tensor:
     for span in spans(len(frames), 200):
         spectra = torch.fft.rfft(frames[span] * window)
         masks = voice_masks(
-            magnitude(spectra), hz, voices.f0_hz[nearest[span]], resolution_hz=sample_rate / len(window)
+            magnitude(spectra), hz, voices.f0_hz[nearest[span]].to(audio), resolution_hz=sample_rate / len(window)
         )
         sounds[:, span.start * hop : (span.stop + 3) * hop] += overlap_add(
             torch.fft.irfft(masks.permute(2, 0, 1) * spectra) * window / 1.5, hop

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+)
 from torchbow._tensors import Progress, runs, spans, windows
 from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
@@ -37,7 +40,7 @@ class Voices(NamedTuple):
 
 @torch.no_grad()
 def track_voices(
-    audio: Tensor, sample_rate: int, *, voices: int | None = None, progress: Progress | None = None
+    audio: Samples, sample_rate: int, *, voices: int | None = None, progress: Progress | None = None
 ) -> Voices:
     """Every pitch in a recording ``(samples,)``, every 10 ms.
 

@@ -8,9 +8,10 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._fourier import irfft
+from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import overlap_add
 from torchbow.ops.noise import uniform
 from torchbow.synth.helmholtz import helmholtz_amplitudes
@@ -71,7 +72,7 @@ class AttackPosterior(NamedTuple):
         return self.exceedance().sum(-1) * torch.exp(2 * (self.gain_mean + self.gain_variance + GAIN_VARIANCE)) / 2
 
 
-class AttackNoise(nn.Module):
+class AttackNoise(Layer):
     """One grain a hop, of partials drawn from the posterior predictive (eq. 6.15 to 6.17)."""
 
     belief: Tensor
@@ -91,7 +92,9 @@ class AttackNoise(nn.Module):
         belief = AttackPosterior(*self.belief.to(gain.dtype))
         hops, each = f0_hz.shape[-1], 4 * self.belief.shape[-1] * _MOST_PARTIALS
         draws = uniform(seed, 1, first_hop * each, hops * each, gain.dtype)
-        counts, positions, sizes, angles = draws.unflatten(-1, (hops, 4, -1, _MOST_PARTIALS)).unbind(-3)
+        counts, positions, sizes, angles = draws.unflatten(-1, (hops, 4, self.belief.shape[-1], _MOST_PARTIALS)).unbind(
+            -3
+        )
         present = counts[..., :1] < belief.exceedance()
 
         def predictive(quantile: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -103,10 +106,10 @@ class AttackNoise(nn.Module):
         size, angle = size.flatten(-2) * ((bins > 1) & (bins < self.hop - 1)), 2 * math.pi * angles.flatten(-2)
 
         # Each partial is shared by two bins, with opposite signs so that they agree at the grain's centre.
-        below = bins.detach().floor().clamp(0, self.hop - 1)
+        below = bins.detach().nan_to_num().floor().clamp(0, self.hop - 1)
         index = torch.cat([below, below + 1], -1).long()
         shares = torch.cat([below + 1 - bins, below - bins], -1) * torch.cat([size, size], -1)
         empty = bins.new_zeros(*bins.shape[:-1], self.hop + 1)
         real, imag = (empty.scatter_add(-1, index, shares * part.tile(2)) for part in (angle.cos(), angle.sin()))
         window = torch.hann_window(2 * self.hop, dtype=gain.dtype, device=gain.device)
-        return overlap_add(torch.fft.irfft(torch.complex(real, imag)) * (self.hop * gain[..., None] * window), self.hop)
+        return overlap_add(irfft(torch.complex(real, imag)) * (self.hop * gain[..., None] * window), self.hop)

@@ -1,20 +1,22 @@
 """An equaliser whose gains may change at every hop."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow._tensors import full_precision, interpolate
+from torchbow._fourier import irfft, rfft
+from torchbow._precision import Layer, full_precision
+from torchbow._tensors import interpolate
 from torchbow.features.frames import bin_hz, fft_size, overlap_add
 from torchbow.music.units import NEPERS_PER_DB
 
 
 def _minimum_phase(log_magnitude: Tensor) -> Tensor:
     """The phase of the causal filter with this log magnitude ``(..., bins)``. It is linear in it."""
-    cepstrum = torch.fft.irfft(log_magnitude)
-    return 2 * torch.fft.rfft(cepstrum[..., : cepstrum.shape[-1] // 2], cepstrum.shape[-1]).imag
+    cepstrum = irfft(log_magnitude)
+    return 2 * rfft(cepstrum[..., : cepstrum.shape[-1] // 2], cepstrum.shape[-1]).imag
 
 
-class BandFilter(nn.Module):
+class BandFilter(Layer):
     """Each hop of a signal through a minimum-phase filter of its own, whose gain runs straight between the bands."""
 
     log_gain: Tensor
@@ -32,5 +34,5 @@ class BandFilter(nn.Module):
     def forward(self, hops: Tensor, gains_db: Tensor) -> Tensor:
         """From ``(..., hops, samples a hop)`` and ``(..., hops or 1, bands)`` to the signal with its tail."""
         gain, angle = (gains_db @ self.log_gain.to(hops.dtype)).exp(), gains_db @ self.angle.to(hops.dtype)
-        coloured = torch.fft.rfft(hops, self.size) * torch.complex(gain * angle.cos(), gain * angle.sin())
-        return overlap_add(torch.fft.irfft(coloured, self.size), self.hop)
+        coloured = rfft(hops, self.size) * torch.complex(gain * angle.cos(), gain * angle.sin())
+        return overlap_add(irfft(coloured, self.size), self.hop)

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, interpolate
+from torchbow._checks import (
+    check_audio,
+    floating,
+)
+from torchbow._fourier import irfft, rfft
+from torchbow._precision import Layer, full_precision, raised, takes_half
+from torchbow._tensors import interpolate
 from torchbow.features.frames import bin_hz, fft_size, power, to_samples
 from torchbow.music.units import db_to_amplitude, power_to_db
 
@@ -63,7 +69,7 @@ def _peaks(hz: Tensor, modes: Modes) -> tuple[Tensor, Tensor]:
     return gain, torch.atan2(real * (above - below), real.square() + above * below)
 
 
-class Body(nn.Module):
+class Body(Layer):
     """A causal filter of learnable modes in series: string signal ``(..., samples)`` to radiated sound.
 
     Args:
@@ -98,7 +104,7 @@ class Body(nn.Module):
 
     @property
     def modes(self) -> Modes:
-        return Modes(self.log_frequency.exp(), self.log_quality.exp(), self.gain_db)
+        return Modes(raised(self.log_frequency).exp(), raised(self.log_quality).exp(), raised(self.gain_db))
 
     def _radiation(self, hz: Tensor) -> Tensor:
         """Shelves of -24 dB below the air resonance and above the bridge's hill."""
@@ -112,18 +118,20 @@ class Body(nn.Module):
     def _transfer(self, dtype: torch.dtype) -> Tensor:
         hz = bin_hz(self.size, self.sample_rate, self.gain_db.device).to(dtype)
         gain, phase = _peaks(hz, Modes(*(x.to(dtype) for x in self.modes)))
-        base = self._radiation(hz) if self.response is None else torch.fft.rfft(self.response.to(dtype), self.size)
+        base = self._radiation(hz) if self.response is None else rfft(self.response.to(dtype), self.size)
         return base * torch.polar((gain.log().sum(-1) / 2).exp(), phase.sum(-1))
 
+    @full_precision
     def gain_db_at(self, hz: Tensor) -> Tensor:
         """The body's gain at any frequencies, in dB."""
+        hz = floating(hz)
         grid = bin_hz(self.size, self.sample_rate, hz.device).to(hz.dtype)
         gains = power(self._transfer(hz.dtype))
         return interpolate(hz, grid, power_to_db(gains + 1e-6 * gains.max()))
 
     def impulse_response(self, dtype: torch.dtype | None = None) -> Tensor:
         """The body's response to a click, ``(samples,)``."""
-        response = torch.fft.irfft(self._transfer(dtype or self.gain_db.dtype), self.size)
+        response = irfft(self._transfer(dtype or raised(self.gain_db).dtype), self.size)
         return response * torch.linspace(16, 0, self.size, dtype=response.dtype, device=response.device).clamp(max=1)
 
     @full_precision
@@ -131,11 +139,11 @@ class Body(nn.Module):
         """The sound with all of its tail, ``size`` samples longer than ``string``."""
         length = string.shape[-1] + self.size
         size = fft_size(length)
-        return torch.fft.irfft(
-            torch.fft.rfft(string, size) * torch.fft.rfft(self.impulse_response(string.dtype), size), size
-        )[..., :length]
+        return irfft(rfft(string, size) * rfft(self.impulse_response(string.dtype), size), size)[..., :length]
 
+    @takes_half
     def forward(self, string: Tensor) -> Tensor:
+        check_audio(string)
         return self.ring(string)[..., : string.shape[-1]]
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._precision import full_precision
 from torchbow.music.units import mel_spaced
 from torchbow.ops.noise import uniform
 from torchbow.synth.band_filter import BandFilter
@@ -45,7 +45,7 @@ class BowNoise(nn.Module):
             first_hop: Hops already rendered.
         """
         dtype, hops = levels_db.dtype, levels_db.shape[-2]
-        white = uniform(seed, 0, first_hop * self.hop, hops * self.hop, dtype).unflatten(-1, (hops, -1)) - 0.5
-        slip = torch.sin(math.pi * (phases % 1).to(dtype)).square().clamp(min=1e-3) ** (_SLIP_POWER // 2) / _SLIP_MEAN
+        white = uniform(seed, 0, first_hop * self.hop, hops * self.hop, dtype).unflatten(-1, (hops, self.hop)) - 0.5
+        slip = torch.sin(math.pi * phases).square().clamp(min=1e-3) ** (_SLIP_POWER // 2) / _SLIP_MEAN
         gated = white * (12 * self.density * (1 + _SLIP_SHARE * voicing[..., None] * (slip - 1))).sqrt()
         return self.filter(gated, torch.cat([levels_db, levels_db[..., -1:] - 60], -1))

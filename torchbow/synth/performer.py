@@ -3,11 +3,16 @@
 import torch
 from torch import Tensor, nn
 
+from torchbow._checks import (
+    check_frames_last,
+    shape_cure,
+)
+from torchbow._precision import Layer, takes_half
 from torchbow.music.units import hz_to_midi
 from torchbow.synth.violin import Violin
 
 
-class Performer(nn.Module):
+class Performer(Layer):
     """Pitch in Hz and loudness in dB, each ``(..., frames)``, to audio. The body is learned with the network.
 
     Args:
@@ -30,14 +35,21 @@ class Performer(nn.Module):
 
     def controls(self, f0_hz: Tensor, loudness_db: Tensor) -> dict[str, Tensor]:
         """The violin's arguments by name."""
+        check_frames_last("f0_hz", f0_hz)
+        if f0_hz.shape != loudness_db.shape:
+            raise ValueError(
+                f"f0_hz {tuple(f0_hz.shape)} and loudness_db {tuple(loudness_db.shape)} must both be (..., frames)"
+                + (shape_cure("f0_hz", f0_hz) or shape_cure("loudness_db", loudness_db))
+            )
         inputs = torch.stack([(hz_to_midi(f0_hz.clamp(min=20)) - 64) / 6, (loudness_db.clamp(min=-90) + 30) / 15], -2)
-        hidden = self.embed(inputs.reshape(-1, *inputs.shape[-2:]))
+        hidden = self.embed(inputs.reshape(-1, *inputs.shape[-2:]).to(self.embed.weight.dtype))
         for layer in self.layers:
             hidden = hidden + layer(nn.functional.gelu(hidden))
-        decibels = 10 * self.out(hidden.mT).to(inputs.dtype).reshape(*f0_hz.shape, -1)
+        decibels = 10 * self.out(hidden.mT).to(inputs.dtype).reshape(*f0_hz.shape, sum(self.sizes))
         level, playing, noise, attack = decibels.split(self.sizes, -1)
         levels = {"level_db": loudness_db + level[..., 0], "playing_db": playing, "bow_noise_db": noise - 30}
         return {"f0_hz": f0_hz, **levels, "attack_db": attack[..., 0] - 40}
 
+    @takes_half
     def forward(self, f0_hz: Tensor, loudness_db: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         return self.violin(**self.controls(f0_hz, loudness_db), generator=generator)

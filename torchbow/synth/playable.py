@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from torchbow._tensors import Progress, reporting, spans
+from torchbow.features.frames import evenly_timed
 
 _LONGEST = 500_000_000  # samples: three hours at 44.1 kHz
 
@@ -39,7 +39,7 @@ class Playable:
     @property
     def times(self) -> Tensor:
         """The time of each frame in seconds."""
-        return torch.arange(len(self._f0_hz), dtype=torch.float64, device=self._f0_hz.device) / self.frame_rate
+        return evenly_timed(0, len(self._f0_hz), 1, self.frame_rate, self._f0_hz.device)
 
     def stretched(self, factor: float) -> Self:
         """``factor`` times as long, at the same pitch. Vibrato in the pitch slows down with the rest."""
@@ -60,6 +60,6 @@ class Playable:
         frames = lead + math.ceil(length / hop) + 1
         audio = self._f0_hz.new_empty(frames * hop)
         for span in reporting(spans(frames, 2000), progress):
-            times = (torch.arange(span.start, span.stop, dtype=torch.float64, device=audio.device) - lead) * hop / rate
+            times = evenly_timed(span.start - lead, span.stop - lead, hop, rate, audio.device)
             audio[span.start * hop : span.stop * hop] = play(times)
         return audio[(lead + 1) * hop :][:length]  # a frame is reached at the end of its hop

@@ -4,13 +4,20 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    check_frames_last,
+    floating,
+    shape_cure,
+    warn,
+)
+from torchbow._devices import known
+from torchbow._precision import Layer, full_precision, takes_half
 from torchbow.features.frames import mixed, to_samples
 from torchbow.music.units import db_to_amplitude
 from torchbow.ops.noise import draw_seed
-from torchbow.ops.oscillator import frame_phases, oscillator_bank, sample_phases
+from torchbow.ops.oscillator import fundamental_phases, oscillator_bank
 from torchbow.synth.attack_noise import AttackNoise, AttackPosterior
 from torchbow.synth.body import Body, as_body
 from torchbow.synth.bow_noise import BowNoise
@@ -24,7 +31,7 @@ class ViolinControls(NamedTuple):
     """What the player does, a frame at a time. Each is ``(..., frames)`` unless it says otherwise.
 
     Attributes:
-        f0_hz: Pitch.
+        f0_hz: Pitch. NaN, as pitch trackers give for unvoiced frames, is a frame without ``voicing``.
         level_db: RMS level of the string before the body, ``G``. All other levels are relative to it.
         playing_db: Each harmonic's departure from the ideal string, ``E``: ``(..., frames, harmonics)``.
         bow_noise_db: Noise in mel-spaced bands up to 22 kHz, ``Q``: ``(..., frames, bands)``.
@@ -55,7 +62,7 @@ class ViolinState(NamedTuple):
     tail: Tensor | None = None
 
 
-class Violin(nn.Module):
+class Violin(Layer):
     """Controls to sound: (Helmholtz source × playing filter + attack noise + bow noise) through a body.
 
     Each frame makes one hop of audio, during which the controls move from the frame before to this one.
@@ -88,6 +95,7 @@ class Violin(nn.Module):
         self.attack_noise = AttackNoise(sample_rate, self.hop_samples, attack)
         self.bow_noise = BowNoise(sample_rate, self.hop_samples, noise_bands)
 
+    @takes_half
     def forward(
         self,
         f0_hz: Tensor,
@@ -100,6 +108,10 @@ class Violin(nn.Module):
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Audio ``(..., frames * hop_samples)`` from :class:`ViolinControls`. The defaults are an ideal string."""
+        check_frames_last("f0_hz", f0_hz)
+        f0_hz = floating(f0_hz)
+        if voicing is None and f0_hz.device.type == "cpu" and known(f0_hz.isnan().any()):
+            warn("f0_hz has NaN, so the string is silent in those frames: pass voicing if that is meant")
         controls = ViolinControls(
             f0_hz,
             level_db,
@@ -115,23 +127,25 @@ class Violin(nn.Module):
         return self._stream(*controls, state=state)
 
     def _broadcast(self, controls: tuple[Tensor, ...]) -> ViolinControls:
-        f0_hz, _, playing_db, *_ = controls
+        f0_hz, playing_db = floating(controls[0]), controls[2]
         own = (), (), playing_db.shape[-1:], (self.noise_bands,), (), ()
         for name, control, tail in zip(ViolinControls._fields, controls, own):
             wanted = (*f0_hz.shape, *tail)
             fits = control.ndim <= len(wanted) and all(n in (1, m) for n, m in zip(control.shape[::-1], wanted[::-1]))
             if not (fits and f0_hz.ndim and f0_hz.shape[-1]):
-                raise ValueError(f"{name} is {tuple(control.shape)}, which does not fit (..., frames) = {wanted}")
+                problem = f"{name} is {tuple(control.shape)}, which does not fit (..., frames) = {wanted}"
+                raise ValueError(problem + shape_cure(name, control))
         return ViolinControls(*(c.to(f0_hz.dtype).expand(*f0_hz.shape, *tail) for c, tail in zip(controls, own)))
 
     @full_precision
     def _stream(self, *given: Tensor, state: ViolinState) -> tuple[Tensor, ViolinState]:
         now, hop = self._broadcast(given), self.hop_samples
+        now = _with_rests(now, self.body.instrument.lowest_hz if state.last is None else state.last.f0_hz)
         axis, frames = now.f0_hz.ndim - 1, now.f0_hz.shape[-1]
         last = now.over_frames(lambda x: x[:1]) if state.last is None else state.last
         f0_hz, level_db, playing_db, noise_db, _, voicing = (torch.cat(pair, axis) for pair in zip(last, now))
         f0_hz, voicing = f0_hz.clamp(min=0), voicing.clamp(0, 1)
-        start = f0_hz.new_zeros((), dtype=torch.float64) if state.phase is None else state.phase
+        start = f0_hz.new_zeros(()) if state.phase is None else state.phase
 
         source = helmholtz_amplitudes(playing_db.shape[-1], f0_hz) * voicing[..., None]
         amplitudes = source * db_to_amplitude(level_db[..., None] + playing_db)
@@ -139,8 +153,8 @@ class Violin(nn.Module):
 
         attack = self.attack_noise(now.f0_hz, db_to_amplitude(now.level_db + now.attack_db), state.seed, state.frames)
 
-        frequencies, noise_db = f0_hz.double() / self.sample_rate, noise_db + level_db[..., None]
-        phases = sample_phases(frame_phases(frequencies, hop, start)[..., :-1], frequencies, hop)
+        phases = fundamental_phases(f0_hz, sample_rate=self.sample_rate, hop_samples=hop, phase=start)
+        noise_db = noise_db + level_db[..., None]
         noise_db = (noise_db[..., :-1, :] + noise_db[..., 1:, :]) / 2
         bow = self.bow_noise(noise_db, phases, voicing[..., 1:], state.seed, state.frames)
 
@@ -150,3 +164,12 @@ class Violin(nn.Module):
         return sound[..., : frames * hop], ViolinState(
             state.seed, state.frames + frames, last, phase, sound[..., frames * hop :]
         )
+
+
+def _with_rests(controls: ViolinControls, before_hz: Tensor | float) -> ViolinControls:
+    """Frames whose pitch is NaN hold the pitch before them, so that nothing slides, and lose their voicing."""
+    resting = controls.f0_hz.isnan()
+    frames = torch.arange(resting.shape[-1], device=resting.device)
+    last_heard = torch.where(resting, -1, frames).cummax(-1).values
+    held = controls.f0_hz.gather(-1, last_heard.clamp(min=0)).where(last_heard >= 0, before_hz)
+    return controls._replace(f0_hz=held, voicing=controls.voicing.masked_fill(resting, 0))

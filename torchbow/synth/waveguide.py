@@ -5,15 +5,20 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    check_frames_last,
+    floating,
+)
+from torchbow._devices import narrow, wide
+from torchbow._precision import Layer, full_precision, takes_half
 from torchbow.features.frames import mixed, to_samples
 from torchbow.music.units import db_to_amplitude, mel_spaced
-from torchbow.ops._backend import Backend
-from torchbow.ops._waveguide_kernels import REED_OFFSET
+from torchbow.ops.bridge import Backend
 from torchbow.ops.noise import draw_seed, uniform
 from torchbow.ops.waveguide import bow_loop, reed_loop
+from torchbow.ops.waveguide.kernels import REED_OFFSET
 from torchbow.synth.band_filter import BandFilter
 from torchbow.synth.body import Body, as_body
 
@@ -41,12 +46,12 @@ class WaveguideState(NamedTuple):
     tail: Tensor | None = None
 
 
-class Waveguide(nn.Module):
+class Waveguide(Layer):
     """Base of the waveguide instruments, which are called with ``f0_hz`` and any of their ``controls`` by name.
 
     Each control is a number or ``(..., frames)``, and each frame makes one hop of audio, as in :class:`Violin`.
     The equaliser, named by ``equaliser``, is ``(..., frames, 14)`` in dB, on mel-spaced bands up to 8 kHz.
-    ``level_db`` is a gain on the output.
+    ``level_db`` is a gain on the output. A NaN in any control makes all of its item NaN.
     """
 
     controls: ClassVar[Mapping[str, Control]]
@@ -64,6 +69,7 @@ class Waveguide(nn.Module):
         self.memory = math.ceil(sample_rate / lowest_hz) + 3
         self.filter = BandFilter(sample_rate, self.hop_samples, mel_spaced(BANDS, TOP_HZ))
 
+    @takes_half
     def forward(
         self,
         f0_hz: Tensor,
@@ -73,6 +79,9 @@ class Waveguide(nn.Module):
         **controls: Tensor | float,
     ) -> Tensor:
         """Audio ``(..., frames * hop_samples)``."""
+        for name, control in {"f0_hz": f0_hz, "level_db": level_db, **controls}.items():
+            if isinstance(control, Tensor) and (name == "f0_hz" or control.shape == (*f0_hz.shape, 1)):
+                check_frames_last(name, control)
         state = WaveguideState(draw_seed(generator, f0_hz.device))
         return self.stream({"f0_hz": f0_hz, "level_db": level_db, **controls}, state)[0]
 
@@ -95,31 +104,37 @@ class Waveguide(nn.Module):
 
     @full_precision
     def _stream(self, state: WaveguideState, f0_hz: Tensor, **given: Tensor | float) -> tuple[Tensor, WaveguideState]:
+        f0_hz = floating(f0_hz)
+
         def control(name: str, default: float, low: float, high: float) -> Tensor:
             value = given.get(name, default)
             return (value.to(f0_hz.dtype) if isinstance(value, Tensor) else f0_hz.new_full((), value)).clamp(low, high)
 
-        values = {name: control(name, *limits).double() for name, limits in self.controls.items()}
-        period = self.sample_rate / f0_hz.double().clamp(self.lowest_hz, self.highest_hz)
+        values = {name: wide(control(name, *limits)) for name, limits in self.controls.items()}
+        period = self.sample_rate / wide(f0_hz).clamp(self.lowest_hz, self.highest_hz)
         columns, phase = self._loop_controls(period, state.phase, **values)
         # Out of range the instrument is silent, not out of tune.
         gain = db_to_amplitude(control("level_db", 0, -200, 200)) * (
             (f0_hz >= self.lowest_hz) & (f0_hz <= self.highest_hz)
         )
         try:
-            now = torch.stack(torch.broadcast_tensors(*columns, gain.double()), -1)
+            now = torch.stack(torch.broadcast_tensors(*columns, wide(gain)), -1)
         except RuntimeError:
-            raise ValueError(f"each control must be a number or fit f0_hz, which is {tuple(f0_hz.shape)}") from None
+            shapes = {name: tuple(x.shape) for name, x in given.items() if isinstance(x, Tensor)}
+            raise ValueError(
+                f"each control must be a number or fit f0_hz {tuple(f0_hz.shape)}, not {shapes}: "
+                "drop a spare last axis with squeeze(-1)"
+            ) from None
         table = torch.cat([now[..., :1, :] if state.last is None else state.last, now], -2)
 
         hop, frames = self.hop_samples, now.shape[-2]
         noise = uniform(state.seed, 0, state.frames * hop, frames * hop, f0_hz.dtype).mul_(2).sub_(1)
         past = now.new_zeros(self.lines, self.memory) if state.waves is None else state.waves
         waves = self._loop(table[..., :-2], noise, past)
-        rest, gain = table[..., -2:].to(f0_hz.dtype).unbind(-1)
+        rest, gain = narrow(table[..., -2:], f0_hz).unbind(-1)
         ramp = torch.arange(hop, dtype=f0_hz.dtype, device=f0_hz.device) / hop
         lines = torch.stack([1 - ramp, ramp])
-        hops = waves[..., -1, self.memory :].to(f0_hz.dtype).unflatten(-1, (frames, hop))
+        hops = waves[..., -1, self.memory :].to(f0_hz.dtype).to(f0_hz.device).unflatten(-1, (frames, hop))
         hops = torch.addcmul((-rest * gain).unfold(-1, 2, 1) @ lines, hops, gain.unfold(-1, 2, 1) @ lines)
 
         if self.equaliser in given:
@@ -127,7 +142,7 @@ class Waveguide(nn.Module):
         else:
             sound = self._radiate(hops.flatten(-2))
         sound = sound if state.tail is None else mixed(sound, state.tail)
-        sound, tail = sound.split([frames * hop, sound.shape[-1] - frames * hop], -1)
+        sound, tail = sound[..., : frames * hop], sound[..., frames * hop :]
         return sound, WaveguideState(
             state.seed, state.frames + frames, now[..., -1:, :], waves[..., -self.memory :], phase, tail
         )
@@ -156,8 +171,8 @@ class Clarinet(Waveguide):
         sample_rate: Samples a second. The damping acts on samples, so the tone belongs to the rate.
         hop: Seconds a frame.
         lowest_hz: The lowest pitch that sounds.
-        highest_hz: The highest. Off the CPU, a lower one is faster.
-        backend: ``"torch"`` forces the back end that other devices use.
+        highest_hz: The highest.
+        backend: ``"torch"`` forces the torch form of the loop.
     """
 
     controls: ClassVar[Mapping[str, Control]] = {
@@ -217,7 +232,7 @@ class BowedString(Waveguide):
         hop: Seconds a frame.
         lowest_hz: The lowest pitch that sounds.
         highest_hz: The highest.
-        backend: ``"torch"`` forces the back end that other devices use.
+        backend: ``"torch"`` forces the torch form of the loop.
     """
 
     controls: ClassVar[Mapping[str, Control]] = {

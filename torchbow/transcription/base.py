@@ -7,6 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbow._checks import (
+    Samples,
+    as_audio,
+)
+from torchbow._precision import Layer
 from torchbow._tensors import Progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.resampling import ANALYSIS_RATE
@@ -31,7 +36,7 @@ class Transcription(NamedTuple):
     confidence: Tensor
 
 
-class Transcriber(nn.Module):
+class Transcriber(Layer):
     """Base of the piano models: conditioned audio ``(..., samples)`` at 16 kHz to :class:`Rolls`.
 
     Attributes:
@@ -70,11 +75,12 @@ class Transcriber(nn.Module):
         raise NotImplementedError
 
     @torch.no_grad()
-    def rolls(self, audio: Tensor, progress: Progress | None = None) -> Rolls:
+    def rolls(self, audio: Samples, progress: Progress | None = None) -> Rolls:
         """The rolls of one recording of any length, on the CPU."""
+        audio = as_audio(audio)
 
         def stacked(chunk: Tensor) -> Tensor:
-            return torch.stack(tuple(self(chunk)), -1).cpu()
+            return torch.stack(tuple(self(chunk)), -1).float().cpu()
 
         return Rolls(
             *in_chunks(stacked, audio, self.hop_samples, margin=self.margin, most=700, progress=progress).unbind(-1)

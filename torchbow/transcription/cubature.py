@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._precision import Layer, full_precision
+from torchbow.ops.bridge import is_differentiated
 
 Model = Callable[[Tensor], tuple[Tensor, ...]]
 
@@ -31,10 +32,10 @@ def _centred(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _triangular(rows: Tensor) -> Tensor:
-    return torch.linalg.qr(rows, "reduced" if rows.requires_grad else "r").R.mT
+    return torch.linalg.qr(rows, "reduced" if is_differentiated(rows) else "r").R.mT
 
 
-class CubatureKalmanFilter(nn.Module):
+class CubatureKalmanFilter(Layer):
     """Filters a nonlinear model whose noise may depend on the state. No covariance is ever formed.
 
     Both models take the cubature points, ``(..., 2 n, n)``, and return a row for each; noises are averaged.

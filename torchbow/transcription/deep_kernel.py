@@ -8,12 +8,18 @@ import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision, local_maxima, windows
+from torchbow._checks import (
+    check_audio,
+)
+from torchbow._devices import drawn, narrow, wide, widest
+from torchbow._precision import full_precision, takes_half
+from torchbow._tensors import local_maxima, windows
 from torchbow.features.constant_q import VariableQ
 from torchbow.features.keywise import KeywiseNet
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import KEYS, LOWEST_KEY, Rolls
 from torchbow.transcription.base import Excerpt, Transcriber
+from torchbow.transcription.thesis import rbf
 
 _SAMPLED = 2048  # cells of a batch that the GP sees
 _CELLS = 2e6  # independent cells that the training data is taken to be worth, against the GP's prior
@@ -46,28 +52,22 @@ class SharedGP(gpytorch.models.ApproximateGP):
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The predictive means and variances ``(..., 3)`` that a call gives, without its caches and its float64."""
-        strategy, scale = self.variational_strategy, self.kernel.outputscale
-        belief, z = (
-            strategy._variational_distribution,
-            strategy.inducing_points / self.kernel.base_kernel.lengthscale[0],
-        )
+        strategy = self.variational_strategy
+        belief = strategy._variational_distribution
+        scale, lengthscale = self.kernel.outputscale.to(x), self.kernel.base_kernel.lengthscale[0].to(x)
+        points = strategy.inducing_points.to(x)
 
-        def correlation(a: Tensor) -> Tensor:
-            exponent = a @ z.T.to(a) - (a.square().sum(-1, keepdim=True) + z.to(a).square().sum(-1)) / 2
-            return exponent.clamp(min=-60).exp()
+        gram = wide(scale) * rbf(wide(points), wide(points), wide(lengthscale))
+        eye = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        root = torch.linalg.cholesky_ex(gram + strategy.jitter_val * eye).L
+        whiten = scale * narrow(torch.linalg.solve_triangular(root, eye, upper=False), x).T
+        whitened = rbf(x, points, lengthscale) @ whiten
 
-        eye = torch.eye(len(z), dtype=torch.float64, device=z.device)
-        root = torch.linalg.cholesky_ex(scale * correlation(z.double()) + strategy.jitter_val * eye).L
-        whiten = (scale * torch.linalg.solve_triangular(root, eye, upper=False)).to(x).T
-        whitened, spread = (
-            correlation(x / self.kernel.base_kernel.lengthscale[0]) @ whiten,
-            belief.chol_variational_covar.tril(),
-        )
-        changes = (spread @ spread.mT - eye.to(x)).unbind()
+        spread = belief.chol_variational_covar.to(x).tril()
+        changes = (spread @ spread.mT - narrow(eye, x)).unbind()
         variances = torch.stack([((whitened @ change) * whitened).sum(-1) for change in changes], -1)
-        return self.mean.constant + whitened @ belief.variational_mean.T, (
-            scale + strategy.jitter_val + variances
-        ).clamp(min=0)
+        means = self.mean.constant.to(x) + whitened @ belief.variational_mean.to(x).T
+        return means, (scale + strategy.jitter_val + variances).clamp(min=0)
 
 
 class DeepKernelGP(Transcriber):
@@ -97,22 +97,24 @@ class DeepKernelGP(Transcriber):
         self.linear.bias.data = torch.tensor([-3.0, -4.0, 0.0])
 
     def _features(self, audio: Tensor) -> Tensor:
+        check_audio(audio)
         spectra = (self.spectrum(audio.reshape(-1, audio.shape[-1])) / 1e-4).log1p() / 3
         features = self.trunk(spectra.to(self.linear.weight.dtype))
         return features.reshape(*audio.shape[:-1], *features.shape[1:])
 
+    @takes_half
     def forward(self, audio: Tensor) -> Rolls:
         return self._predict(self._features(audio))
 
     @full_precision
     def _predict(self, features: Tensor) -> Rolls:
         if self.options["linear_head"]:
-            means = self.linear(features)
+            means = _projected(self.linear, features)
             states = means[..., :2].sigmoid()
         else:
-            means, variances = self.gp.marginals(self.to_gp(features))
+            means, variances = self.gp.marginals(_projected(self.to_gp, features))
             states = torch.special.ndtr(means[..., :2] / (1 + variances[..., :2]).sqrt())
-        return Rolls(states[..., 0], states[..., 1], (0.5 + means[..., 2] / 6).clamp(0, 1))
+        return Rolls(states[..., 0].clone(), states[..., 1].clone(), (0.5 + means[..., 2] / 6).clamp(0, 1))
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
         features, targets = (
@@ -126,14 +128,16 @@ class DeepKernelGP(Transcriber):
         )
         losses = losses.sum(-1) + targets[:, 1] * (guesses[:, 2] - targets[:, 2]).square()
         chance = (losses.detach() + 0.02) / (losses.detach() + 0.02).sum()
-        cells = torch.multinomial(chance, _SAMPLED, True, generator=generator)
+        quantiles = drawn(torch.rand, (_SAMPLED,), chance, generator)
+        cells = torch.searchsorted(chance.cumsum(0), quantiles).clamp(max=len(chance) - 1)
         evidence = (self._expected_log_likelihood(features[cells], targets[cells]) / chance[cells]).mean() / len(losses)
         return 10 * (losses.mean() - 0.3 * (evidence - self.gp.variational_strategy.kl_divergence().sum() / _CELLS))
 
     @full_precision
     def _expected_log_likelihood(self, features: Tensor, targets: Tensor) -> Tensor:
-        latent = self.gp(self.to_gp(features))
-        means, variances = latent.mean, latent.variance
+        with gpytorch.settings.linalg_dtypes(widest(features.device)):
+            latent = self.gp(_projected(self.to_gp, features))
+            means, variances = latent.mean, latent.variance
         states, velocity = (
             gpytorch.distributions.MultivariateNormal(means[part], DiagLinearOperator(variances[part]))
             for part in (slice(2), 2)
@@ -161,6 +165,11 @@ class DeepKernelGP(Transcriber):
         notes = Notes(*rows, (127 * velocities).round().long().clamp(1, 127))
         strengths = peak, (before + after) / 2, frame[keys, starts + 2]
         return notes, torch.stack(strengths, -1).logit(1e-3)
+
+
+def _projected(layer: nn.Linear, features: Tensor) -> Tensor:
+    """A linear layer at the precision of the features, whatever its own."""
+    return nn.functional.linear(features, layer.weight.to(features), layer.bias.to(features))
 
 
 def _among_neighbours(onsets: Tensor, keys: Tensor, velocities: Tensor) -> Tensor:

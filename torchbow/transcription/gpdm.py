@@ -1,10 +1,12 @@
 """The online shared Gaussian-process dynamical model (Imamura 2017, chapter 6)."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
 
+from torchbow._precision import full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.cubature import CubatureKalmanFilter, Gaussian
@@ -64,8 +66,8 @@ class OnlineGPDM(ThesisModel):
         states, _ = self._filter()(torch.nn.functional.pad(heard, (0, KEYS), value=torch.nan), *self._start(heard))
         return self._observation(states)[0][..., KEYS:]
 
-    def _observed(self, batch: Excerpt) -> Tensor:
-        return torch.cat([self.reduce(self.features(batch.audio)), strengths(batch.rolls)], -1)
+    def _observed(self, audio: Tensor, keys: Tensor) -> Tensor:
+        return torch.cat([self.reduce(self.features(audio)), keys], -1)
 
     def _targets(self, before: Tensor, state: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """What the two online GPs should have predicted (eq. 6.5.3, with a floor under the logarithm)."""
@@ -77,7 +79,8 @@ class OnlineGPDM(ThesisModel):
         inputs, targets = self.draw(excerpts, len(self.reduce.points))
         self.reduce.start(inputs, targets, reach=2)
         self.reduce.condition(inputs, targets)
-        pairs = torch.cat([self._observed(next(excerpts)).unfold(1, 2, 7).flatten(0, 1) for _ in range(30)])
+        seen = (self._observed(audio, strengths(rolls)) for audio, rolls in islice(excerpts, 30))
+        pairs = torch.cat([frames.unfold(1, 2, 7).flatten(0, 1) for frames in seen])
         before, observed = pairs[torch.randperm(len(pairs))[:_KERNEL_FRAMES]].unbind(-1)
         before, (heard, state) = before[:, KEYS:], observed.chunk(2, -1)
         self.gain = (heard * state).sum() / state.square().sum().clamp(min=1e-6)
@@ -87,8 +90,12 @@ class OnlineGPDM(ThesisModel):
     @torch.no_grad()
     def learn(self, batch: Excerpt, generator: torch.Generator) -> None:
         """Figure 6.3: predict, filter, and teach the GPs, a frame at a time."""
+        self._teach(batch.audio, strengths(batch.rolls))
+
+    @full_precision
+    def _teach(self, audio: Tensor, keys: Tensor) -> None:
         kalman = self._filter()
-        for excerpt in self._observed(batch):
+        for excerpt in self._observed(audio, keys):
             state = kalman.update(self._start(excerpt), excerpt[0])
             for observed in excerpt[1:]:
                 before, state = state.mean, kalman.update(kalman.predict(state), observed)

@@ -5,14 +5,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from torchbow._precision import without_autocast
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.regression import SharedKernelGP
-from torchbow.transcription.thesis import FEATURES, ThesisModel, rbf
+from torchbow.transcription.thesis import FEATURES, ThesisModel, random_rows, rbf
 
 _RIDGE = 0.03
 _SCALE = 0.02  # of the free latents, so that they move more slowly than the kernels' logarithms
 _BATCH = 2500
+
+
+def _forget_inverse(model: "SharedGPLVM", _: object) -> None:
+    model._inverse = None
 
 
 class SharedGPLVM(ThesisModel):
@@ -31,6 +36,7 @@ class SharedGPLVM(ThesisModel):
     targets: Tensor
     weights: Tensor
     lengthscale: Tensor
+    _inverse: Tensor | None  # of K + λI; it depends on the frames alone, and only training needs it
 
     def __init__(self, *, frames: int = 5000, latents: int = 88, inducing: int = 200) -> None:
         super().__init__(frames=frames, latents=latents, inducing=inducing)
@@ -41,7 +47,8 @@ class SharedGPLVM(ThesisModel):
         for name, width in (("inputs", FEATURES), ("targets", KEYS), ("weights", latents)):
             self.register_buffer(name, torch.zeros(frames, width))
         self.register_buffer("lengthscale", torch.ones(()))
-        self._inverse: Tensor | None = None  # of K + λI; it depends on the frames alone, and only training needs it
+        self.register_buffer("_inverse", None, persistent=False)
+        self.register_load_state_dict_post_hook(_forget_inverse)
 
     def estimate(self, audio: Tensor) -> Tensor:
         return self.to_keys(
@@ -69,8 +76,9 @@ class SharedGPLVM(ThesisModel):
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
         """Eq. 5.3.4, with each side's likelihood divided by its number of values."""
-        rows = torch.randperm(len(self.inputs), generator=generator, device=self.inputs.device)[:_BATCH]
-        latents, _ = self._latents(rows)
+        rows = random_rows(self.inputs, _BATCH, generator)
+        with without_autocast(rows.device.type):
+            latents, _ = self._latents(rows)
         prior = latents.square().mean() / 2
         return (
             self.to_spectrum.loss(latents, self.inputs[rows]) + self.to_keys.loss(latents, self.targets[rows]) + prior

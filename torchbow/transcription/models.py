@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
+from torchbow._checks import (
+    Samples,
+)
 from torchbow._saved import restored, shipped, unpack
 from torchbow._tensors import Progress
 from torchbow.features.conditioning import conditioned
@@ -50,11 +52,12 @@ def read_model(path: Path | None = None) -> Transcriber:
 
 @torch.no_grad()
 def transcribe(
-    audio: Tensor, sample_rate: int, model: Transcriber | None = None, *, progress: Progress | None = None
+    audio: Samples, sample_rate: int, model: Transcriber | None = None, *, progress: Progress | None = None
 ) -> Transcription:
     """The notes of a piano recording ``(samples,)`` of any length, by the shipped model unless another is given."""
+    audio = conditioned(audio, sample_rate)
     model = read_model().to(audio.device) if model is None else model
-    audio = torch.nn.functional.pad(conditioned(audio, sample_rate), (_LEAD * model.hop_samples, 0))
+    audio = torch.nn.functional.pad(audio.to(model.settings.device), (_LEAD * model.hop_samples, 0))
     notes, confidence = model.notes(model.rolls(audio, progress))
     onsets, offsets = ((times - _LEAD * model.hop).clamp(min=0) for times in (notes.onsets, notes.offsets))
     heard = (offsets > onsets) & bool(audio.any())

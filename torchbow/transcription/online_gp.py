@@ -5,13 +5,19 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._devices import narrow, wide
+from torchbow._precision import Layer, full_precision
 from torchbow.transcription.thesis import rbf
 
 _NOVELTY = 1e-6  # the share of an input's prior variance that the basis must fail to explain for it to join
 
 
-class OnlineGP(nn.Module):
+def _like(x: Tensor, other: Tensor) -> Tensor:
+    """``x.to(other)``, in the order that never puts float64 on a device without it."""
+    return x.to(other.device).to(other.dtype) if other.dtype == torch.float64 else x.to(other.dtype).to(other.device)
+
+
+class OnlineGP(Layer):
     """A sparse online GP with an RBF kernel, whose outputs share the basis and ``C`` (Imamura 2017, eq. 6.4.9).
 
     Predictions are differentiable in the inputs and the kernel. What has been learned belongs to the
@@ -50,25 +56,26 @@ class OnlineGP(nn.Module):
             self.register_buffer(name, torch.zeros(slots, *shape, dtype=torch.float64))
 
     def _covariances(self, x: Tensor) -> Tensor:
-        lengthscale, variance, _ = self.log_kernel.to(x.dtype).exp()
-        return variance * rbf(x, self.basis.to(x.dtype), lengthscale) * self.used.to(x.dtype)
+        lengthscale, variance, _ = _like(self.log_kernel, x).exp()
+        return variance * rbf(x, _like(self.basis, x), lengthscale) * _like(self.used, x)
 
     def mean(self, x: Tensor) -> Tensor:
         """The predictive mean alone, which is cheaper, for ``(..., points, inputs)``."""
-        return self._covariances(x) @ self.alpha.to(x.dtype)
+        return self._covariances(x) @ _like(self.alpha, x)
 
     @full_precision
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean ``(..., outputs)`` and the latent variance ``(...,)`` at ``x`` ``(..., inputs)``."""
-        k = self._covariances(x.double()[..., None, :])[..., 0, :]
-        variance = self.log_kernel[1].exp() + ((k @ self.c.double()) * k).sum(-1)
-        return (k @ self.alpha.double()).to(x.dtype), variance.clamp(min=0).to(x.dtype)
+        k = self._covariances(wide(x)[..., None, :])[..., 0, :]
+        variance = _like(self.log_kernel, k)[1].exp() + ((k @ _like(self.c, k)) * k).sum(-1)
+        return narrow(k @ _like(self.alpha, k), x), narrow(variance.clamp(min=0), x)
 
     @torch.no_grad()
     @full_precision
     def update(self, x: Tensor, y: Tensor) -> None:
         """Take in one example, ``(inputs,)`` and ``(outputs,)``. No branch depends on a value, so a GPU never waits."""
-        x, y, (_, prior, noise) = x.to(self.basis), y.to(self.basis), self.log_kernel.to(self.basis).exp()
+        x, y = _like(x, self.basis), _like(y, self.basis)
+        _, prior, noise = _like(self.log_kernel, self.basis).exp()
         k = self._covariances(x[None])[0]
         direction, projection = self.c @ k, self.inverse_gram @ k
         novelty, spread = prior - k @ projection, prior + k @ direction + noise

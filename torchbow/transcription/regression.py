@@ -8,15 +8,16 @@ import torch
 from linear_operator.operators import LinearOperator, LowRankRootLinearOperator
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._devices import narrow, wide
+from torchbow._precision import Layer, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
-from torchbow.transcription.thesis import FEATURES, ThesisModel, rbf
+from torchbow.transcription.thesis import FEATURES, ThesisModel, random_rows, rbf
 
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
 
 
-class SharedKernelGP(nn.Module):
+class SharedKernelGP(Layer):
     """GPs for many outputs with one RBF kernel (eq. 4.3.1) and one noise, so that one factorisation serves all.
 
     Its likelihoods run on GPyTorch's kernels and operators. Prediction needs only ``points`` and ``weights``,
@@ -62,7 +63,7 @@ class SharedKernelGP(nn.Module):
         if not self.sparse:
             return self.kernel(x).evaluate_kernel().add_diagonal(self.likelihood.noise), None
         jitter = 1e-4 * self.kernel.outputscale * torch.eye(len(self.points), device=x.device)
-        root = torch.linalg.cholesky((self.kernel(self.points).to_dense() + jitter).double()).to(x)
+        root = narrow(torch.linalg.cholesky(wide(self.kernel(self.points).to_dense() + jitter)), x)
         whitened = torch.linalg.solve_triangular(root, self.kernel(self.points, x).to_dense(), upper=False)
         return LowRankRootLinearOperator(whitened.T).add_diagonal(self.likelihood.noise), root
 
@@ -83,7 +84,9 @@ class SharedKernelGP(nn.Module):
         with gpytorch.settings.max_cholesky_size(1 << 30):
             weights = covariance.solve(y - self.offset)
         if root is not None:
-            weights = torch.cholesky_solve((self.kernel(self.points, x).to_dense() @ weights).double(), root.double())
+            weights = narrow(
+                torch.cholesky_solve(wide(self.kernel(self.points, x).to_dense() @ weights), wide(root)), x
+            )
         self.weights.copy_(self.kernel.outputscale * weights)
 
 
@@ -107,7 +110,7 @@ class _Regression(ThesisModel):
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
         count = 8 * len(self.gp.points) if self.gp.sparse else _SUBSET
-        rows = torch.randperm(len(self.inputs), generator=generator, device=self.inputs.device)[:count]
+        rows = random_rows(self.inputs, count, generator)
         return self.gp.loss(self.inputs[rows], self.targets[rows])
 
     def finish(self) -> None:

@@ -6,7 +6,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import full_precision
+from torchbow._checks import (
+    check_audio,
+)
+from torchbow._precision import full_precision
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude, spectrum
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
@@ -28,13 +31,18 @@ def rank_order_filter(values: Tensor, before: int, after: int, order: int) -> Te
 
 def rbf(a: Tensor, b: Tensor, lengthscale: Tensor) -> Tensor:
     """``exp(-|a - b|² / 2ℓ²)`` between the rows of ``a`` and of ``b``."""
-    a, b = a / lengthscale, b / lengthscale
+    a, b = a / lengthscale, b.to(a.dtype) / lengthscale
     return (a @ b.mT - (a.square().sum(-1, keepdim=True) + b.square().sum(-1)[..., None, :]) / 2).clamp(-60, 0).exp()
 
 
 def strengths(rolls: Rolls) -> Tensor:
     """What the models regress: the cube root of the velocity, which sets soft notes well apart from silence."""
     return rolls.frame * rolls.velocity ** (1 / 3)
+
+
+def random_rows(inputs: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The numbers of ``count`` different rows, or of all if there are fewer."""
+    return torch.randperm(len(inputs), generator=generator, device=generator.device)[:count].to(inputs.device)
 
 
 def draw_frames(
@@ -91,7 +99,7 @@ class ThesisModel(Transcriber):
     def draw(self, excerpts: Iterator[Excerpt], count: int) -> tuple[Tensor, Tensor]:
         """Random frames, each transposed by up to three semitones, so that a key learns from its neighbours too."""
         inputs, targets = draw_frames(excerpts, count, self.features)
-        shifts = torch.randint(-3, 4, (count, 1, 1), device=inputs.device)
+        shifts = torch.randint(-3, 4, (count, 1, 1)).to(inputs.device)
 
         def shifted(values: Tensor, steps: Tensor) -> Tensor:
             index = torch.arange(values.shape[-1], device=values.device) - steps
@@ -105,8 +113,9 @@ class ThesisModel(Transcriber):
 
     @full_precision
     def forward(self, audio: Tensor) -> Rolls:
+        check_audio(audio)
         frame = self.estimate(audio).clamp(0, 1)
-        return Rolls(frame, frame.diff(dim=-2, prepend=frame[..., :1, :]).relu(), frame**3)
+        return Rolls(frame.clone(), frame.diff(dim=-2, prepend=frame[..., :1, :]).clamp(min=0), frame**3)
 
     def decode(self, rolls: Rolls, settings: Sequence[float]) -> tuple[Notes, Tensor]:
         """Smooth by rank order, then prune what is too soft or too short (section 4.3.3)."""

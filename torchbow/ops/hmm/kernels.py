@@ -13,7 +13,8 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops._backend import kernel
+from torchbow.ops.bridge import kernel
+from torchbow.ops.hmm.chain import IMPOSSIBLE
 
 _UNDERFLOW = 1e-250
 
@@ -150,7 +151,9 @@ def _scaled_product(matrices: ndarray, k: int, vector: ndarray, out: ndarray) ->
 
 
 @kernel
-def connected_posteriors(likelihoods: ndarray, gains: ndarray, length: ndarray, posteriors: ndarray) -> None:
+def connected_posteriors(
+    likelihoods: ndarray, gains: ndarray, scales: ndarray, length: ndarray, posteriors: ndarray
+) -> None:
     """Forward-backward without logarithms, for dense chains that cannot underflow."""
     states, into = likelihoods.shape[1], np.ascontiguousarray(gains.transpose(0, 2, 1))
     message, taken = np.ones(states), np.empty(states)
@@ -167,6 +170,8 @@ def connected_posteriors(likelihoods: ndarray, gains: ndarray, length: ndarray, 
             posteriors[t, j] *= message[j] / total
             taken[j] = message[j] * likelihoods[t, j]
         _scaled_product(into, min(max(t - 1, 0), len(gains) - 1), taken, message)
+    if not abs(scales[: length[0]].sum()) < -IMPOSSIBLE / 2:
+        posteriors[:] = math.nan
     posteriors[length[0] :] = 0
 
 

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow.ops._backend import flatten_batch
+from torchbow._checks import with_time_axis
+from torchbow._devices import known, wide
+from torchbow._tensors import length_mask
+from torchbow.ops.bridge import flatten_batch
 
 IMPOSSIBLE = -1e30  # stands in for -inf wherever autograd would turn that into NaN
+_WIDEST_SPREAD = 200.0  # nats between transition weights, up to which plain probabilities are safe
 
 
 class Band(NamedTuple):
@@ -31,6 +35,10 @@ class Chain(NamedTuple):
     banded: bool
     lowest: int
 
+    @property
+    def varying(self) -> bool:
+        return self.weights.shape[1] > 1
+
     def sources(self) -> Tensor:
         """The state that each way comes from, ``(W, S)``; in a band it may lie outside the chain."""
         ways, states = (torch.arange(n, device=self.weights.device) for n in self.weights.shape[-2:])
@@ -45,18 +53,33 @@ class Chain(NamedTuple):
         return torch.where(inside == sources, values[..., inside], IMPOSSIBLE)
 
     def connected(self) -> bool:
-        """Whether every state reaches every other so easily that plain probabilities cannot underflow.
-
-        This is the one value that is read on the host, once a call.
-        """
-        if self.banded or self.weights.is_meta or torch.compiler.is_compiling() or not self.weights.numel():
+        """Whether every state is known to reach every other so easily that plain probabilities cannot underflow."""
+        if self.banded or not self.weights.numel():
             return False
-        return bool(self.weights.amax() - self.weights.amin() < 200)
+        return known(self.weights.amax() - self.weights.amin() < _WIDEST_SPREAD)
+
+    def valid(self) -> Tensor:
+        """Which items have neither NaN nor ``+inf`` among the values that they use."""
+        used = self.weights[:, :-1] if self.varying else self.weights
+        peaks = self.emission.amax((1, 2)), used.amax((1, 2, 3)), self.initial.amax(1)
+        return torch.stack(peaks).amax(0) < torch.inf
+
+    def allows(self, path: Tensor) -> Tensor:
+        """Whether each item's path ``(B, T)`` is possible."""
+        items = torch.arange(len(path), device=path.device)[:, None]
+        times = torch.arange(path.shape[1], device=path.device)
+        before, after = path[:, :-1], path[:, 1:]
+        ways = after - before - self.lowest if self.banded else before
+        within = ways.clamp(0, self.weights.shape[2] - 1)
+        moves = self.weights[items, times[:-1] * self.varying, within, after].where(within == ways, -torch.inf)
+        entered = torch.cat([self.initial.gather(1, path[:, :1]), moves], 1)
+        scores = entered + self.emission.gather(2, path[..., None])[..., 0]
+        return ((scores > IMPOSSIBLE / 2) | (times >= self.lengths[:, None])).all(1)
 
     def as_probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
         """Emissions (the first with the initial weights), transitions, and each frame's log scale."""
-        logs = self.emission.clamp(min=IMPOSSIBLE)
-        logs[:, 0] += self.initial
+        first = self.emission[:, :1] + self.initial[:, None]
+        logs = torch.cat([first, self.emission[:, 1:]], 1).clamp_min_(IMPOSSIBLE)
         peaks, top = logs.detach().amax(-1, keepdim=True), self.weights.detach().amax()
         return logs.sub_(peaks).exp_(), (self.weights - top).exp(), peaks + top
 
@@ -72,7 +95,7 @@ class Chain(NamedTuple):
 
     def backwards(self) -> "Chain":
         """The chain whose forward messages are this one's backward messages."""
-        weights = self.flip(self.weights, 1) if self.weights.shape[1] > 1 else self.weights
+        weights = self.flip(self.weights, 1) if self.varying else self.weights
         lowest = -(self.lowest + weights.shape[-2] - 1)
         weights = _shear(weights.flip(-2), -lowest, -1) if self.banded else weights.mT
         return Chain(
@@ -97,23 +120,20 @@ def make_chain(
     if log_emission.ndim < 2 or 0 in log_emission.shape[-2:]:
         raise ValueError(f"log_emission must be (..., frames, states), not {tuple(log_emission.shape)}")
     frames, states = log_emission.shape[-2:]
-    weights = weights[None] if weights.ndim == 2 else weights
-    if (
-        weights.ndim < 3
-        or weights.shape[-3:-1] not in ((1, states), (frames, states))
-        or (not banded and weights.shape[-1] != states)
-    ):
-        row = f"{states}, {'W' if banded else states}"
-        raise ValueError(f"log_transition must be ({row}) or (..., {frames} or 1, {row}), not {tuple(weights.shape)}")
+    ways = weights.shape[-1] if banded else states
+    weights = wide(with_time_axis("log_transition", weights, (states, ways), log_emission))
     if log_initial.shape[-1:] != (states,):
         raise ValueError(f"log_initial must be (..., {states}), not {tuple(log_initial.shape)}")
-    weights = _shear(weights.mT, -lowest, -1) if banded else weights
+    emission = wide(log_emission)
     if lengths is None:
-        lengths = torch.full((), frames, device=log_emission.device)
+        lengths = torch.full((), frames, device=emission.device)
+    else:  # the padding may hold anything
+        lengths = lengths.to(emission.device)
+        emission = emission.where(length_mask(lengths, frames, emission.device)[..., None], 0)
+        if weights.shape[-3] > 1:
+            weights = weights.where(length_mask(lengths - 1, frames, emission.device)[..., None, None], 0)
+    weights = _shear(weights.mT, -lowest, -1) if banded else weights
     batch, (emission, weights, initial, lengths) = flatten_batch(
-        (log_emission.double(), 2),
-        (weights.double(), 3),
-        (log_initial.double(), 1),
-        (lengths.long().clamp(1, frames), 0),
+        (emission, 2), (weights, 3), (wide(log_initial), 1), (lengths.long().clamp(1, frames), 0)
     )
     return batch, Chain(emission, weights, initial, lengths, banded, lowest)

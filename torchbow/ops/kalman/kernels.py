@@ -4,7 +4,8 @@ Observation channels arrive decorrelated and are taken in one at a time, so no m
 no covariance needs full rank. Every parameter has a time axis, of length one if it is constant.
 
 The number of states arrives as the length of a tuple. That makes it part of the type, so Numba
-compiles, and unrolls, one kernel for each size.
+compiles, and unrolls, one kernel for each size. The empty tuple stands for any larger size, for
+which every inner loop runs along a row, so that it vectorises.
 """
 
 import math
@@ -12,15 +13,40 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops._backend import kernel
+from torchbow.ops.bridge import kernel
+from torchbow.ops.kalman.model import EXACT, FLOOR, ROUNDING
 
 _LOG_TAU = math.log(2 * math.pi)
+
+
+@kernel
+def _are_covariances(covs: ndarray, size: tuple[int, ...]) -> bool:
+    """As ``model.is_covariance``, by an LDL factorisation."""
+    n = len(size) or covs.shape[1]
+    lower, scaled = np.empty((n, n)), np.empty(n)
+    for t in range(len(covs)):
+        trace = 0.0
+        for i in range(n):
+            trace += abs(covs[t, i, i])
+        for i in range(n):
+            pivot = covs[t, i, i] + ROUNDING * abs(covs[t, i, i]) + FLOOR * trace + 1e-300
+            for j in range(i):
+                value = (covs[t, i, j] + covs[t, j, i]) / 2
+                for k in range(j):
+                    value -= scaled[k] * lower[j, k]
+                scaled[j], lower[i, j] = value, value * lower[j, j]
+                pivot -= value * lower[i, j]
+            if not 0 < pivot < math.inf:
+                return False
+            lower[i, i] = 1 / pivot
+    return True
 
 
 @kernel
 def run_filter(
     y: ndarray,
     transition: ndarray,
+    bias: ndarray,
     process_cov: ndarray,
     emission: ndarray,
     noise: ndarray,
@@ -33,7 +59,7 @@ def run_filter(
     tape: ndarray,
 ) -> None:
     """``tape[t, m]`` keeps ``u = P h``, ``1 / s`` and the innovation ``v`` of each update, for the adjoint."""
-    n = len(size)
+    n = len(size) or means.shape[1]
     ap = np.empty((n, n))
     means[0] = initial_mean
     covs[0] = (initial_cov + initial_cov.T) / 2
@@ -42,12 +68,12 @@ def run_filter(
         if t > 0:
             ta, tq = min(t, len(transition)) - 1, min(t, len(process_cov)) - 1
             for i in range(n):
-                mean = 0.0
+                mean = bias[min(t, len(bias)) - 1, i]
                 for j in range(n):
                     mean += transition[ta, i, j] * means[t - 1, j]
                     value = 0.0
                     for k in range(n):
-                        value += transition[ta, i, k] * covs[t - 1, k, j]
+                        value += transition[ta, i, k] * covs[t - 1, j, k]
                     ap[i, j] = value
                 means[t, i] = mean
             for i in range(n):
@@ -68,6 +94,8 @@ def run_filter(
                 v -= emission[th, m, i] * means[t, i]
             if math.isnan(y[t, m]) or s <= 0:
                 tape[t, m, n] = 0
+                if abs(v) > EXACT * (1 + abs(y[t, m])):
+                    total = -math.inf
                 continue
             precision = 1 / s
             tape[t, m, n], tape[t, m, n + 1] = precision, v
@@ -77,12 +105,15 @@ def run_filter(
                 means[t, i] += gain * v
                 for j in range(n):
                     covs[t, i, j] -= gain * tape[t, m, j]
-    log_likelihood[0] = total
+    possible = _are_covariances(initial_cov.reshape(1, n, n), size)
+    possible = possible and _are_covariances(process_cov[: len(y) - 1], size)
+    log_likelihood[0] = total if possible and math.isfinite(means[-1].sum()) else math.nan
 
 
 @kernel
 def filter_adjoint(
     transition: ndarray,
+    bias: ndarray,
     process_cov: ndarray,
     emission: ndarray,
     noise: ndarray,
@@ -95,6 +126,7 @@ def filter_adjoint(
     size: tuple[int, ...],
     d_y: ndarray,
     d_transition: ndarray,
+    d_bias: ndarray,
     d_process_cov: ndarray,
     d_emission: ndarray,
     d_noise: ndarray,
@@ -102,8 +134,9 @@ def filter_adjoint(
     dp: ndarray,
 ) -> None:
     """Undo each update and prediction in turn. ``dx`` and ``dp`` end as the initial state's gradients."""
-    n, g = len(size), d_log_likelihood[0]
-    x, du, p, dpa = np.empty(n), np.empty(n), np.empty((n, n)), np.empty((n, n))
+    n, g = len(size) or means.shape[1], d_log_likelihood[0]
+    x, du = np.empty(n), np.empty(n)
+    p, turned, dpa, adp = np.empty((n, n)), np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
     for t in range(len(means) - 1, -1, -1):
         for i in range(n):
             x[i] = means[t, i]
@@ -146,103 +179,27 @@ def filter_adjoint(
         ta, tq = min(t, len(transition)) - 1, min(t, len(process_cov)) - 1
         for i in range(n):
             du[i] = dx[i]
+            d_bias[min(t, len(bias)) - 1, i] += dx[i]
             for j in range(n):
                 d_process_cov[tq, i, j] += dp[i, j]
+                turned[i, j] = transition[ta, j, i]
+        for i in range(n):
+            for j in range(n):
                 value = 0.0
                 for k in range(n):
-                    value += dp[i, k] * transition[ta, k, j]
-                dpa[i, j] = value
+                    value += dp[i, k] * turned[j, k]
+                dpa[i, j] = adp[j, i] = value
         for i in range(n):
             mean = 0.0
             for j in range(n):
-                mean += transition[ta, j, i] * du[j]
+                mean += turned[i, j] * du[j]
                 value = 0.0
                 for k in range(n):
-                    value += dpa[i, k] * covs[t - 1, k, j]
+                    value += dpa[i, k] * covs[t - 1, j, k]
                 d_transition[ta, i, j] += 2 * value + du[i] * means[t - 1, j]
             dx[i] = mean
             for j in range(i + 1):
                 value = 0.0
                 for k in range(n):
-                    value += transition[ta, k, i] * dpa[k, j]
+                    value += turned[i, k] * adp[j, k]
                 dp[i, j] = dp[j, i] = value
-
-
-@kernel
-def simulate(
-    transition: ndarray,
-    process_cov: ndarray,
-    emission: ndarray,
-    noise: ndarray,
-    initial_cov: ndarray,
-    means: ndarray,
-    covs: ndarray,
-    tape: ndarray,
-    shocks: ndarray,
-    sensor: ndarray,
-    size: tuple[int, ...],
-    states: ndarray,
-) -> None:
-    """The simulation smoother in one pass each way, from a filter run and standard normal draws."""
-    n, frames, channels = len(size), len(means), tape.shape[1]
-    rest, surprises, pull, back = np.empty((n, n)), np.empty((frames, channels)), np.zeros(n), np.empty(n)
-    for t in range(frames):
-        cov = process_cov[min(t, len(process_cov)) - 1] if t else initial_cov
-        for i in range(n):
-            states[t, i] = 0
-            for j in range(n):
-                rest[i, j] = (cov[i, j] + cov[j, i]) / 2
-                if t:
-                    states[t, i] += transition[min(t, len(transition)) - 1, i, j] * states[t - 1, j]
-        for k in range(n):  # a Cholesky factor that skips the directions without variance
-            if rest[k, k] > 1e-13 * cov[k, k]:
-                shock = shocks[t, k] / math.sqrt(rest[k, k])
-                for i in range(k, n):
-                    states[t, i] += rest[i, k] * shock
-                    for j in range(k + 1, i + 1):
-                        rest[i, j] -= rest[i, k] * rest[j, k] / rest[k, k]
-        for m in range(channels):
-            if tape[t, m, n]:
-                simulated = math.sqrt(noise[min(t, len(noise) - 1), m]) * sensor[t, m]
-                for i in range(n):
-                    simulated += emission[min(t, len(emission) - 1), m, i] * states[t, i]
-                surprises[t, m] = tape[t, m, n + 1] - simulated
-                for i in range(n):
-                    states[t, i] -= tape[t, m, i] * tape[t, m, n] * simulated
-    for t in range(frames - 1, -1, -1):
-        for i in range(n):
-            back[i] = 0
-            for j in range(n):
-                back[i] += transition[min(t, len(transition) - 1), j, i] * pull[j] if t + 1 < frames else 0.0
-        for i in range(n):
-            pull[i] = back[i]
-            states[t, i] += means[t, i]
-            for j in range(n):
-                states[t, i] += covs[t, i, j] * back[j]
-        for m in range(channels - 1, -1, -1):
-            if tape[t, m, n]:
-                left = surprises[t, m]
-                for i in range(n):
-                    left -= tape[t, m, i] * pull[i]
-                for i in range(n):
-                    pull[i] += emission[min(t, len(emission) - 1), m, i] * left * tape[t, m, n]
-
-
-@kernel
-def recur(left: ndarray, right: ndarray, drive: ndarray, states: ndarray) -> None:
-    """``states[t] = left[t - 1] @ states[t - 1] @ right[t - 1].T + drive[t]``."""
-    rows, columns = drive.shape[1:]
-    half = np.empty((rows, columns))
-    states[0] = drive[0]
-    for t in range(1, len(drive)):
-        for i in range(rows):
-            for j in range(columns):
-                value = 0.0
-                for k in range(rows):
-                    value += left[t - 1, i, k] * states[t - 1, k, j]
-                half[i, j] = value
-            for j in range(columns):
-                value = drive[t, i, j]
-                for k in range(columns):
-                    value += half[i, k] * right[t - 1, j, k]
-                states[t, i, j] = value

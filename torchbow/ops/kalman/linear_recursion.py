@@ -1,13 +1,14 @@
 """The linear recursion under the Kalman smoother and sampler. Its adjoint is itself, run backwards."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbow.ops import _kalman_kernels as kernels
-from torchbow.ops._backend import Backend, cpu_op, uses_numba
-from torchbow.ops._scan import Parts, scan
+from torchbow.ops.bridge import Backend, Gradients, Recursion, operator, uses_kernel
+from torchbow.ops.kalman import smoothing_kernels
+from torchbow.ops.scan import Parts, scan
 
 
 def recur(left: Tensor, drive: Tensor, backend: Backend, *, congruent: bool = False, reverse: bool = False) -> Tensor:
@@ -23,8 +24,10 @@ def recur(left: Tensor, drive: Tensor, backend: Backend, *, congruent: bool = Fa
     if reverse:
         return recur(left.flip(1).mT, drive.flip(1), backend, congruent=congruent).flip(1)
     right = left.view_as(left) if congruent else torch.ones_like(left[..., :1, :1])
-    if uses_numba(backend, drive):
-        return _NumbaRecursion.apply(left, right, drive)
+    return _RECURSION(left, right, drive, on_kernel=uses_kernel(backend, drive))
+
+
+def _scanned(left: Tensor, right: Tensor, drive: Tensor) -> Tensor:
     return scan((drive[:, :1],), (left, right, drive[:, 1:]), _compose, _apply)[0]
 
 
@@ -37,21 +40,15 @@ def _compose(earlier: Parts, later: Parts) -> Parts:
     return later[0] @ earlier[0], later[1] @ earlier[1], *_apply(earlier[2:], later)
 
 
-@cpu_op(kernels.recur)
-def _linear_recursion(left: Tensor, right: Tensor, drive: Tensor) -> Tensor:
+@operator("linear_recursion", smoothing_kernels.recur)
+def _forward(left: Tensor, right: Tensor, drive: Tensor) -> Tensor:
     return drive.new_empty(drive.shape)
 
 
-class _NumbaRecursion(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, drive: Tensor) -> Tensor:
-        states = _linear_recursion(left, right, drive)
-        ctx.save_for_backward(left, right, states)
-        return states
+def _adjoint(arguments: Sequence[Any], outputs: Sequence[Tensor], gradients: Sequence[Any]) -> Gradients:
+    (left, right, _), (states,), (d_states,) = arguments, outputs, gradients
+    d_drive = _forward(left.flip(1).mT, right.flip(1).mT, d_states.flip(1)).flip(1)
+    return d_drive[:, 1:] @ right @ states[:, :-1].mT, d_drive[:, 1:].mT @ left @ states[:, :-1], d_drive
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, d_states: Tensor) -> tuple[Tensor, ...]:
-        left, right, states = ctx.saved_tensors
-        d_drive = _linear_recursion(left.flip(1).mT, right.flip(1).mT, d_states.flip(1)).flip(1)
-        return d_drive[:, 1:] @ right @ states[:, :-1].mT, d_drive[:, 1:].mT @ left @ states[:, :-1], d_drive
+
+_RECURSION = Recursion(_forward, _adjoint, _scanned)

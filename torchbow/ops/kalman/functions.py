@@ -2,17 +2,20 @@
 
 All four functions take the same arguments:
 
-- ``observations``: ``(..., T, M)``. A NaN marks its whole frame as missing.
+- ``observations``: ``(..., T, M)``. NaN marks what is missing.
 - ``transition``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` takes the state from frame ``t`` to ``t + 1``
   and a time axis of length one repeats.
 - ``process_cov``: as ``transition``. It may be singular.
 - ``emission``: ``(M, D)`` or ``(..., T, M, D)``.
 - ``observation_cov``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
 - ``initial_mean``, ``initial_cov``: ``(..., D)`` and ``(..., D, D)``, the state at frame 0 before it is observed.
+- ``drive``: a :class:`Drive`, with biases and control inputs.
+- ``missing``: whether a NaN takes out its whole ``"frame"``, or its own ``"channel"`` alone.
 - ``lengths``: frames in use of a padded batch, ``(...,)``. The padding counts as missing.
-- ``backend``: ``"torch"`` forces the back end that other devices use.
+- ``backend``: ``"torch"`` forces the torch form.
 
-The arithmetic is float64 whatever the input, and every result is differentiable.
+The arithmetic is float64 whatever the input, and every result is differentiable. An item with a parameter
+that is not finite, or a covariance that is not positive semi-definite, has NaN throughout its results.
 """
 
 from typing import NamedTuple
@@ -20,11 +23,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._tensors import full_precision
-from torchbow.ops import _kalman_numba, _kalman_torch
-from torchbow.ops._backend import Backend, needs_gradient, uses_numba
-from torchbow.ops._kalman_model import Model, ldl, make_model, solve, symmetric
-from torchbow.ops._linear_recursion import recur
+from torchbow._devices import drawn
+from torchbow._precision import full_precision
+from torchbow.ops.bridge import Backend, is_differentiated, uses_kernel
+from torchbow.ops.kalman import operators
+from torchbow.ops.kalman.linear_recursion import recur
+from torchbow.ops.kalman.model import Model, ldl, regular, solve, symmetric
+from torchbow.ops.kalman.problem import Drive, Missing, make_problem
 
 
 class Filtered(NamedTuple):
@@ -54,13 +59,15 @@ def kalman_log_likelihood(
     initial_mean: Tensor,
     initial_cov: Tensor,
     *,
+    drive: Drive | None = None,
+    missing: Missing = "frame",
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Tensor:
     """Log density of the observed frames, ``(...,)``."""
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
-    batch, model = make_model(observations, *parameters, lengths=lengths)
-    return _filter(model, backend)[0].reshape(batch).to(observations.dtype)
+    problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
+    return problem.restored(_filter(problem.model, backend)[0])[0]
 
 
 @full_precision
@@ -73,13 +80,15 @@ def kalman_filter(
     initial_mean: Tensor,
     initial_cov: Tensor,
     *,
+    drive: Drive | None = None,
+    missing: Missing = "frame",
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Filtered:
     """Each frame's state given that frame and those before it."""
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
-    batch, model = make_model(observations, *parameters, lengths=lengths)
-    return Filtered(*_restored(batch, observations, *_filter(model, backend)))
+    problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
+    return Filtered(*problem.restored(*_filter(problem.model, backend)))
 
 
 @full_precision
@@ -92,19 +101,30 @@ def kalman_smoother(
     initial_mean: Tensor,
     initial_cov: Tensor,
     *,
+    drive: Drive | None = None,
+    missing: Missing = "frame",
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Smoothed:
     """Each frame's state given all frames, in the Bryson-Frazier form, which inverts no state covariance."""
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
-    batch, model = make_model(observations, *parameters, lengths=lengths)
+    problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
+    return Smoothed(*problem.restored(*smoothed(problem.model, backend)))
+
+
+def smoothed(model: Model, backend: Backend = None) -> Smoothed:
+    """:func:`kalman_smoother` on a model that is laid out already. Of the results, only the likelihood shows faults."""
+    if uses_kernel(backend, model.y) and not is_differentiated(*model):
+        size = operators.unrolled_size(model)
+        total, *filtered = operators.run_filter(*model, size)
+        return Smoothed(total[:, 0], *operators.smooth(model.transition, model.emission, *filtered, size))
     run = _innovations(model, backend)
     pull = recur(run.closed_loop, run.weighted @ run.innovations, backend, reverse=True)
     stiffness = recur(run.closed_loop, run.weighted @ run.emission, backend, congruent=True, reverse=True)
     kept = torch.eye(pull.shape[-2], dtype=pull.dtype, device=pull.device) - stiffness @ run.covs
     means, covs = (run.means + run.covs @ pull)[..., 0], symmetric(run.covs @ kept)
     cross = run.covs[:, :-1] @ run.closed_loop.mT @ kept[:, 1:]
-    return Smoothed(*_restored(batch, observations, run.log_likelihood, means, covs, cross))
+    return Smoothed(run.log_likelihood, means, covs, cross)
 
 
 @full_precision
@@ -117,6 +137,8 @@ def kalman_sample(
     initial_mean: Tensor,
     initial_cov: Tensor,
     *,
+    drive: Drive | None = None,
+    missing: Missing = "frame",
     lengths: Tensor | None = None,
     generator: torch.Generator | None = None,
     backend: Backend = None,
@@ -127,28 +149,30 @@ def kalman_sample(
     state, since the error stays bounded where the dynamics do not.
     """
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
-    batch, model = make_model(observations, *parameters, lengths=lengths)
-    y, size = model.y, model.initial_mean.shape[-1]
-    draws = torch.randn(*y.shape[:2], size + y.shape[2], generator=generator, dtype=y.dtype, device=y.device)
-    if uses_numba(backend, y) and not needs_gradient(*model):
-        filtered = _kalman_numba.kalman_filter(*model, [0] * size)[1:]
-        states = _kalman_numba.kalman_simulate(
-            *model[1:5], model.initial_cov, *filtered, draws[..., :size], draws[..., size:], [0] * size
-        )
-        return _restored(batch, observations, states)[0]
+    problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
+    model = problem.model
+    (batch, frames, channels), size = model.y.shape, model.initial_mean.shape[-1]
+    draws = drawn(torch.randn, (batch, frames, size + observations.shape[-1]), model.y, generator)
+    process_draws, sensor_draws = draws[..., :size], draws[..., size : size + channels]
+    if uses_kernel(backend, model.y) and not is_differentiated(*model):
+        unrolled = operators.unrolled_size(model)
+        total, *filtered = operators.run_filter(*model, unrolled)
+        spreads = model.transition, model.process_cov, model.emission, model.noise, model.initial_cov
+        states = operators.simulate(*spreads, *filtered, process_draws, sensor_draws, unrolled)
+        return problem.restored(total[:, 0], states)[1]
 
     def scaled(standard: Tensor, variances: Tensor) -> Tensor:
         return (standard * torch.where(variances > 0, variances, 1).sqrt() * (variances > 0))[..., None]
 
     run = _innovations(model, backend)
     mixing, variances = ldl(torch.cat([model.initial_cov[:, None], model.steps(model.process_cov)], 1))
-    shocks, sensor = mixing @ scaled(draws[..., :size], variances), scaled(draws[..., size:], model.noise)
+    shocks, sensor = mixing @ scaled(process_draws, variances), scaled(sensor_draws, model.noise)
     misled = model.steps(model.transition) @ (run.covs @ run.weighted @ sensor)[:, :-1]
     error = recur(run.closed_loop, torch.cat([shocks[:, :1], shocks[:, 1:] - misled], 1), backend)
     pull = recur(
         run.closed_loop, run.weighted @ (run.innovations - run.emission @ error - sensor), backend, reverse=True
     )
-    return _restored(batch, observations, (run.means + error + run.covs @ pull)[..., 0])[0]
+    return problem.restored(run.log_likelihood, (run.means + error + run.covs @ pull)[..., 0])[1]
 
 
 class _Innovations(NamedTuple):
@@ -167,18 +191,13 @@ def _innovations(model: Model, backend: Backend) -> _Innovations:
     log_likelihood, *filtered = _filter(model, backend)
     means, covs = model.predict(*filtered)
     y, emission, noise = model.observed()
-    weighted = solve(emission @ covs @ emission.mT + noise, emission).mT
+    weighted = solve(regular(emission @ covs @ emission.mT + noise), emission).mT
     transition = model.steps(model.transition)
     closed_loop = transition - transition @ (covs @ weighted)[:, :-1] @ emission[:, :-1]
     return _Innovations(log_likelihood, means, covs, y - emission @ means, emission, weighted, closed_loop)
 
 
-def _restored(batch: torch.Size, like: Tensor, *results: Tensor) -> list[Tensor]:
-    return [x.reshape((*batch, *x.shape[1:])).to(like.dtype) for x in results]
-
-
 def _filter(model: Model, backend: Backend) -> tuple[Tensor, Tensor, Tensor]:
-    if not uses_numba(backend, model.y):
-        return _kalman_torch.run_filter(model)
-    log_likelihood, means, covs = _kalman_numba.Filter.apply(*model)
+    size = operators.unrolled_size(model)
+    log_likelihood, means, covs = operators.FILTER(*model, size, on_kernel=uses_kernel(backend, model.y))
     return log_likelihood[:, 0], means, covs

@@ -7,7 +7,7 @@ wave, which begins with the past that the caller hands in, so an adjoint finds a
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops._backend import kernel
+from torchbow.ops.bridge import kernel
 
 REED_OFFSET, BOW_OFFSET = 0.7, 0.75
 
@@ -40,7 +40,7 @@ def _bounded(value: float) -> float:
 
 
 @kernel
-def reed(controls: ndarray, noise: ndarray, past: ndarray, waves: ndarray) -> None:
+def reed(controls: ndarray, noise: ndarray, past: ndarray, _: int, waves: ndarray) -> None:
     """Controls: delay, pressure, noise gain, reed slope, reflection gain, damping."""
     hop, start, one = len(noise) // (len(controls) - 1), past.shape[1], np.uint64(1)
     wave = waves[0]
@@ -94,7 +94,7 @@ def reed_adjoint(
 
 
 @kernel
-def bow(controls: ndarray, noise: ndarray, past: ndarray, waves: ndarray) -> None:
+def bow(controls: ndarray, noise: ndarray, past: ndarray, _: int, waves: ndarray) -> None:
     """Controls: nut delay, bridge delay, bow speed, noise gain, friction slope, bridge gain, bridge pole.
 
     Wave 0 leaves the bow for the nut, and wave 1, low-passed as it leaves, for the bridge.

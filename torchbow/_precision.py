@@ -1,0 +1,83 @@
+"""Arithmetic that stays in float32 or better under autocast, and in a network that was cast to half precision."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from torchbow._devices import has_float64
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+HALVES = (torch.float16, torch.bfloat16)
+
+
+class Layer(nn.Module):
+    """Base of torchbow's modules, whose buffers keep their precision whatever the module is cast to.
+
+    A window rounded to bfloat16 would leak at -50 dB. So a cast to half precision reaches the parameters
+    and the results only, and float64 buffers stay on the CPU when the module moves to a device without it.
+    """
+
+    _cast_to = torch.float32
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        constants = {id(x) for x in self._buffers.values() if x is not None and x.is_floating_point()}
+
+        def careful(x: Tensor) -> Tensor:
+            if id(x) not in constants:
+                return fn(x)
+            target = fn(x.new_empty(0, dtype=torch.float32))
+            if x.dtype == torch.float64 and not has_float64(target.device):
+                return x.cpu()
+            return x.to(target.device) if target.dtype in HALVES else fn(x)
+
+        probe = fn(torch.empty(0, dtype=self._cast_to if self._cast_to in HALVES else torch.float32))
+        self._cast_to = probe.dtype
+        return super()._apply(careful, recurse)
+
+
+def raised(value: Any) -> Any:
+    """A half-precision tensor in float32, and anything else as it is."""
+    return value.float() if isinstance(value, Tensor) and value.dtype in HALVES else value
+
+
+def _tensors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    return [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+
+
+def takes_half(function: Callable[P, R]) -> Callable[P, R]:
+    """Raise half-precision arguments to float32. A :class:`Layer` that was cast to their type answers in it."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        halves = [x.dtype for x in _tensors(args, kwargs) if x.dtype in HALVES]
+        if not halves:
+            return function(*args, **kwargs)
+        result = function(*map(raised, args), **{name: raised(value) for name, value in kwargs.items()})
+        if not args or not isinstance(args[0], Layer) or args[0]._cast_to not in halves:
+            return result
+        dtype = args[0]._cast_to
+        return tree_map_only(Tensor, lambda x: x.to(dtype) if x.is_floating_point() else x, result)
+
+    return wrapper
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """As :func:`takes_half`, and outside autocast."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        tensors = _tensors(args, kwargs)
+        with without_autocast(tensors[0].device.type if tensors else "cpu"):
+            return function(*args, **kwargs)
+
+    return takes_half(wrapper)
+
+
+def without_autocast(device_type: str) -> torch.autocast:
+    return torch.autocast(device_type if torch.amp.is_autocast_available(device_type) else "cpu", enabled=False)

@@ -1,0 +1,92 @@
+"""A bank of harmonic oscillators that takes its controls at a frame rate."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._checks import floating, shape_cure
+from torchbow._devices import narrow, returned, wide
+from torchbow._precision import full_precision
+from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, operator, spoiled, uses_kernel
+from torchbow.ops.oscillator import kernels, torch_form
+
+
+class Oscillation(NamedTuple):
+    """Audio ``(..., samples)``, and the phase in cycles ``(...,)`` at which it continues: float64 where possible."""
+
+    audio: Tensor
+    phase: Tensor
+
+
+@full_precision
+def oscillator_bank(
+    f0_hz: Tensor,
+    amplitudes: Tensor,
+    *,
+    sample_rate: int,
+    hop_samples: int,
+    phase: Tensor | None = None,
+    backend: Backend = None,
+) -> Oscillation:
+    """Sum ``a_n(t) sin(2π n ∫f0)`` over the harmonics, fading each out before it would alias.
+
+    The controls are breakpoints ``hop_samples`` apart, joined by straight lines, so ``frames`` of them
+    give ``(frames - 1) * hop_samples`` samples. To continue, pass the last frame again with the phase.
+    A control that is not finite makes all of its item NaN.
+
+    Args:
+        f0_hz: Fundamental frequency, not negative, ``(..., frames)``.
+        amplitudes: Linear amplitude of each harmonic, ``(..., frames, harmonics)``.
+        sample_rate: Samples a second.
+        hop_samples: Samples from one frame to the next.
+        phase: Starting phase of the fundamental in cycles, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+    """
+    if amplitudes.ndim < 2 or f0_hz.shape[-1:] != amplitudes.shape[-2:-1] or f0_hz.shape[-1] < 2 or hop_samples < 1:
+        raise ValueError(
+            "need f0_hz (..., frames), amplitudes (..., frames, harmonics), two frames or more and a positive hop, "
+            f"not {tuple(f0_hz.shape)}, {tuple(amplitudes.shape)} and {hop_samples}{shape_cure('f0_hz', f0_hz)}"
+        )
+    start = f0_hz.new_zeros(()) if phase is None else phase.to(f0_hz.device)
+    batch, (f0_hz, amplitudes, start) = flatten_batch((f0_hz, 1), (floating(amplitudes), 2), (start, 0))
+    valid = (f0_hz.detach().sum(1) + amplitudes.detach().sum((1, 2))).isfinite()
+    frequencies = wide(f0_hz) / sample_rate
+    phases = _frame_phases(frequencies, hop_samples, start)
+    controls = phases[:, :-1], frequencies, amplitudes.to(phases.device)
+    audio = _BANK(*controls, hop_samples, on_kernel=uses_kernel(backend, phases))
+    audio = spoiled(audio.to(amplitudes.device), valid).reshape(*batch, audio.shape[-1])
+    return Oscillation(audio, returned(phases[:, -1].reshape(batch).clone(), amplitudes.device))
+
+
+def fundamental_phases(f0_hz: Tensor, *, sample_rate: int, hop_samples: int, phase: Tensor) -> Tensor:
+    """The phase that :func:`oscillator_bank` gives its fundamental, from 0 to 1: ``(..., frames - 1, hop_samples)``."""
+    frequencies = wide(f0_hz) / sample_rate
+    starts = _frame_phases(frequencies, hop_samples, phase)[..., :-1]
+    return narrow(torch_form.sample_phases(starts, frequencies, hop_samples) % 1, f0_hz)
+
+
+def _frame_phases(frequencies: Tensor, hop: int, start: Tensor) -> Tensor:
+    """Phase in cycles at each frame. Whole turns are dropped before the sum, so it does not drift."""
+    turns = (frequencies[..., :-1] + frequencies[..., 1:]) * (hop / 2)
+    return (torch.nn.functional.pad((turns % 1).cumsum(-1), (1, 0)) + wide(start)[..., None]) % 1
+
+
+@operator("oscillators", kernels.synthesise)
+def _oscillators(phases: Tensor, frequencies: Tensor, amplitudes: Tensor, hop: int) -> Tensor:
+    return amplitudes.new_empty(phases.shape[0], phases.shape[1] * hop)
+
+
+@operator("oscillators_adjoint", kernels.synthesise_adjoint)
+def _oscillators_adjoint(
+    phases: Tensor, frequencies: Tensor, amplitudes: Tensor, d_audio: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    return phases.new_empty(phases.shape), phases.new_zeros(frequencies.shape), amplitudes.new_zeros(amplitudes.shape)
+
+
+def _adjoint(arguments: Sequence[Any], _: Sequence[Tensor], gradients: Gradients) -> Gradients:
+    return _oscillators_adjoint(*arguments[:3], *gradients)
+
+
+_BANK = Recursion(_oscillators, _adjoint, torch_form.synthesise)

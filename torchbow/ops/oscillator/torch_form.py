@@ -1,0 +1,38 @@
+"""The oscillator bank in plain torch. Frequencies are in cycles a sample."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbow._devices import recomputed
+from torchbow._tensors import spans
+from torchbow.ops.oscillator.kernels import FADE
+
+_BLOCK = 1 << 24  # samples × harmonics that are held at once
+
+
+def sample_phases(phases: Tensor, frequencies: Tensor, hop: int) -> Tensor:
+    """Phase in cycles at each sample, ``(..., hops, hop)``, from that at the start of each hop."""
+    step = torch.arange(hop, dtype=phases.dtype, device=phases.device)
+    powers = torch.stack([torch.ones_like(step), step, step.square() / (2 * hop)])
+    return torch.stack([phases, frequencies[..., :-1], frequencies.diff()], -1) @ powers
+
+
+def synthesise(phases: Tensor, frequencies: Tensor, amplitudes: Tensor, hop: int) -> Tensor:
+    batch, frames, harmonics = amplitudes.shape
+    blocks = []
+    for span in spans(frames - 1, max(_BLOCK // max(batch * hop * harmonics, 1), 1)):
+        ends = slice(span.start, span.stop + 1)
+        blocks.append(recomputed(_block, phases[:, span], frequencies[:, ends], amplitudes[:, ends], hop))
+    return torch.cat(blocks, -1)
+
+
+def _block(phases: Tensor, frequencies: Tensor, amplitudes: Tensor, hop: int) -> Tensor:
+    ramp = torch.arange(hop, dtype=amplitudes.dtype, device=amplitudes.device) / hop
+    order = torch.arange(1, amplitudes.shape[-1] + 1, dtype=ramp.dtype, device=ramp.device)
+    angle = 2 * math.pi * (sample_phases(phases, frequencies, hop) % 1).to(ramp.dtype)
+    frequency = (frequencies[:, :-1, None] + frequencies.diff()[..., None] * ramp).to(ramp.dtype)
+    fade = ((0.5 - frequency[..., None] * order) / FADE).clamp(0, 1)
+    ends = (fade * torch.sin(angle[..., None] * order)) @ torch.stack([amplitudes[:, :-1], amplitudes[:, 1:]], -1)
+    return torch.lerp(ends[..., 0], ends[..., 1], ramp).flatten(1)

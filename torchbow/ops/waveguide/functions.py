@@ -1,0 +1,78 @@
+"""Delay lines in feedback through a reed or a bow, sample by sample.
+
+Both loops take the same arguments, and return the waves with ``past`` in front, in float64:
+
+- ``controls``: breakpoints ``(..., hops + 1, controls)``, joined by straight lines. Delays are in samples.
+- ``noise``: ``(..., hops * samples a hop)``. It gets no gradient.
+- ``past``: the waves so far, ``(..., lines, memory)``. Delays are held within ``memory - 3``.
+- ``shortest``: the least delay.
+
+A control that is not finite makes all of its item NaN.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbow._devices import wide
+from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, operator, spoiled, uses_kernel
+from torchbow.ops.waveguide import kernels, torch_form
+
+
+def reed_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Tensor:
+    """A bore and a reed. Controls: delay, mouth pressure, noise gain, reed slope, reflection gain, damping."""
+    return _loop(_REED, 1, controls, noise, past, shortest, backend)
+
+
+def bow_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Tensor:
+    """A bowed string. Controls: nut delay, bridge delay, speed, noise gain, friction slope, bridge gain and pole."""
+    return _loop(_BOW, 2, controls, noise, past, shortest, backend)
+
+
+def _loop(
+    loop: Recursion, lines: int, controls: Tensor, noise: Tensor, past: Tensor, shortest: int, backend: Backend
+) -> Tensor:
+    hops, memory = controls.shape[-2] - 1, past.shape[-1]
+    if (
+        hops < 1
+        or controls.shape[-1] != 5 + lines
+        or noise.shape[-1] % hops
+        or past.shape[-2] != lines
+        or not 1 <= shortest <= memory - 3
+    ):
+        raise ValueError(
+            f"controls {tuple(controls.shape)}, noise {tuple(noise.shape)} and past {tuple(past.shape)} do not fit"
+        )
+    batch, (controls, noise, past) = flatten_batch((wide(controls), 2), (noise.detach(), 1), (wide(past), 2))
+    valid = controls.detach().sum((1, 2)).isfinite()
+    # The kernels do not check their indices, so no delay may leave the memory, not even as NaN.
+    delays = controls[..., :lines].nan_to_num().clamp(shortest + 1e-6, memory - 3)
+    controls = torch.cat([delays, controls[..., lines:]], -1)
+    on_kernel = uses_kernel(backend, controls, torch_form_loops=True)
+    waves = loop(controls, noise.to(controls.device), past, shortest, on_kernel=on_kernel)
+    return spoiled(waves, valid).reshape(*batch, *waves.shape[1:])
+
+
+def _recursion(
+    name: str, run: Callable[..., None], undo: Callable[..., None], form: Callable[..., Tensor]
+) -> Recursion:
+    @operator(name, run)
+    def forward(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> Tensor:
+        return past.new_empty(*past.shape[:2], past.shape[2] + noise.shape[1])
+
+    @operator(f"{name}_adjoint", undo)
+    def backward(controls: Tensor, noise: Tensor, waves: Tensor, d_waves: Tensor) -> tuple[Tensor, Tensor]:
+        return controls.new_zeros(controls.shape), waves.new_empty(waves.shape)
+
+    def adjoint(arguments: Sequence[Any], outputs: Sequence[Tensor], gradients: Gradients) -> Gradients:
+        controls, noise, past, _ = arguments
+        d_controls, carried = backward(controls, noise, *outputs, *gradients)
+        return d_controls, None, carried[..., : past.shape[-1]].clone()
+
+    return Recursion(forward, adjoint, form)
+
+
+_REED = _recursion("reed_loop", kernels.reed, kernels.reed_adjoint, torch_form.reed)
+_BOW = _recursion("bow_loop", kernels.bow, kernels.bow_adjoint, torch_form.bow)
