@@ -16,10 +16,10 @@ test: $(VENV)/.installed-test
 wheel: $(VENV)/.installed-test
 	bash .ci/check-wheel $(BIN)/python
 
-# The two peers that go in without their dependencies would otherwise pin old versions of ours.
+# The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
-	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp
-	for name in ops violin alignment phases expression gibbs piano waveguide pitch accompaniment length; do \
+	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw
+	for name in ops ssm violin alignment phases expression gibbs piano waveguide pitch accompaniment length; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

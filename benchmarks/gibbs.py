@@ -47,12 +47,14 @@ def draw_states(y, coefficients, noise, random):
 def plain_sweep(y, timbre, articulation, path, usage, random):
     moves, eye = np.zeros((PRIMITIVES, PRIMITIVES)), np.eye(PRIMITIVES)
     np.add.at(moves, (path[:-1], path[1:]), 1)
-    prior = lm.CONCENTRATION * usage + lm.STICKINESS * eye
+    prior = lm.PRIOR.concentration * usage + lm.PRIOR.stickiness * eye
     tables = np.array([(random.random(int(n)) < c / (c + np.arange(n))).sum() for n, c in zip(moves.flat, prior.flat)])
     tables = tables.reshape(moves.shape)
-    sticky = random.binomial(tables.diagonal(), lm.STICKINESS / prior.diagonal())
-    usage = random.dirichlet(lm.DIVERSITY / PRIMITIVES + tables.sum(0) - sticky) + 1e-100
-    transition = np.array([random.dirichlet(row) for row in lm.CONCENTRATION * usage + lm.STICKINESS * eye + moves])
+    sticky = random.binomial(tables.diagonal(), lm.PRIOR.stickiness / prior.diagonal())
+    usage = random.dirichlet(lm.PRIOR.diversity / PRIMITIVES + tables.sum(0) - sticky) + 1e-100
+    transition = np.array(
+        [random.dirichlet(row) for row in lm.PRIOR.concentration * usage + lm.PRIOR.stickiness * eye + moves]
+    )
     lags, drawn, table = np.stack([np.roll(articulation, k) for k in (1, 2, 3)], 1), [], []
     for k in range(PRIMITIVES):
         x, f, c = lags[path == k], articulation[path == k], timbre[path == k]

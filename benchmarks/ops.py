@@ -1,4 +1,4 @@
-"""The recursions beside plain torch, Pyro and dynamax."""
+"""The recursions beside plain torch, Pyro, dynamax and dDTW."""
 
 import math
 
@@ -86,6 +86,53 @@ def kalman():
     race("the same, torch back end", seconds(lambda: ours("torch"), 10), "Pyro", peer)
 
 
+def kalman_sizes():
+    """Constant parameters, all with gradients."""
+    import pyro.distributions as dist
+
+    def covariance(size):
+        root = torch.randn(size, size).double()
+        return root @ root.T / size + torch.eye(size)
+
+    def ours(y, a, q, h, r, start):
+        return ops.kalman_log_likelihood(y, a, q, h, r, 0 * start[0], a @ start @ a.T + q)
+
+    def pyro(y, a, q, h, r, start):
+        first, noise, sensor = (
+            dist.MultivariateNormal(0 * c[0].detach(), c, validate_args=False) for c in (start, q, r)
+        )
+        return dist.GaussianHMM(first, a.T, noise, h.T, sensor, validate_args=False).log_prob(y)
+
+    sizes = (1, 8, 32, 128)
+    table("Kalman likelihood with gradient, 1,000 frames: times as fast as Pyro", *(f"{m} channels" for m in sizes))
+    for states in (2, 4, 8, 16, 32, 64):
+        ratios = []
+        for channels in sizes:
+            y, h = torch.randn(1000, channels).double(), torch.randn(channels, states).double()
+            a = 0.9 * torch.linalg.qr(torch.randn(states, states).double()).Q
+            model = [x.requires_grad_() for x in (a, covariance(states), h, covariance(channels))]
+            args = y, *model, covariance(states)
+            assert math.isclose(ours(*args).item(), pyro(*args).item(), rel_tol=1e-6)
+            times = [seconds(lambda f=f, args=args: torch.autograd.grad(f(*args), args[1:5]), 3) for f in (ours, pyro)]
+            ratios.append(times[1] / times[0])
+        row(f"{states} states", *ratios)
+
+
+def soft_dtw():
+    from ddtw import SDTW
+
+    x, y = torch.randn(8, 512, 12, requires_grad=True), torch.randn(8, 512, 12)
+    theirs = SDTW(normalization="none", backend="cpu_numba")
+
+    def ours():
+        return ops.soft_dtw(torch.cdist(x, y).square()).distance.mean()
+
+    assert math.isclose(ours().item(), theirs(x, y).item(), rel_tol=1e-4)
+    times = [seconds(lambda f=f: torch.autograd.grad(f(), x), 10) for f in (ours, lambda: theirs(x, y))]
+    speed_table()
+    race("soft DTW with its costs and gradient, 8 × 512 × 512", times[0], "dDTW", times[1])
+
+
 def hmm():
     import pyro.distributions as dist
     from dynamax.hidden_markov_model import hmm_smoother
@@ -112,4 +159,4 @@ def hmm():
 
 
 if __name__ == "__main__":
-    run(oscillator, kalman, hmm)
+    run(oscillator, kalman, kalman_sizes, hmm, soft_dtw)

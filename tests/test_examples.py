@@ -58,3 +58,7 @@ def test_the_python_in_the_docs(page, tmp_path, monkeypatch):
     tensors = [value for value in names.values() if torch.is_tensor(value)]
     assert tensors
     assert all(x.grad.isfinite().all() and x.grad.any() for x in tensors if x.requires_grad and x.is_leaf)
+
+
+def test_machine_modes(example):
+    assert example("machine_modes")["rates"].tolist() == pytest.approx([0.1, 0.35, 0.9], abs=0.03)

@@ -18,6 +18,7 @@ __all__ = [
     "music",
     "ops",
     "pitch",
+    "ssm",
     "synth",
     "transcription",
 ]
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         music,
         ops,
         pitch,
+        ssm,
         synth,
         transcription,
     )

@@ -6,7 +6,6 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchbow._devices import has_float64
 
@@ -14,6 +13,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 HALVES = (torch.float16, torch.bfloat16)
+_SUMS = ("elbo", "log_likelihood")  # results that grow with the length, and would overflow half precision
 
 
 class Layer(nn.Module):
@@ -50,6 +50,15 @@ def _tensors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
     return [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
 
 
+def _lowered(result: Any, dtype: torch.dtype) -> Any:
+    """A tensor or a tuple of them in half precision. Anything else, such as a stream's state, stays."""
+    if hasattr(result, "_fields"):
+        return type(result)(*(x if name in _SUMS else _lowered(x, dtype) for name, x in zip(result._fields, result)))
+    if isinstance(result, tuple) and all(isinstance(x, Tensor) for x in result):
+        return tuple(_lowered(x, dtype) for x in result)
+    return result.to(dtype) if isinstance(result, Tensor) and result.dtype == torch.float32 else result
+
+
 def takes_half(function: Callable[P, R]) -> Callable[P, R]:
     """Raise half-precision arguments to float32. A :class:`Layer` that was cast to their type answers in it."""
 
@@ -61,8 +70,7 @@ def takes_half(function: Callable[P, R]) -> Callable[P, R]:
         result = function(*map(raised, args), **{name: raised(value) for name, value in kwargs.items()})
         if not args or not isinstance(args[0], Layer) or args[0]._cast_to not in halves:
             return result
-        dtype = args[0]._cast_to
-        return tree_map_only(Tensor, lambda x: x.to(dtype) if x.is_floating_point() else x, result)
+        return _lowered(result, args[0]._cast_to)
 
     return wrapper
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch.utils._pytree import tree_leaves
 
-from torchbow import accompaniment, alignment, expression, features, fitting, ops, pitch, synth, transcription
+from torchbow import accompaniment, alignment, expression, features, fitting, ops, pitch, ssm, synth, transcription
 from torchbow.transcription.deep_kernel import DeepKernelGP
 
 RATE = 8000
@@ -101,7 +101,14 @@ def waveguide(kind):
     return Case(lambda: kind(RATE, hop=0.005, lowest_hz=100, highest_hz=400), pitch_and_level)
 
 
+def series(scale, short):
+    return 10 * scale * torch.randn(2, 1 if short else 6, 3), torch.randn(2, 1 if short else 6, 1)
+
+
 CASES = {
+    ssm.SwitchingLDS: Case(lambda: ssm.SwitchingLDS(2, 2, 3, inputs=1, steps=2), series, True, shows_nan=False),
+    ssm.LinearGaussianModel: Case(lambda: ssm.LinearGaussianModel(2, 3, inputs=1), series, True, shows_nan=False),
+    ssm.HiddenMarkovModel: Case(lambda: ssm.HiddenMarkovModel(2, 3), lambda *x: series(*x)[:1], True, shows_nan=False),
     accompaniment.BeatController: Case(accompaniment.BeatController, beats, shows_nan=False),
     pitch.HarmonicEM: Case(lambda: pitch.HarmonicEM(steps=2), spectrum),
     pitch.HarmonicKMeans: Case(lambda: pitch.HarmonicKMeans(steps=2), spectrum),

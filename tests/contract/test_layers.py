@@ -9,6 +9,7 @@ import torchbow
 LAYERS = [
     {"ops"},
     {"features", "music"},
+    {"ssm"},
     {"pitch", "alignment", "expression", "synth", "fitting", "transcription", "accompaniment"},
     {"report", "lightning", "io"},
     {"cli"},

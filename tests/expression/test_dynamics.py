@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchbow.expression import NotePhases, SwitchingDynamics, envelope_phases, gibbs_dynamics
+from torchbow.expression.loudness_model import moving_average
 
 COEFFICIENTS = np.array([[1.4, -0.7, 0.1], [0.3, 0.2, 0.0], [0.9, -0.8, 0.3]])
 NOISE, CENTRES = np.array([0.02, 0.3, 2.0]), np.array([[1.0, 0, 0], [-1, 1, 0], [0, -1, 1]])
@@ -123,3 +124,37 @@ def test_phases_of_a_batch_with_a_very_short_attack_and_no_release():
 
 def test_the_baseline_finds_the_corners_of_three_lines():
     assert [float(x) for x in envelope_phases(stroke(12, 80, 15, 0))] == pytest.approx([0.12, 0.92], abs=0.011)
+
+
+def uneven_phrase(seed):
+    """Notes that differ by their pitch and by chance, under a curve with a subito at every seventh."""
+    random = np.random.default_rng(seed)
+    note = np.repeat(np.arange(40), random.choice([25, 25, 50, 50, 100], 40))
+    pitches, frames = 60 + np.abs(np.cumsum(random.integers(-4, 5, 40)) % 24 - 12), np.arange(len(note))
+    dynamics = -25 + 5 * np.sin(frames / 160 + seed) - 8 * ((note + 1) // 7 % 2)
+    levels = random.normal(0, 2, 128)[pitches] + random.normal(0, 1, 40)
+    given = {"onsets": torch.tensor(np.diff(note, prepend=-1) > 0), "pitches": torch.tensor(pitches[note])}
+    return torch.tensor(dynamics + levels[note] + 0.7 * np.sin(frames / 3)), given, torch.tensor(dynamics)
+
+
+def test_subito_steps_among_uneven_notes():
+    errors = []
+    for loudness, given, dynamics in map(uneven_phrase, range(4)):
+        layer, timbre = SwitchingDynamics(), torch.randn(len(loudness), 3)
+        layer.adapt(loudness, timbre, steps=6, **given)
+        curves = layer(loudness, timbre, **given).dynamics, moving_average(loudness, loudness.isfinite(), 150)
+        errors.append([float((x - dynamics - (x - dynamics).median()).abs().mean().detach()) for x in curves])
+    ours, average = np.mean(errors, 0)
+    assert ours < 0.75 * average
+
+
+def test_timbre_that_drifts_does_not_use_up_the_primitives():
+    loudness, timbre, *_ = from_the_model(2500)
+    drift = torch.randn(3, 2560).double().unfold(1, 61, 1).mean(-1).T * 61**0.5
+    assert 2 <= SwitchingDynamics().adapt(loudness, 0.3 * timbre + drift) <= 5
+
+
+def test_weights_of_the_first_release_load():
+    shapes = {"coefficients": (8, 3), "log_noise": (8,), "timbre_mean": (8, 3), "log_timbre_variance": (8, 3)}
+    shapes |= {"transition_logits": (8, 8), "log_unevenness": (3,)}
+    assert {name: x.shape for name, x in SwitchingDynamics().state_dict().items()} == shapes

@@ -10,6 +10,7 @@ from multiprocessing.reduction import ForkingPickler
 
 import pytest
 import torch
+from lightning_fabric import accelerators as fabric_accelerators
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.accelerators import CUDAAccelerator, MPSAccelerator
 from pytorch_lightning.plugins import MixedPrecision
@@ -125,6 +126,7 @@ def present(monkeypatch):
         accelerator = {"cuda": CUDAAccelerator, "mps": MPSAccelerator}[kind]
         for name, value in {"is_available": True, "auto_device_count": 1, "parse_devices": [0]}.items():
             monkeypatch.setattr(accelerator, name, staticmethod(lambda *_, value=value: value))
+        monkeypatch.setattr(getattr(fabric_accelerators, accelerator.__name__), "is_available", lambda: True)
         for name in ("setup_device", "setup", "teardown"):
             monkeypatch.setattr(accelerator, name, lambda *_: None)
         monkeypatch.setattr(accelerator, "device_name", classmethod(lambda *_: kind), raising=False)

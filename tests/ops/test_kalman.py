@@ -203,3 +203,9 @@ def test_a_model_without_doubt_is_impossible_unless_it_is_met(backend):
     y = torch.tensor([[[2.0], [2.0]], [[2.0], [2.5]]])
     found = kalman_log_likelihood(y, one, zero, one, zero, 2 * one[0], zero, backend=backend)
     assert found.tolist() == [0, -torch.inf]
+
+
+def test_the_fused_smoother_holds_on_unstable_dynamics():
+    args = wide_model(3, 3, 400)
+    args[1] = 1.3 * torch.linalg.qr(args[1]).Q
+    assert_close(kalman_smoother(*args), kalman_smoother(*args, backend="torch"))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ from torchbow.synth.vibrato import vibrato_of
 Method = Literal["default", "paper"]
 
 _SECTION, _MARGIN = 6000, 400  # frames of loudness that are split at once, and their overlap
+_ADAPTING_ROUNDS = 7
 _LONGEST_PAPER = 300  # seconds
 
 
@@ -134,8 +135,10 @@ def analyze(
     meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
     loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4)
     sounding, onsets = (torch.zeros(len(loudness), dtype=torch.bool) for _ in range(2))
-    for span in _frames(notes):
+    keys = torch.zeros(len(loudness), dtype=torch.long)
+    for span, key in zip(_frames(notes), notes.pitches.tolist()):
         sounding[span] = onsets[span][:1] = True
+        keys[span] = key
     sounding, onsets = sounding.to(audio.device), onsets.to(audio.device)
     timbre = principal_components(
         in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2), sounding
@@ -151,7 +154,7 @@ def analyze(
             loudness, timbre, sounding=sounding, onsets=onsets, generator=generator, progress=rest
         ).split
     else:
-        split = _split(loudness, timbre, sounding, onsets, rest)
+        split = _split(loudness, timbre, {"sounding": sounding, "onsets": onsets, "pitches": keys}, rest)
     dynamics, articulation, low, high, primitives = (part.cpu() for part in split)
     split, frames = Split(dynamics + gain_db, articulation, low + gain_db, high + gain_db, primitives), len(dynamics)
 
@@ -198,16 +201,24 @@ def _frames(notes: Notes) -> list[slice]:
     return list(map(slice, starts, stops))
 
 
-def _split(loudness: Tensor, timbre: Tensor, sounding: Tensor, onsets: Tensor, progress: Progress | None) -> Split:
-    """Learn the primitives on the busiest section, and split the sections one by one."""
-    layer, sections = SwitchingDynamics().to(loudness.device), spans(len(loudness), _SECTION)
-    busiest = max(sections, key=lambda span: int(sounding[span].sum()))
-    layer.adapt(loudness[busiest], timbre[busiest], sounding=sounding[busiest], onsets=onsets[busiest])
-    parts, level = [], loudness[sounding].mean()
+def _split(loudness: Tensor, timbre: Tensor, marks: dict[str, Tensor], progress: Progress | None) -> Split:
+    """Learn the primitives on the busiest section, and split the sections one by one.
+
+    This runs on the CPU: one recording is many small steps, between which a GPU would wait for each decision.
+    """
+    loudness, timbre, marks = loudness.cpu(), timbre.cpu(), {name: x.cpu() for name, x in marks.items()}
+    layer, sections = SwitchingDynamics(), spans(len(loudness), _SECTION)
+
+    def within(span: slice) -> dict[str, Any]:
+        return {name: x[span] for name, x in marks.items()}
+
+    busiest = max(sections, key=lambda span: int(marks["sounding"][span].sum()))
+    layer.adapt(loudness[busiest], timbre[busiest], steps=_ADAPTING_ROUNDS, **within(busiest))
+    parts, level = [], loudness[marks["sounding"]].mean()
     for span in reporting(sections, progress):
-        wide = slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN)
-        split = layer(loudness[wide] - level, timbre[wide], sounding=sounding[wide], onsets=onsets[wide])
-        parts.append([part[span.start - wide.start : span.stop - wide.start] for part in split])
+        padded = slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN)
+        split = layer(loudness[padded] - level, timbre[padded], **within(padded))
+        parts.append([part[span.start - padded.start : span.stop - padded.start] for part in split])
     dynamics, articulation, low, high, primitives = map(torch.cat, zip(*parts))
     return Split(dynamics + level, articulation, low + level, high + level, primitives)
 

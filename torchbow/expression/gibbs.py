@@ -10,6 +10,7 @@ from torchbow._tensors import Progress, reporting
 from torchbow.expression import loudness_model as lm
 from torchbow.expression.loudness_model import ORDER, Conjugate, Primitives, Split
 from torchbow.ops import hmm_sample, kalman_sample
+from torchbow.ssm.sticky import draw_chain, gamma_draw
 
 _JUMP_SCALE = 0.05  # dB; the step into a note is Cauchy, so that it is nearly always small but may be anything
 _KEPT = 250  # draws behind the credible band
@@ -33,11 +34,7 @@ class _Dice(NamedTuple):
         return torch.rand(like.shape, generator=self.generator, dtype=torch.float64, device=like.device)
 
     def gamma(self, shape: Tensor) -> Tensor:
-        return torch._standard_gamma(shape.contiguous(), self.generator).clamp(min=1e-100)
-
-    def dirichlet(self, weights: Tensor) -> Tensor:
-        draws = self.gamma(weights)
-        return draws / draws.sum(-1, keepdim=True)
+        return gamma_draw(shape, self.generator)
 
 
 @torch.no_grad()
@@ -89,9 +86,10 @@ def gibbs_dynamics(
     moments = lm.lag_moments((y - dynamics).where(sounding, 0))
     path = (dice.uniform(y) * primitives).long()
     usage, coefficients = y.new_full((primitives,), 1 / primitives), y.new_zeros(primitives, ORDER)
+    prior = lm.PRIOR  # only a start: each sweep draws the concentrations too
     draws, counts, visits = [], [], y.new_zeros(len(y), primitives)
     for sweep in reporting(range(sweeps), progress):
-        usage, log_transition = _draw_transitions(path, usage, dice)
+        prior, usage, log_transition = draw_chain(path, prior, usage, generator)
         drawn = _draw_primitives(
             path[sounding], lm.evidence(moments, timbre)[sounding], coefficients, log_transition, dice
         )
@@ -116,19 +114,6 @@ def gibbs_dynamics(
     split = Split(*(narrow(x, loudness) for x in (mean, y - mean, low, high, visits / len(draws))))
     drawn = Primitives(*(returned(x, loudness.device) for x in drawn))
     return GibbsResult(split, drawn, torch.stack(counts).to(loudness.device))
-
-
-def _draw_transitions(path: Tensor, usage: Tensor, dice: _Dice) -> tuple[Tensor, Tensor]:
-    """The shared weights β and the log transitions, through the table counts of eq. 4.12 to 4.15."""
-    size, eye = len(usage), torch.ones_like(usage).diag()
-    moves = (path[:-1] * size + path[1:]).bincount(minlength=size * size)
-    pair = torch.repeat_interleave(moves)
-    seated = torch.arange(len(pair), device=pair.device) - (moves.cumsum(0) - moves)[pair]
-    prior = (lm.CONCENTRATION * usage + lm.STICKINESS * eye).flatten()[pair]
-    tables = pair.bincount((dice.uniform(pair) * (seated + prior) < prior).double(), size * size).view(size, size)
-    sticky = torch.binomial(tables.diag(), lm.STICKINESS / (lm.STICKINESS + lm.CONCENTRATION * usage), dice.generator)
-    usage = dice.dirichlet(lm.DIVERSITY / size + tables.sum(0) - sticky)
-    return usage, dice.dirichlet(lm.CONCENTRATION * usage + lm.STICKINESS * eye + moves.view(size, size)).log()
 
 
 def _draw_primitives(

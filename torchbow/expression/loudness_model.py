@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torchbow._checks import shape_cure
+from torchbow.ssm.mean_field import Regimes
+from torchbow.ssm.sticky import StickyHDP
 
 ORDER = 3
 MOST_MEMORY = 0.88  # at 10 ms a frame
@@ -20,9 +22,9 @@ MOST_MEMORY = 0.88  # at 10 ms a frame
 # Priors: a ~ N(0, σ² / RIDGE), 1 / σ² ~ Gamma(NOISE_SHAPE, NOISE_RATE), and normal-gamma for the timbre.
 RIDGE, NOISE_SHAPE, NOISE_RATE = 0.01, 2.0, 0.01
 TIMBRE_COUNT, TIMBRE_SHAPE, TIMBRE_RATE = 0.1, 3.0, 1.0
-CONCENTRATION, STICKINESS, DIVERSITY = 2.0, 20.0, 1.0  # α, κ and γ
+PRIOR = StickyHDP(concentration=2.0, stickiness=20.0, diversity=1.0)
 
-_REST_VARIANCE = 30.0
+REST_VARIANCE = 30.0
 
 
 class Split(NamedTuple):
@@ -59,6 +61,16 @@ class Primitives(NamedTuple):
     timbre_mean: Tensor
     timbre_variance: Tensor
     log_transition: Tensor
+
+    def regimes(self) -> Regimes:
+        usage = self.log_transition.logsumexp(0).log_softmax(0)
+        return Regimes(self.coefficients[:, None], self.noise[:, None, None], self.log_transition, usage)
+
+    def timbre_table(self, timbre: Tensor) -> Tensor:
+        """Eq. 5.7's log density of each frame under each primitive, ``(..., frames, K)``."""
+        precision = 1 / self.timbre_variance
+        constants = (2 * math.pi * self.timbre_variance).log() + self.timbre_mean.square() * precision
+        return timbre @ (self.timbre_mean * precision).T - (timbre.square() @ precision.T + constants.sum(-1)) / 2
 
     def log_likelihoods(self, moments: Tensor, timbre: Tensor) -> Tensor:
         """Eq. 5.10, ``(..., frames, K)``, from the second moments of ``(f[t], ..., f[t - 3])``."""
@@ -135,13 +147,14 @@ def articulation_steps(coefficients: Tensor, noise: Tensor, sounding: Tensor, si
     transition = constant.expand(*noise.shape, -1, -1).clone()
     transition[..., 0, :ORDER] = (coefficients * sounding[..., None]).roll(-1, -2)
     return transition, torch.nn.functional.pad(
-        noise.where(sounding, _REST_VARIANCE).roll(-1, -1)[..., None], (0, size - 1)
+        noise.where(sounding, REST_VARIANCE).roll(-1, -1)[..., None], (0, size - 1)
     )
 
 
 def moving_average(loudness: Tensor, sounding: Tensor, frames: int) -> Tensor:
     """The mean over the sounding frames nearby, which is where the paper starts."""
-    both = torch.stack([loudness.where(sounding, 0), sounding.to(loudness.dtype)]).reshape(2, -1, loudness.shape[-1])
-    total, count = torch.nn.functional.avg_pool1d(both, frames // 2 * 2 + 1, 1, frames // 2)
+    both = torch.stack([loudness.where(sounding, 0), sounding.to(loudness.dtype)])
+    sums = torch.nn.functional.pad(both, (frames // 2 + 1, frames // 2)).cumsum(-1)
+    total, count = (sums[..., frames // 2 * 2 + 1 :] - sums[..., : loudness.shape[-1]]) / frames
     overall = both[0].sum(-1, keepdim=True) / both[1].sum(-1, keepdim=True).clamp(min=1)
-    return ((total + 1e-6 * overall) / (count + 1e-6)).reshape(loudness.shape)
+    return (total + 1e-6 * overall) / (count + 1e-6)

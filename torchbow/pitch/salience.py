@@ -18,8 +18,10 @@ _TEETH = (1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31)
 
 def _combs(hz: Tensor, f0_hz: Tensor, emphasis: Tensor) -> Tensor:
     ratio = hz[:, None] / f0_hz
-    distance = torch.stack([(ratio - tooth).abs() for tooth in _TEETH])
-    teeth = ((distance < 0.25) + 0.5 * ((distance >= 0.25) & (distance < 0.75))).sum(0)
+    quarters = (torch.arange(4 * _TEETH[-1] + 4) + 0.5) / 4  # a tooth's weight changes only at quarter harmonics
+    distance = (quarters[:, None] - torch.tensor(_TEETH)).abs()
+    weights = (0.5 * (distance < 0.25) + 0.5 * (distance < 0.75)).sum(1)
+    teeth = weights[(4 * ratio).long().clamp(max=len(weights) - 1)]
     combs = teeth * torch.cos(2 * math.pi * ratio) * emphasis[:, None] / ratio.clamp(min=0.25).sqrt()
     return combs / combs.clamp(min=0).norm(dim=0).clamp(min=1e-9)  # a short window has no bin on a low comb
 

@@ -1,8 +1,8 @@
 """One self-contained page about a performance, for a player and a teacher."""
 
 import base64
+import io
 import math
-import tempfile
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchbow.expression.analysis import Performance
-from torchbow.io.audio import save_audio
 from torchbow.io.files import writing
 from torchbow.io.text import write_table
 from torchbow.music.units import pitch_name
 from torchbow.report.systems import LARGE_SLIP, systems
 from torchbow.report.tables import performance_tables
 
+_MP3_RATE = 24000
+_MP3_OPTIONS = {"b": "64000", "compression_level": "7"}  # the encoder's default search takes six times as long
 _OUT_OF_TUNE = 15  # cents
 _HELP = """<h2>The performance</h2><p class="help">Click a note to hear it. Each bar shows its
 <i class="key attack"></i>attack, <i class="key sustain"></i>sustain and <i class="key release"></i>release, and the
@@ -66,10 +67,17 @@ def write_report(
 
 
 def _mp3(audio: Tensor, sample_rate: int) -> str:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "take.mp3"
-        save_audio(path, audio * (0.9 / max(float(audio.max()), -float(audio.min()), 1e-9)), sample_rate)
-        return base64.b64encode(path.read_bytes()).decode()
+    import av
+
+    gain, encoded = 0.9 / max(float(audio.max()), -float(audio.min()), 1e-9), io.BytesIO()
+    with av.open(encoded, "w", format="mp3") as container:
+        stream = container.add_stream("libmp3lame", rate=_MP3_RATE, options=_MP3_OPTIONS, layout="mono")
+        for block in audio.split(1 << 18):
+            frame = av.AudioFrame.from_ndarray((gain * block)[None].numpy(), format="fltp", layout="mono")
+            frame.sample_rate = sample_rate
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return base64.b64encode(encoded.getvalue()).decode()
 
 
 def _counted(marks: Tensor, noun: str) -> str:

@@ -49,6 +49,8 @@ def smooth(
                         first += half[i, k] * turned[j, k]
                         second += ap[i, k] * kept[j, k]
                     stiffness[i, j], cross[t, i, j] = first, second
+                for j in range(i):  # no observation damps an asymmetry, so unstable dynamics would blow it up
+                    stiffness[j, i] = stiffness[i, j]
         for i in range(n):
             means[t, i] = filtered_means[t, i]
             for j in range(n):

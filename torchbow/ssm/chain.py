@@ -1,0 +1,76 @@
+"""The Markov chain that the hidden Markov model and the switching model share: its E and M steps, and its draws."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow.ops import hmm_log_likelihood, hmm_sample
+from torchbow.ssm.sticky import StickyHDP
+
+STAYING_LOGIT = 4.0  # of a chain that has not learned yet
+OFF = -100.0  # the log weight of a way into a regime that is switched off
+
+_LEAST_COUNT = 0.01  # added to each count, so that no move that was not seen becomes impossible
+
+
+class Visits(NamedTuple):
+    """``q(z)``: its log normaliser ``(B,)``, its marginals ``(B, T, K)``, and the expected moves ``(K, K)``."""
+
+    log_likelihood: Tensor
+    shares: Tensor
+    moves: Tensor
+
+    def by_use(self) -> "Visits":
+        """The regimes numbered from the most used down, which rounding cannot change as it can a start's order."""
+        order = self.shares.sum((0, 1)).argsort(descending=True, stable=True)
+        return self._replace(shares=self.shares[..., order], moves=self.moves[order][:, order])
+
+
+def expected_visits(table: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Tensor | None) -> Visits:
+    """The E step. The expectations are the gradients of the likelihood."""
+    with torch.inference_mode(False), torch.enable_grad():
+        leaves = [x.detach().clone().requires_grad_() for x in (table, log_transition)]
+        total = hmm_log_likelihood(*leaves, log_initial.detach().clone(), lengths=lengths)
+        return Visits(total.detach(), *torch.autograd.grad(total.sum(), leaves))
+
+
+def visits_of(shares: Tensor) -> Visits:
+    """Visits from marginals alone, as if the frames were independent."""
+    return Visits(shares.new_zeros(len(shares)), shares, (shares[:, :-1].mT @ shares[:, 1:]).sum(0))
+
+
+def maximised_chain(visits: Visits, prior: StickyHDP | None, used: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The M step: log transitions and log initial probabilities, of the regimes that are ``used``."""
+    if prior is None:
+        overall = visits.shares.sum((0, 1))
+        moves, initial = visits.moves, visits.shares[:, 0].sum(0) + overall / overall.sum()
+    else:
+        initial = prior.usage_after(visits.moves)
+        moves = visits.moves + prior.pseudo_counts(initial)
+    logs = ((counts + _LEAST_COUNT).log() for counts in (moves, initial))
+    log_transition, log_initial = (x if used is None else x.where(used, OFF) for x in logs)
+    return log_transition.log_softmax(-1), log_initial.log_softmax(-1)
+
+
+def closest_pairs(visits: Visits, table: Tensor, used: Tensor) -> list[tuple[int, int]]:
+    """Pairs of regimes in use, first those in which the second explains the frames of the first at least loss."""
+    explained = visits.shares.flatten(0, 1).T @ table.flatten(0, 1)
+    losses, kept = (explained.diag()[:, None] - explained).tolist(), used.nonzero()[:, 0].tolist()
+    return sorted(((k, j) for k in kept for j in kept if k != j), key=lambda pair: losses[pair[0]][pair[1]])
+
+
+def merged(visits: Visits, used: Tensor, source: int, target: int) -> tuple[Visits, Tensor]:
+    """The visits, and the regimes in use, once one regime has been given to another."""
+    numbers = torch.arange(len(used), device=used.device)
+    mapping = (numbers.masked_fill(numbers == source, target)[:, None] == numbers).to(visits.shares.dtype)
+    visits = visits._replace(shares=visits.shares @ mapping, moves=mapping.T @ visits.moves @ mapping)
+    return visits, used & (numbers != source)
+
+
+def draw_path(
+    log_transition: Tensor, log_initial: Tensor, shape: torch.Size, generator: torch.Generator | None
+) -> Tensor:
+    """Regimes ``(..., T)`` from the chain alone: the posterior of frames that say nothing."""
+    nothing = log_initial.new_zeros(*shape, log_initial.shape[-1])
+    return hmm_sample(nothing, log_transition, log_initial, generator=generator)

@@ -1,0 +1,100 @@
+"""What the linear and the switching model both do: learn, draw and forecast."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchbow._checks import Samples
+from torchbow._devices import narrow
+from torchbow._precision import full_precision
+from torchbow._tensors import Progress
+from torchbow.ops import Smoothed
+from torchbow.ops.bridge import flatten_batch
+from torchbow.ssm.data import Data, covariates_of, make_data, training_data
+from torchbow.ssm.learning import climbed, pruned
+from torchbow.ssm.prediction import Forecast, Trajectory, moments_ahead, simulate
+from torchbow.ssm.starting import first_belief
+from torchbow.ssm.sticky import StickyHDP
+from torchbow.ssm.system import System, SystemModule
+
+
+class DynamicalModel(SystemModule):
+    """Base of the models with a continuous state.
+
+    Observations are ``(..., T, M)``, in which a NaN is one missing value. Control inputs are ``(..., T, U)``:
+    row ``t`` acts on the observation at ``t`` and on the step after it. ``lengths`` are the frames in use of a
+    padded batch.
+    """
+
+    prior: StickyHDP | None = None
+
+    def _data(self, observations: Tensor, inputs: Tensor | None, lengths: Tensor | None) -> Data:
+        return make_data(observations, inputs, lengths, self.channels, self.inputs)
+
+    def _posterior(self, system: System, data: Data) -> tuple[Tensor, Smoothed]:
+        """Each frame's regime probabilities, and the states with the (bound on the) log-likelihood."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    @full_precision
+    def fit(
+        self,
+        observations: Samples,
+        inputs: Samples | None = None,
+        *,
+        lengths: Tensor | None = None,
+        steps: int = 100,
+        progress: Progress | None = None,
+    ) -> Tensor:
+        """Learn every parameter from scratch by EM, in at most ``steps`` rounds after the start.
+
+        The result depends on the data alone. Returns the (bound on the) log-likelihood after each round.
+        """
+        data = training_data(observations, inputs, lengths, self.channels, self.inputs, self.transition.device)
+        belief = first_belief(data, *self.transition_bias.shape, self.prior)
+        belief, bounds = climbed(belief, data, self.prior, max(steps, 1), progress)
+        if self.prior is not None:
+            belief, more = climbed(pruned(belief, data, self.prior), data, self.prior, steps - len(bounds))
+            bounds += more
+        self._take(belief.system)
+        return torch.tensor(bounds, dtype=torch.float64)
+
+    def sample(
+        self,
+        frames: int,
+        shape: Sequence[int] = (),
+        *,
+        inputs: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Trajectory:
+        """Draw sequences of ``frames``, with the leading axes ``shape`` and those of ``inputs``."""
+        system = self._system()
+        covariates = covariates_of(inputs, frames, self.inputs, system.noise)
+        batch, (covariates, _) = flatten_batch((covariates, 2), (covariates.new_empty(shape), 0))
+        observations, states, regimes = simulate(system, covariates, generator)
+        floats = (narrow(x, self.emission).reshape(*batch, *x.shape[1:]) for x in (observations, states))
+        return Trajectory(*floats, regimes.reshape(*batch, frames).to(self.emission.device))  # type: ignore[call-arg]
+
+    @full_precision
+    def forecast(
+        self,
+        observations: Tensor,
+        horizon: int,
+        inputs: Tensor | None = None,
+        *,
+        lengths: Tensor | None = None,
+    ) -> Forecast:
+        """The ``horizon`` frames after each item's last. ``inputs`` must reach that far: ``(..., T + horizon, U)``."""
+        if horizon < 1:
+            raise ValueError(f"the horizon is a number of frames, at least one, not {horizon}")
+        system, frames = self._system(), observations.shape[-2]
+        covariates = covariates_of(inputs, frames + horizon, self.inputs, system.noise)
+        data = self._data(observations, None if inputs is None else inputs[..., :frames, :], lengths)
+        shares, states = self._posterior(system, data)
+
+        items, last = torch.arange(len(shares), device=shares.device), data.inside.sum(1) - 1
+        ahead = last[:, None] + torch.arange(horizon + 1, device=last.device)
+        covariates = covariates.expand(*data.batch, -1, -1).reshape(len(items), *covariates.shape[-2:])
+        now = (x[items, last] for x in (shares, states.means, states.covariances))
+        return Forecast(*map(data.restored, moments_ahead(system, *now, covariates[items[:, None], ahead])))

@@ -1,0 +1,103 @@
+"""A start for EM that needs no luck.
+
+One linear system is fitted first, from principal components. Its states are cut into windows, and the windows are
+clustered by the dynamics that explain them. That is done for several lengths of window, and the best goes on.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from torchbow.ops import Smoothed
+from torchbow.ssm.chain import visits_of
+from torchbow.ssm.data import Data
+from torchbow.ssm.guessing import guess_regimes
+from torchbow.ssm.learning import Belief, climbed, expected, maximised_dynamics
+from torchbow.ssm.mean_field import Regimes, States, step_moments, steps_of
+from torchbow.ssm.sticky import StickyHDP
+
+_DOUBT = 0.05  # variance of the first guess of the states, whose own variance is one
+_POOLED_ROUNDS, _TRIAL_ROUNDS, _GUESSES = 12, 5, 4
+_WINDOWS = (5, 12, 30, 75)  # frames
+_RESTARTS, _REASSIGNMENTS = 16, 15
+
+
+def first_belief(data: Data, regimes: int, size: int, prior: StickyHDP | None) -> Belief:
+    states = _principal_states(data, size)
+    everywhere = data.inside[..., None].to(data.y.dtype)
+    pooled, _ = climbed(_unfitted(states, everywhere), data, None, _POOLED_ROUNDS)
+    if regimes == 1:
+        return pooled
+    means = pooled.states.smoothed.means
+    steps = steps_of(means, data.covariates, data.stepped(), size, size).cpu()
+    generator = torch.Generator().manual_seed(0)
+    trials = []
+    for window in _WINDOWS:
+        if window == _WINDOWS[0] or 2 * regimes * window <= data.inside.sum():
+            shares = _clustered(steps, window, regimes, size, generator).to(means.device) * everywhere
+            trials.append(_tried(_unfitted(pooled.states, shares), data, prior))
+            trials = [max(trials, key=lambda belief: belief.bound)]
+    return trials[0]._replace(visits=trials[0].visits.by_use())
+
+
+def _tried(belief: Belief, data: Data, prior: StickyHDP | None) -> Belief:
+    """EM hardly moves the edges of the windows, so in between the regimes are guessed afresh."""
+    belief, _ = climbed(belief, data, prior, _TRIAL_ROUNDS)
+    fresh = expected(belief.system, data, guess_regimes(belief.system, data, _GUESSES), belief.used)
+    return max((climbed(start, data, prior, _TRIAL_ROUNDS)[0] for start in (belief, fresh)), key=lambda b: b.bound)
+
+
+def _unfitted(states: States, shares: Tensor) -> Belief:
+    used = torch.ones(shares.shape[-1], dtype=torch.bool, device=shares.device)
+    return Belief(None, states, visits_of(shares), used, -math.inf)  # type: ignore[arg-type]
+
+
+def _principal_states(data: Data, size: int) -> States:
+    """The leading components of each frame with its next few, which reveal states that one frame cannot."""
+    mean, variance = data.channel_moments()
+    standard = _bridged((data.y - mean) * variance.rsqrt())
+    lags = math.ceil(2 * size / data.y.shape[-1])
+    stacked = pad(standard, (0, 0, 0, lags - 1)).unfold(1, lags, 1).flatten(2) * data.inside[..., None]
+    cov = stacked.flatten(0, 1).T @ stacked.flatten(0, 1) / data.inside.sum()
+    variances, axes = (x[..., -size:].to(cov.device) for x in torch.linalg.eigh(cov.cpu()))
+    means = stacked @ axes * (variances.clamp(min=0) + 1e-6).rsqrt()
+    covs = _DOUBT * torch.ones_like(means).diag_embed()
+    smoothed = Smoothed(means.new_zeros(len(means)), means, covs, 0 * covs[:, 1:])
+    return States(
+        smoothed, step_moments(smoothed, data.covariates, data.stepped(), size, size), smoothed.log_likelihood
+    )
+
+
+def _bridged(y: Tensor) -> Tensor:
+    """A missing value takes the mean of its neighbours in time, or else zero."""
+    before, after = pad(y[:, :-1], (0, 0, 1, 0), value=math.nan), pad(y[:, 1:], (0, 0, 0, 1), value=math.nan)
+    return y.where(~y.isnan(), torch.stack([before, after]).nanmean(0)).nan_to_num()
+
+
+def _clustered(steps: Tensor, window: int, regimes: int, size: int, generator: torch.Generator) -> Tensor:
+    """Each frame's regime, one-hot, by k-means++ in which a cluster is a regression. All restarts run at once."""
+    batch, frames, width = steps.shape
+    cut = pad(steps, (0, 0, 0, -frames % window)).view(-1, window, width)
+    moments = cut.mT @ cut
+    counts = moments[:, 2 * size, 2 * size]
+
+    def costs(members: Tensor) -> Tensor:
+        """From clusters ``(restarts, K, windows)`` to minus the log density of each window in each."""
+        weights, covs = maximised_dynamics(torch.tensordot(members, moments, 1) + moments.sum(0) / counts.sum(), size)
+        forms, constants = Regimes(weights, covs, counts, counts).quadratic_forms()
+        return forms.flatten(-2) @ moments.flatten(1).T / 2 - constants[..., None] * counts
+
+    seeds = torch.multinomial(counts.expand(_RESTARTS, -1), 1, generator=generator)
+    for _ in range(regimes - 1):
+        worst = costs(one_hot(seeds, len(counts)).to(steps)).amin(1)
+        excess = (worst / counts.clamp(min=1)).where(counts > 0, math.inf)
+        excess = (excess - excess.amin(1, keepdim=True)).nan_to_num(posinf=0) * counts + 1e-9
+        seeds = torch.cat([seeds, torch.multinomial(excess, 1, generator=generator)], 1)
+    members = one_hot(seeds, len(counts)).to(steps)
+    for _ in range(_REASSIGNMENTS):
+        lowest, labels = costs(members).min(1)
+        members = one_hot(labels, regimes).mT.to(steps)
+    best = members[lowest.sum(1).argmin()].T
+    return best.view(batch, -1, regimes).repeat_interleave(window, 1)[:, :frames]
