@@ -36,10 +36,10 @@ def wide(x: Tensor) -> Tensor:
     return x.to(wide_device(x.device)).double()
 
 
-def narrow(x: Tensor, like: Tensor) -> Tensor:
-    """The way back from :func:`wide`. It always copies, so the result may be edited in place."""
+def narrow(x: Tensor, like: Tensor, *, copy: bool = True) -> Tensor:
+    """The way back from :func:`wide`. A copy may be edited in place, though a gradient needs the original."""
     dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
-    return x.to(dtype, copy=True).to(like.device)
+    return x.to(dtype, copy=copy).to(like.device)
 
 
 def returned(x: Tensor, device: torch.device) -> Tensor:

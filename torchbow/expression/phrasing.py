@@ -34,7 +34,7 @@ _NEARBY, _RIPPLE_FRAMES, _LEAST_RIPPLE = 60, 3.0, 0.05  # frames round which it 
 
 
 class Strokes(NamedTuple):
-    """What the rounds share: the loudness less the shared shape, its noise ``(B, 1)``, and each frame's note's length."""
+    """What the rounds share: the loudness less the shared shape, its noise ``(B, 1)``, and the notes' lengths."""
 
     levels: Tensor
     ripple: Tensor
@@ -43,7 +43,7 @@ class Strokes(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """The states after a round, and for the next: the variance of each step, and the pitches' offsets with their trend."""
+    """The states after a round, and for the next: each step's variance, and the pitches' offsets and their trend."""
 
     states: Smoothed
     steps: Tensor
@@ -77,7 +77,7 @@ def refined(last: Outline | None, frames: Frames, strokes: Strokes, unevenness: 
     zero, once = torch.zeros_like(strokes.levels), frames.first()
     steps, offsets, trend = last[1:] if last else (_WALK + _FIRST_JUMP * (zero + frames.entering), zero, zero)
     variances = {DYNAMICS: steps, SLOPE: BEND * bend, NOTE: unevenness * frames.entering}
-    first = {DYNAMICS: _FIRST_DYNAMICS, SLOPE: _FIRST_SLOPE, NOTE: unevenness}
+    first: dict[int, Tensor | float] = {DYNAMICS: _FIRST_DYNAMICS, SLOPE: _FIRST_SLOPE, NOTE: unevenness}
     model = Model(
         y=(strokes.levels - offsets).where(frames.sounding, torch.nan)[..., None],
         transition=strokes.transition,

@@ -1,5 +1,6 @@
 """A performance as the loudness models take it."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -35,7 +36,7 @@ class Frames(NamedTuple):
         sums = values.new_zeros(len(values), count).scatter_add(1, groups, values * self.sounding)
         return sums.gather(1, groups)
 
-    def vector(self, size: int, entries: dict[int, Tensor | float]) -> Tensor:
+    def vector(self, size: int, entries: Mapping[int, Tensor | float]) -> Tensor:
         """``(B, T, size)`` from those of its entries that are not zero."""
         zero = torch.zeros_like(self.loudness)
         return torch.stack([zero + entries[k] if k in entries else zero for k in range(size)], -1)

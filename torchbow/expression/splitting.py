@@ -42,12 +42,16 @@ def sequences(frames: Frames, outline: phrasing.Outline, swelling: Tensor) -> Se
     doubt = frames.mean(outline.states.covariances[..., phrasing.DYNAMICS, phrasing.DYNAMICS])
     kept = SWELL_MEMORY * (~frames.entering).to(rest.dtype)
     lags = {(lag, lag - 1): 1.0 for lag in range(1, ORDER)}
-    steps = {
+    steps: dict[int, Tensor | float] = {
         ARTICULATION: REST_VARIANCE,
         SWELL: swelling * (1 - kept.square()),
         CORRECTION: doubt * (1 - _CORRECTION_MEMORY**2),
     }
-    first = {**dict.fromkeys(range(ORDER), REST_VARIANCE), SWELL: swelling, CORRECTION: doubt}
+    first: dict[int, Tensor | float] = {
+        **dict.fromkeys(range(ORDER), REST_VARIANCE),
+        SWELL: swelling,
+        CORRECTION: doubt,
+    }
     shared = Model(
         y=rest.where(frames.sounding, torch.nan)[..., None],
         transition=frames.matrix(_SIZE, {**lags, (SWELL, SWELL): kept, (CORRECTION, CORRECTION): _CORRECTION_MEMORY}),

@@ -34,7 +34,11 @@ _LIBRARY = torch.library.Library("torchbow", "FRAGMENT")
 _THREAD_WORK = 20_000  # elements; below this, starting threads costs more than it saves
 
 # Reordering sums lets loops vectorise. The flags that assume away NaN and infinity stay off.
-_NUMBA_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+_NUMBA_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -157,6 +161,7 @@ class Recursion:
             A result that was not used has the gradient None.
         torch_form: The same results from the same arguments, in plain torch.
         results: How many of the outputs are results. The others are what the adjoint needs.
+        reads_outputs: False if the adjoint needs none of them, so that none is kept.
     """
 
     def __init__(
@@ -164,9 +169,12 @@ class Recursion:
         forward: Any,
         adjoint: Callable[[Sequence[Any], Sequence[Tensor], Gradients], Gradients],
         torch_form: Callable[..., Any],
+        *,
         results: int = 1,
+        reads_outputs: bool = True,
     ) -> None:
         self.forward, self.adjoint, self.torch_form, self.results = forward, adjoint, torch_form, results
+        self.reads_outputs = reads_outputs
         # A compiled or exported graph holds the operator alone, so that must know its gradient too.
         torch.library.register_autograd(forward, self.backward, setup_context=self.keep, lib=_LIBRARY)
 
@@ -179,7 +187,7 @@ class Recursion:
     def keep(self, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
         tensors, outputs = [x for x in inputs if isinstance(x, Tensor)], _as_tuple(output)
         ctx.constants, ctx.tensor_count = tuple(inputs[len(tensors) :]), len(tensors)
-        ctx.save_for_backward(*tensors, *outputs)
+        ctx.save_for_backward(*tensors, *(outputs if self.reads_outputs else ()))
         ctx.mark_non_differentiable(*outputs[self.results :])
         ctx.set_materialize_grads(False)
 

@@ -30,9 +30,9 @@ class Visits(NamedTuple):
 def expected_visits(table: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Tensor | None) -> Visits:
     """The E step. The expectations are the gradients of the likelihood."""
     with torch.inference_mode(False), torch.enable_grad():
-        leaves = [x.detach().clone().requires_grad_() for x in (table, log_transition)]
-        total = hmm_log_likelihood(*leaves, log_initial.detach().clone(), lengths=lengths)
-        return Visits(total.detach(), *torch.autograd.grad(total.sum(), leaves))
+        table, log_transition = (x.detach().clone().requires_grad_() for x in (table, log_transition))
+        total = hmm_log_likelihood(table, log_transition, log_initial.detach().clone(), lengths=lengths)
+        return Visits(total.detach(), *torch.autograd.grad(total.sum(), (table, log_transition)))
 
 
 def visits_of(shares: Tensor) -> Visits:

@@ -52,7 +52,8 @@ class DynamicalModel(SystemModule):
         The result depends on the data alone. Returns the (bound on the) log-likelihood after each round.
         """
         data = training_data(observations, inputs, lengths, self.channels, self.inputs, self.transition.device)
-        belief = first_belief(data, *self.transition_bias.shape, self.prior)
+        regimes, states = self.transition_bias.shape
+        belief = first_belief(data, regimes, states, self.prior)
         belief, bounds = climbed(belief, data, self.prior, max(steps, 1), progress)
         if self.prior is not None:
             belief, more = climbed(pruned(belief, data, self.prior), data, self.prior, steps - len(bounds))
@@ -96,5 +97,6 @@ class DynamicalModel(SystemModule):
         items, last = torch.arange(len(shares), device=shares.device), data.inside.sum(1) - 1
         ahead = last[:, None] + torch.arange(horizon + 1, device=last.device)
         covariates = covariates.expand(*data.batch, -1, -1).reshape(len(items), *covariates.shape[-2:])
-        now = (x[items, last] for x in (shares, states.means, states.covariances))
-        return Forecast(*map(data.restored, moments_ahead(system, *now, covariates[items[:, None], ahead])))
+        share, mean, covariance = (x[items, last] for x in (shares, states.means, states.covariances))
+        moments = moments_ahead(system, share, mean, covariance, covariates[items[:, None], ahead])
+        return Forecast(*map(data.restored, moments))

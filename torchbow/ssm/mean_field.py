@@ -176,7 +176,7 @@ def _averaged_step(form: Tensor, size: int, reach: int, covariates: Tensor) -> _
 
 def _joined(shared: Model, step: _Step, active: Tensor) -> Model:
     """The linear Gaussian model whose posterior is ``q(x)``."""
-    states, (batch, frames, size, reach) = shared.initial_mean.shape[-1], step.transition.shape
+    states, (frames, size, reach) = shared.initial_mean.shape[-1], step.transition.shape[1:]
     rows = (torch.arange(states, device=active.device) < size) & active[..., None]
 
     def filled(common: Tensor, own: Tensor) -> Tensor:

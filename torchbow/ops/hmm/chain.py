@@ -78,8 +78,9 @@ class Chain(NamedTuple):
 
     def as_probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
         """Emissions (the first with the initial weights), transitions, and each frame's log scale."""
-        first = self.emission[:, :1] + self.initial[:, None]
-        logs = torch.cat([first, self.emission[:, 1:]], 1).clamp_min_(IMPOSSIBLE)
+        logs = self.emission + torch.zeros_like(self.initial[:, None])  # under vmap, as mapped as either
+        logs[:, 0] += self.initial
+        logs.clamp_min_(IMPOSSIBLE)
         peaks, top = logs.detach().amax(-1, keepdim=True), self.weights.detach().amax()
         return logs.sub_(peaks).exp_(), (self.weights - top).exp(), peaks + top
 

@@ -59,7 +59,7 @@ def hmm_posteriors(
     if may_fuse and chain.connected():
         likelihoods, gains, scales = chain.as_probabilities()
         posteriors = _connected_posteriors(likelihoods, gains, scales, chain.lengths)
-        return narrow(posteriors, log_emission).reshape(*batch, *log_emission.shape[-2:])
+        return narrow(posteriors, log_emission, copy=False).reshape(*batch, *log_emission.shape[-2:])
     logs = _messages(chain, backend) + chain.emission + chain.flip(_messages(chain.backwards(), backend))
     possible = logs[:, 0].amax(-1) > IMPOSSIBLE / 2
     posteriors = spoiled(logs.clamp(min=IMPOSSIBLE).softmax(-1), chain.valid() & possible)

@@ -43,6 +43,38 @@ def _are_covariances(covs: ndarray, size: tuple[int, ...]) -> bool:
 
 
 @kernel
+def _row_products(left: ndarray, right: ndarray, out: ndarray) -> None:
+    """``out = left @ right.T`` for large square matrices, in tiles that load each row once for several sums."""
+    n = len(out)
+    for i in range(0, n, 2):
+        h = min(i + 1, n - 1)
+        for j in range(0, n, 4):
+            j = min(j, n - 4)
+            a = b = c = d = e = f = g = z = 0.0
+            for k in range(n):
+                upper, lower = left[i, k], left[h, k]
+                a, e = a + upper * right[j, k], e + lower * right[j, k]
+                b, f = b + upper * right[j + 1, k], f + lower * right[j + 1, k]
+                c, g = c + upper * right[j + 2, k], g + lower * right[j + 2, k]
+                d, z = d + upper * right[j + 3, k], z + lower * right[j + 3, k]
+            out[i, j], out[i, j + 1], out[i, j + 2], out[i, j + 3] = a, b, c, d
+            out[h, j], out[h, j + 1], out[h, j + 2], out[h, j + 3] = e, f, g, z
+
+
+@kernel
+def _product(left: ndarray, s: int, right: ndarray, t: int, out: ndarray, size: tuple[int, ...]) -> None:
+    """``out[0] = left[s] @ right[t].T``. For small matrices, a view would cost more than the product."""
+    if not len(size):
+        _row_products(left[s], right[t], out[0])
+    for i in range(len(size)):
+        for j in range(len(size)):
+            value = 0.0
+            for k in range(len(size)):
+                value += left[s, i, k] * right[t, j, k]
+            out[0, i, j] = value
+
+
+@kernel
 def run_filter(
     y: ndarray,
     transition: ndarray,
@@ -60,28 +92,22 @@ def run_filter(
 ) -> None:
     """``tape[t, m]`` keeps ``u = P h``, ``1 / s`` and the innovation ``v`` of each update, for the adjoint."""
     n = len(size) or means.shape[1]
-    ap = np.empty((n, n))
+    half, whole = np.empty((1, n, n)), np.empty((1, n, n))
     means[0] = initial_mean
     covs[0] = (initial_cov + initial_cov.T) / 2
     total = 0.0
     for t in range(len(y)):
         if t > 0:
             ta, tq = min(t, len(transition)) - 1, min(t, len(process_cov)) - 1
+            _product(transition, ta, covs, t - 1, half, size)
+            _product(half, 0, transition, ta, whole, size)
             for i in range(n):
                 mean = bias[min(t, len(bias)) - 1, i]
                 for j in range(n):
                     mean += transition[ta, i, j] * means[t - 1, j]
-                    value = 0.0
-                    for k in range(n):
-                        value += transition[ta, i, k] * covs[t - 1, j, k]
-                    ap[i, j] = value
                 means[t, i] = mean
-            for i in range(n):
                 for j in range(i + 1):
-                    value = (process_cov[tq, i, j] + process_cov[tq, j, i]) / 2
-                    for k in range(n):
-                        value += ap[i, k] * transition[ta, j, k]
-                    covs[t, i, j] = covs[t, j, i] = value
+                    covs[t, i, j] = covs[t, j, i] = whole[0, i, j] + (process_cov[tq, i, j] + process_cov[tq, j, i]) / 2
         th, tr = min(t, len(emission) - 1), min(t, len(noise) - 1)
         for m in range(y.shape[1]):
             s, v = noise[tr, m], y[t, m]
@@ -136,7 +162,7 @@ def filter_adjoint(
     """Undo each update and prediction in turn. ``dx`` and ``dp`` end as the initial state's gradients."""
     n, g = len(size) or means.shape[1], d_log_likelihood[0]
     x, du = np.empty(n), np.empty(n)
-    p, turned, dpa, adp = np.empty((n, n)), np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
+    p, turned, half, whole = np.empty((n, n)), np.empty((1, n, n)), np.empty((1, n, n)), np.empty((1, n, n))
     for t in range(len(means) - 1, -1, -1):
         for i in range(n):
             x[i] = means[t, i]
@@ -168,11 +194,11 @@ def filter_adjoint(
             for i in range(n):
                 du[i] += ds * emission[th, m, i]
             for i in range(n):
-                value = ds * tape[t, m, i] - dv * x[i]
-                dx[i] -= dv * emission[th, m, i]
+                value, own, weight = ds * tape[t, m, i] - dv * x[i], du[i], emission[th, m, i]
+                dx[i] -= dv * weight
                 for j in range(n):
                     value += p[i, j] * du[j]
-                    dp[i, j] += (du[i] * emission[th, m, j] + du[j] * emission[th, m, i]) / 2
+                    dp[i, j] += (own * emission[th, m, j] + du[j] * weight) / 2
                 d_emission[th, m, i] += value
         if t == 0:
             break
@@ -182,24 +208,18 @@ def filter_adjoint(
             d_bias[min(t, len(bias)) - 1, i] += dx[i]
             for j in range(n):
                 d_process_cov[tq, i, j] += dp[i, j]
-                turned[i, j] = transition[ta, j, i]
-        for i in range(n):
-            for j in range(n):
-                value = 0.0
-                for k in range(n):
-                    value += dp[i, k] * turned[j, k]
-                dpa[i, j] = adp[j, i] = value
+                turned[0, i, j], whole[0, i, j] = transition[ta, j, i], dp[i, j]
+        _product(whole, 0, turned, 0, half, size)  # dP A
+        _product(half, 0, covs, t - 1, whole, size)
         for i in range(n):
             mean = 0.0
             for j in range(n):
-                mean += turned[i, j] * du[j]
-                value = 0.0
-                for k in range(n):
-                    value += dpa[i, k] * covs[t - 1, j, k]
-                d_transition[ta, i, j] += 2 * value + du[i] * means[t - 1, j]
+                mean += turned[0, i, j] * du[j]
+                d_transition[ta, i, j] += 2 * whole[0, i, j] + du[i] * means[t - 1, j]
             dx[i] = mean
+            for j in range(i):
+                half[0, i, j], half[0, j, i] = half[0, j, i], half[0, i, j]
+        _product(half, 0, turned, 0, whole, size)  # Aᵀ dP A
+        for i in range(n):
             for j in range(i + 1):
-                value = 0.0
-                for k in range(n):
-                    value += turned[i, k] * adp[j, k]
-                dp[i, j] = dp[j, i] = value
+                dp[i, j] = dp[j, i] = whole[0, i, j]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbow._checks import warn, with_time_axis
 from torchbow._devices import known, narrow, wide
 from torchbow._tensors import length_mask
-from torchbow.ops.bridge import flatten_batch, spoiled
+from torchbow.ops.bridge import flatten_batch, is_differentiated, spoiled
 from torchbow.ops.kalman.model import LEAST_PIVOT, Model, is_covariance, ldl, symmetric
 
 Missing = Literal["frame", "channel"]
@@ -86,12 +86,13 @@ def make_problem(
 
     y = (y if offset is None else y - offset).where(seen, 0)
     finite = (y.detach().sum((-2, -1)) + emission.detach().sum((-3, -2, -1))).isfinite()
-    valid = finite & is_covariance(observation_cov).all(-1)
-    y, emission, noise = _decorrelated(y, seen, emission, observation_cov, missing)
-    aside = y.new_zeros(())
-    if _can_collapse(emission, noise, seen):
-        y, emission, noise, aside = _collapsed(y, seen[..., 0], emission, noise)
-        seen = seen[..., :1]
+    collapsed = _collapsed(y, seen, emission, observation_cov)
+    if collapsed is None:
+        valid, aside = finite & is_covariance(observation_cov).all(-1), y.new_zeros(())
+        y, emission, noise = _decorrelated(y, seen, emission, observation_cov)
+    else:
+        (y, emission, aside), valid, seen = collapsed, finite, seen[..., :1]
+        noise = torch.ones_like(emission[..., 0])
     parts = (y.where(seen, torch.nan), 2), (transition, 3), (bias, 2), (process_cov, 3), (emission, 3), (noise, 2)
     batch, (*flat, valid, aside) = flatten_batch(*parts, (mean, 1), (cov, 2), (valid, 0), (aside, 0))
     return Problem(Model(*flat), valid, aside, batch, observations)
@@ -128,7 +129,7 @@ def _seen(y: Tensor, missing: Missing) -> Tensor:
     if missing == "channel" or y.shape[-1] == 1:
         return present
     whole = present.all(-1, keepdim=True)
-    if y.device.type == "cpu" and known((~whole.any((-2, -1)) & present.any((-2, -1))).any()):
+    if _seen_to_hold((~whole.any((-2, -1)) & present.any((-2, -1))).any()):
         warn('every frame has a NaN, so nothing is observed: pass missing="channel" to use the other values')
     return whole
 
@@ -139,47 +140,59 @@ def _cleared(parameter: Tensor, used: Tensor, own: int) -> Tensor:
     return parameter.where(used.reshape(*used.shape, *[1] * own), 0)
 
 
-def _decorrelated(
-    y: Tensor, seen: Tensor, emission: Tensor, cov: Tensor, missing: Missing
-) -> tuple[Tensor, Tensor, Tensor]:
+def _decorrelated(y: Tensor, seen: Tensor, emission: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Observations, emission and variances of channels that each hold only what the earlier ones do not."""
-    if y.shape[-1] == 1:
-        return y, emission, cov[..., 0]
+    variances = cov.diagonal(0, -2, -1)
+    if y.shape[-1] == 1 or (not is_differentiated(cov) and _seen_to_hold(cov == variances.diag_embed())):
+        return y, emission, variances
     eye = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-    if missing == "channel" and not (y.device.type == "cpu" and known(seen.all())):
+    if not _in_whole_frames(seen):
         cov = cov.where(seen[..., None] & seen[..., None, :], eye)
-    mixing, noise = _factored(cov)
+    root = _safe_root(cov)
+    if root is None:
+        mixing, noise = ldl(cov)
+    else:
+        deviations = root.diagonal(0, -2, -1)
+        mixing, noise = root / deviations[..., None, :], deviations.square()
     unmixing = torch.linalg.solve_triangular(mixing, eye, upper=False)
     return _applied(unmixing, y), unmixing @ emission, noise
 
 
-def _factored(cov: Tensor) -> tuple[Tensor, Tensor]:
-    """As :func:`ldl`, but through LAPACK where the matrices are seen to allow it."""
-    if cov.device.type == "cpu":
-        root, failed = torch.linalg.cholesky_ex(symmetric(cov))
-        deviations = root.diagonal(0, -2, -1)
-        if known((failed == 0).all() & (deviations.square() > LEAST_PIVOT * cov.diagonal(0, -2, -1)).all()):
-            return root / deviations[..., None, :], deviations.square()
-    return ldl(cov)
+def _collapsed(y: Tensor, seen: Tensor, emission: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Trade many constant channels for as few as there are states, if that is safe (Jungbacker and Koopman 2015).
 
-
-def _can_collapse(emission: Tensor, noise: Tensor, seen: Tensor) -> bool:
-    """Whether many constant channels can be traded for as few as there are states. Only a CPU is asked."""
+    Returns their observations and emission, with noise of variance one, and the log density of what is left.
+    """
     channels, states = emission.shape[-2:]
-    if emission.device.type != "cpu" or channels < 2 * states or emission.shape[-3] > 1 or noise.shape[-2] > 1:
-        return False
-    if not known((noise > 0).all() & (seen == seen[..., :1]).all()):
-        return False
-    pivots = torch.linalg.qr(emission.detach() * noise.detach().rsqrt()[..., None], "r").R.diagonal(0, -2, -1).abs()
-    return known((pivots.amin(-1) > _WELL_CONDITIONED * pivots.amax(-1)).all())
+    if channels < 2 * states or emission.shape[-3] > 1 or cov.shape[-3] > 1 or not _in_whole_frames(seen):
+        return None
+    root = _safe_root(cov)
+    if root is None:
+        return None
+    unmixing = torch.linalg.solve_triangular(root, torch.eye(channels, dtype=y.dtype, device=y.device), upper=False)
+    basis, reduced = torch.linalg.qr(unmixing @ emission)
+    pivots = reduced.diagonal(0, -2, -1).abs()
+    if not _seen_to_hold(pivots.amin(-1) > _WELL_CONDITIONED * pivots.amax(-1)):
+        return None
+    inner = _applied(basis.mT @ unmixing, y)
+    energy = (unmixing @ (y.mT @ y)[..., None, :, :] * unmixing).sum((-3, -2, -1))
+    each_frame = 2 * root.diagonal(0, -2, -1).log().sum((-2, -1)) + (channels - states) * math.log(2 * math.pi)
+    return inner, reduced, (inner.square().sum((-2, -1)) - energy - seen[..., 0].sum(-1) * each_frame) / 2
 
 
-def _collapsed(y: Tensor, seen: Tensor, emission: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Project the channels on the space that the states reach (Jungbacker and Koopman 2015)."""
-    scales = noise.rsqrt()
-    basis, reduced = torch.linalg.qr(emission * scales[..., None])
-    white = y * scales
-    inner = _applied(basis.mT, white)
-    outer = (white - _applied(basis, inner)).square().sum((-2, -1))
-    each_frame = noise.log().sum((-2, -1)) + (y.shape[-1] - inner.shape[-1]) * math.log(2 * math.pi)
-    return inner, reduced, torch.ones_like(reduced[..., 0]), -(outer + seen.sum(-1) * each_frame) / 2
+def _seen_to_hold(condition: Tensor) -> bool:
+    """For the short cuts. Only a CPU is asked, since a GPU would have to wait."""
+    return condition.device.type == "cpu" and known(condition.all())
+
+
+def _in_whole_frames(seen: Tensor) -> bool:
+    return seen.shape[-1] == 1 or _seen_to_hold(seen == seen[..., :1])
+
+
+def _safe_root(cov: Tensor) -> Tensor | None:
+    """The Cholesky factors, if all the matrices are seen to be far from singular."""
+    if cov.device.type != "cpu":
+        return None
+    root, failed = torch.linalg.cholesky_ex(symmetric(cov))
+    sound = root.diagonal(0, -2, -1).square() > LEAST_PIVOT * cov.diagonal(0, -2, -1)
+    return root if _seen_to_hold(sound & (failed == 0)[..., None]) else None

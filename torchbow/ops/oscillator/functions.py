@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbow._checks import floating, shape_cure
-from torchbow._devices import narrow, returned, wide
+from torchbow._devices import narrow, returned, wide, wide_device
 from torchbow._precision import full_precision
 from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, operator, spoiled, uses_kernel
 from torchbow.ops.oscillator import kernels, torch_form
@@ -52,11 +52,11 @@ def oscillator_bank(
     start = f0_hz.new_zeros(()) if phase is None else phase.to(f0_hz.device)
     batch, (f0_hz, amplitudes, start) = flatten_batch((f0_hz, 1), (floating(amplitudes), 2), (start, 0))
     valid = (f0_hz.detach().sum(1) + amplitudes.detach().sum((1, 2))).isfinite()
-    frequencies = wide(f0_hz) / sample_rate
+    frequencies = spoiled(wide(f0_hz), valid.to(wide_device(valid.device))) / sample_rate
     phases = _frame_phases(frequencies, hop_samples, start)
     controls = phases[:, :-1], frequencies, amplitudes.to(phases.device)
     audio = _BANK(*controls, hop_samples, on_kernel=uses_kernel(backend, phases))
-    audio = spoiled(audio.to(amplitudes.device), valid).reshape(*batch, audio.shape[-1])
+    audio = audio.to(amplitudes.device).reshape(*batch, audio.shape[-1])
     return Oscillation(audio, returned(phases[:, -1].reshape(batch).clone(), amplitudes.device))
 
 
@@ -89,4 +89,4 @@ def _adjoint(arguments: Sequence[Any], _: Sequence[Tensor], gradients: Gradients
     return _oscillators_adjoint(*arguments[:3], *gradients)
 
 
-_BANK = Recursion(_oscillators, _adjoint, torch_form.synthesise)
+_BANK = Recursion(_oscillators, _adjoint, torch_form.synthesise, reads_outputs=False)

@@ -51,8 +51,8 @@ def _loop(
     delays = controls[..., :lines].nan_to_num().clamp(shortest + 1e-6, memory - 3)
     controls = torch.cat([delays, controls[..., lines:]], -1)
     on_kernel = uses_kernel(backend, controls, torch_form_loops=True)
-    waves = loop(controls, noise.to(controls.device), past, shortest, on_kernel=on_kernel)
-    return spoiled(waves, valid).reshape(*batch, *waves.shape[1:])
+    waves = loop(controls, noise.to(controls.device), spoiled(past, valid), shortest, on_kernel=on_kernel)
+    return waves.reshape(*batch, *waves.shape[1:])
 
 
 def _recursion(
