@@ -19,7 +19,7 @@ wheel: $(VENV)/.installed-test
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
 	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw
-	for name in ops ssm violin alignment phases expression gibbs piano waveguide pitch accompaniment length; do \
+	for name in ops ssm scores violin alignment phases expression gibbs piano waveguide pitch accompaniment length; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

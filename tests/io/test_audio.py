@@ -1,6 +1,3 @@
-import shutil
-import subprocess
-
 import numpy as np
 import pytest
 import soundfile
@@ -39,20 +36,6 @@ def test_channels_never_cancel(tmp_path, signs):
     soundfile.write(tmp_path / "a.wav", np.outer(tone(57, 1), signs), 16000)
     assert_is_the_tone(tmp_path / "a.wav")
     assert load_audio(tmp_path / "a.wav", mono=False).samples.shape == (len(signs), 16000)
-
-
-@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="no ffmpeg")
-def test_m4a_goes_through_ffmpeg(tmp_path):
-    save_audio(tmp_path / "a.wav", tone(57, 1, rate=44100), 44100)
-    subprocess.run(["ffmpeg", "-v", "error", "-i", tmp_path / "a.wav", tmp_path / "a.m4a"], check=True)
-    assert_is_the_tone(tmp_path / "a.m4a")
-
-
-def test_m4a_without_ffmpeg_says_what_to_do(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    (tmp_path / "a.m4a").write_bytes(b"\0\0\0\x18ftypM4A ")
-    with pytest.raises(FileError, match="needs ffmpeg"):
-        load_audio(tmp_path / "a.m4a")
 
 
 @pytest.mark.parametrize("kind", ["WAV", "RF64", "FLAC", "AIFF", "OGG", "MP3"])

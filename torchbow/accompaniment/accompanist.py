@@ -12,7 +12,7 @@ from torchbow.accompaniment.controller import BeatController, Degrees
 from torchbow.accompaniment.expression import Expression
 from torchbow.accompaniment.plan import Cue, make_plan
 from torchbow.alignment.following import Arrival
-from torchbow.music.notes import Score
+from torchbow.music.midi_objects import AnyScore, as_score
 
 HOP = 0.005
 """The longest that may pass between two steps."""
@@ -52,7 +52,7 @@ class Accompanist:
 
     def __init__(
         self,
-        solo: Score,
+        solo: AnyScore,
         expression: Expression,
         *,
         degrees: Degrees | None = None,
@@ -70,7 +70,7 @@ class Accompanist:
                 "need the method default or paper, a latency from 0 to 2 s, and a tempo from 10 to 600 bpm"
             )
         controller = controller or BeatController()
-        self.plan = plan = make_plan(solo, expression, degrees or Degrees(), controller)
+        self.plan = plan = make_plan(as_score(solo), expression, degrees or Degrees(), controller)
         opening = np.interp(plan.beats[0] + np.array([0, 4]), np.arange(len(plan.beat_times)), plan.beat_times)
         pace = 240 / bpm / float(opening[1] - opening[0]) if bpm else 1.0
         self.bpm, self.latency, self.catches_up = (

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbow._tensors import interpolate, windows
 from torchbow.alignment.symbolic import match_notes
+from torchbow.music.midi_objects import AnyNotes, AnyScore, as_notes, as_score
 from torchbow.music.notes import Notes, Score, chord_numbers
 
 _AVERAGE = (0.1, 0.2, 0.4, 0.2, 0.1)  # eq. 9
@@ -62,8 +63,9 @@ def _beat_times(beats: Tensor, times: Tensor, score: Score) -> Tensor:
     return _extended(torch.arange(math.ceil(float(score.end_beats.max())) + 2).double(), beats, times)
 
 
-def written_expression(score: Score, pedal: Tensor | None = None) -> Expression:
+def written_expression(score: AnyScore, pedal: Tensor | None = None) -> Expression:
     """The part as written: its tempo marks are the global tempo, and there is nothing else."""
+    score = as_score(score)
     beats, order = torch.cat([score.beats, score.end_beats]).sort()
     times = torch.cat([score.notes.onsets, score.notes.offsets])[order]
     if not len(score) or beats[-1] <= beats[0]:
@@ -81,7 +83,7 @@ def _pedal_in_beats(pedal: Tensor | None, grid: Tensor) -> Tensor:
     return torch.stack([interpolate(pedal[:, 0], grid, torch.arange(len(grid)).double()), pedal[:, 1]], 1)
 
 
-def extract_expression(played: Notes, score: Score, *, pedal: Tensor | None = None) -> Expression:
+def extract_expression(played: AnyNotes, score: AnyScore, *, pedal: Tensor | None = None) -> Expression:
     """Take the expression from a performance of a part, which needs no alignment.
 
     A note that was left out is put in where it is written. Notes that are not in the score are dropped.
@@ -89,6 +91,7 @@ def extract_expression(played: Notes, score: Score, *, pedal: Tensor | None = No
     Raises:
         ScoreMismatch: If the performance is of something else.
     """
+    played, score = as_notes(played), as_score(score)
     played = played[played.order()]
     partners = match_notes(played, score)
     found, chords = partners >= 0, chord_numbers(score.notes.onsets)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import count
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,6 +12,9 @@ from torchbow.accompaniment.accompanist import HOP, Accompanist, Event
 from torchbow.alignment.following import Arrival, AudioFollower, MidiFollower
 from torchbow.features.resampling import ANALYSIS_HOP, HOP_SAMPLES
 from torchbow.music.notes import Notes
+
+if TYPE_CHECKING:
+    from pretty_midi import PrettyMIDI
 
 Hearing = Iterable[tuple[float, Arrival | None]]
 """The moments at which a follower took something in, with what it made of it."""
@@ -61,3 +65,9 @@ def performed(events: Iterable[Event]) -> tuple[Notes, Tensor]:
         elif pitch in held:
             held.pop(pitch)[1] = time
     return Notes.from_rows(rows), torch.tensor(pedal, dtype=torch.float64).reshape(-1, 2)
+
+
+def to_pretty_midi(events: Iterable[Event]) -> "PrettyMIDI":
+    """What an accompanist played, with its pedal."""
+    notes, pedal = performed(events)
+    return notes.to_pretty_midi(pedal=pedal)

@@ -12,6 +12,7 @@ import torch
 from numpy import ndarray
 
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Score, chord_numbers, top_line
 from torchbow.ops.hmm.kernels import filter_step
 from torchbow.pitch.salience import CombSalience
@@ -60,7 +61,8 @@ class MidiFollower(_Follower):
 
     delay = 0.0
 
-    def __init__(self, score: Score, *, bpm: float | None = None) -> None:
+    def __init__(self, score: AnyScore, *, bpm: float | None = None) -> None:
+        score = as_score(score)
         super().__init__(score, bpm)
         keys = np.zeros((128, len(self.lengths)))
         keys[score.notes.pitches.numpy(), self.numbers] = 1
@@ -119,7 +121,8 @@ class AudioFollower(_Follower):
 
     delay = 0.05
 
-    def __init__(self, score: Score, *, bpm: float | None = None) -> None:
+    def __init__(self, score: AnyScore, *, bpm: float | None = None) -> None:
+        score = as_score(score)
         super().__init__(score, bpm)
         pitches = score.notes.pitches[top_line(score.notes)].clamp(24, 104).numpy()
         lowest = int(pitches.min()) - 3

@@ -16,6 +16,7 @@ from torchbow.alignment.paper import paper_onsets
 from torchbow.alignment.speaking import speaking_frames
 from torchbow.features.conditioning import conditioned
 from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Notes, Score, top_line
 from torchbow.pitch.hearing import Heard, hear
 
@@ -42,7 +43,7 @@ class Alignment(NamedTuple):
 
 @torch.no_grad()
 def align(
-    audio: Samples, sample_rate: int, score: Score, *, method: Method = "default", progress: Progress | None = None
+    audio: Samples, sample_rate: int, score: AnyScore, *, method: Method = "default", progress: Progress | None = None
 ) -> Alignment:
     """Align a recording ``(samples,)`` with its score. In silence, every note is left out.
 
@@ -57,6 +58,7 @@ def align(
         ScoreMismatch: If the recording has notes, but not the score's.
     """
     check_method(method)
+    score = as_score(score)
     audio = conditioned(audio, sample_rate)
     heard = hear(audio, progress)
     if method == "default":

@@ -6,6 +6,7 @@ import click
 
 from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 if TYPE_CHECKING:
     from torchbow.accompaniment import Accompanist, Event
@@ -39,6 +40,7 @@ def _list_devices(context: click.Context, _: click.Parameter, wanted: bool) -> N
 @common.method_option("paper: keep time by the beat controller alone.")
 @click.option("--part", help="The soloist's part in SOLO_SCORE, by name or number.")
 @click.option("--accompanying-part", default="all", show_default=True, help="What to play of PART_SCORE.")
+@common.movement_option
 @click.option("--microphone", metavar="NAME", help="Live: the audio input.  [default: the system's]")
 @click.option("--midi-in", metavar="NAME", help="Live: listen to this MIDI port instead.")
 @click.option("--midi-out", metavar="NAME", help="Live: the port to play on, if there are several.")
@@ -57,10 +59,8 @@ def command(solo_score: Path, part_score: Path, source: Path, output: Path, **op
     from torchbow import accompaniment, alignment, io
     from torchbow.io.audio import check_audio_name
 
-    solo, part = (
-        io.load_score(solo_score, part=options["part"]),
-        io.load_score(part_score, part=options["accompanying_part"]),
-    )
+    solo = io.load_score(solo_score, part=options["part"], movement=options["movement"])
+    part = io.load_score(part_score, part=options["accompanying_part"], movement=options["movement"])
     degrees, model = accompaniment.Degrees(options["independence"], *[options["degree"]] * 3), options["expression"]
     degrees = io.load_degrees(options["degrees"], degrees) if options["degrees"] else degrees
     try:
@@ -99,7 +99,7 @@ def command(solo_score: Path, part_score: Path, source: Path, output: Path, **op
 
     if str(source) == "live" and options["mix"]:
         raise click.UsageError("--mix is for a recording; leave it out")
-    return common.each_file(source, output, work, writes=".mid", reads=(*AUDIO_SUFFIXES, *MIDI_SUFFIXES))
+    return each_file(source, output, work, writes=".mid", reads=(*AUDIO_SUFFIXES, *MIDI_SUFFIXES))
 
 
 def _live(accompanist: "Accompanist", solo: "Score", events: "list[Event]", options: dict[str, Any]) -> None:

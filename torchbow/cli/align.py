@@ -4,6 +4,7 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 
 @click.command("align")
@@ -12,9 +13,16 @@ from torchbow.cli import common
 @common.output_option("The CSV file with a row for each note of the score, or a folder if AUDIO is one.")
 @common.method_option("paper: DTW on the pitch track, then the nearest strong peak of CMKLD.")
 @common.part_option
+@common.movement_option
 @common.device_option
 def command(
-    audio: Path, score: Path, output: Path, method: Literal["default", "paper"], part: str | None, device: str | None
+    audio: Path,
+    score: Path,
+    output: Path,
+    method: Literal["default", "paper"],
+    part: str | None,
+    movement: int | None,
+    device: str | None,
 ) -> int:
     """Find each note of a score in a recording.
 
@@ -28,11 +36,14 @@ def command(
     from torchbow.io.text import write_table
 
     def work(source: Path, target: Path) -> None:
-        with common.score_for(source, score, part, target) as written, common.progress_bar(source.name) as progress:
+        with (
+            common.score_for(source, score, part, movement, target) as written,
+            common.progress_bar(source.name) as progress,
+        ):
             samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
             notes, confidence, _ = alignment.align(samples.to(on), rate, written, method=method, progress=progress)
         write_table(
             target, {"onset": notes.onsets, "offset": notes.offsets, "pitch": notes.pitches, "confidence": confidence}
         )
 
-    return common.each_file(audio, output, work, writes=".csv")
+    return each_file(audio, output, work, writes=".csv")

@@ -7,6 +7,7 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 _PAGE_RATE = 24000
 _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
@@ -18,6 +19,7 @@ _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
 @common.output_option(f"The folder for {', '.join(_FILES)}.")
 @common.method_option("paper: the Gibbs sampler and the polynomial tempo curve.")
 @common.part_option
+@common.movement_option
 @common.device_option
 def command(
     audio: Path,
@@ -25,6 +27,7 @@ def command(
     output: Path,
     method: Literal["default", "paper"],
     part: str | None,
+    movement: int | None,
     device: str | None,
 ) -> int:
     """Explain a performance: notes, dynamics, articulation, tempo.
@@ -42,7 +45,7 @@ def command(
     def work(source: Path, folder: Path) -> None:
         outputs = [folder / name for name in _FILES]
         common.check_outputs(outputs, [source])
-        written = common.score_for(source, score, part, *outputs) if score else nullcontext()
+        written = common.score_for(source, score, part, movement, *outputs) if score else nullcontext()
         with written as notes, common.progress_bar(source.name) as progress:
             samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE)
             explain = partial(expression.analyze, samples.to(on), rate, method=method, progress=progress)
@@ -55,4 +58,4 @@ def command(
                 played = explain(generator=generator)
         write_report(folder, source.name, played, samples, rate, notice)
 
-    return common.each_file(audio, output, work, writes="")
+    return each_file(audio, output, work, writes="")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from torchbow._suffixes import AUDIO_SUFFIXES, SCORE_SUFFIXES
+from torchbow._suffixes import SCORE_SUFFIXES
 
 if TYPE_CHECKING:
     import torch
@@ -19,6 +19,7 @@ PATH = click.Path(path_type=Path)
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1, mps and so on.  [default: cuda if present]")
 part_option = click.option("--part", help="The score's part, by name or number, or 'all'.")
+movement_option = click.option("--movement", type=int, metavar="N", help="One movement of a whole work in MusicXML.")
 
 
 def method_option(what: str) -> Callable[[Any], Any]:
@@ -102,7 +103,7 @@ def check_outputs(outputs: Collection[Path | None], inputs: Collection[Path | No
 
 
 @contextmanager
-def score_for(audio: Path, score: Path, part: str | None, *outputs: Path) -> Iterator["Score"]:
+def score_for(audio: Path, score: Path, part: str | None, movement: int | None, *outputs: Path) -> Iterator["Score"]:
     """A recording's score, from a file or by name from a folder. If it does not match, the error names both."""
     from torchbow.alignment import ScoreMismatch
     from torchbow.io import FileError, load_score
@@ -118,36 +119,6 @@ def score_for(audio: Path, score: Path, part: str | None, *outputs: Path) -> Ite
         score = min(named, key=lambda path: (path.stem != audio.stem, SCORE_SUFFIXES.index(path.suffix.lower())))
     check_outputs(outputs, [score])
     try:
-        yield load_score(score, part=part)
+        yield load_score(score, part=part, movement=movement)
     except ScoreMismatch as error:
         raise FileError(score, f"against {audio}, {error}") from None
-
-
-def each_file(
-    source: Path,
-    output: Path,
-    work: Callable[[Path, Path], None],
-    *,
-    writes: str,
-    reads: Collection[str] = AUDIO_SUFFIXES,
-) -> int:
-    """Do ``work(input, output)`` on a file, or on each file of a folder, where a bad one does not stop the rest."""
-    from torchbow.io import FileError
-
-    jobs = {source: output}
-    if source.is_dir():
-        files = sorted(p for p in source.iterdir() if p.suffix.lower() in reads and not p.name.startswith("."))
-        if not files:
-            raise FileError(source, f"holds no file that ends in {', '.join(reads)}; name another folder")
-        stems = [path.stem for path in files]
-        jobs = {path: output / ((path.stem if stems.count(path.stem) == 1 else path.name) + writes) for path in files}
-    failures = 0
-    for path, target in jobs.items():
-        try:
-            check_outputs([target] if writes else [], jobs)
-            work(path, target)
-            say(f"wrote {target}")
-        except ValueError as error:
-            failures += 1
-            say(f"error: {error}" if isinstance(error, FileError) else f"error: {path}: {error}")
-    return int(failures > 0)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -87,7 +88,7 @@ def command(
             else:
                 save_figure(picture, fit_picture(fit, {"Recording": samples, "Resynthesis": fit.render()}))
 
-    return common.each_file(audio, output, work, writes=".pt")
+    return each_file(audio, output, work, writes=".pt")
 
 
 def _print_intervals(source: Path, draws: "dict[str, Tensor]") -> None:

@@ -4,6 +4,7 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 
 @click.command("onsets")
@@ -28,4 +29,4 @@ def command(audio: Path, output: Path, method: Literal["default", "paper"], devi
                 target, {"onset": alignment.detect_onsets(samples.to(on), rate, method=method, progress=progress)}
             )
 
-    return common.each_file(audio, output, work, writes=".csv")
+    return each_file(audio, output, work, writes=".csv")

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 _LONGEST_STEMS = 20 * 60
 
@@ -53,4 +54,4 @@ def command(
             for number, sound in enumerate(pitch.separate_voices(samples.to(on), rate, found), 1):
                 io.save_audio(stems / f"{source.stem}.voice{number}.wav", sound, rate)
 
-    return common.each_file(audio, output, work, writes=".txt")
+    return each_file(audio, output, work, writes=".txt")

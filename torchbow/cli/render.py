@@ -4,6 +4,7 @@ import click
 
 from torchbow._suffixes import SCORE_SUFFIXES
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 
 @click.command("render")
@@ -14,6 +15,7 @@ from torchbow.cli import common
 @click.option("--like", type=common.PATH, metavar="PARAMS", help="Play a score in the manner of this fit.")
 @click.option("--manner", type=click.Choice(["dolce", "marcato", "feroce"]), help="Or in this one.  [default: dolce]")
 @common.part_option
+@common.movement_option
 @common.device_option
 def command(
     source: Path,
@@ -23,6 +25,7 @@ def command(
     like: Path | None,
     manner: str | None,
     part: str | None,
+    movement: int | None,
     device: str | None,
 ) -> int:
     """Play fitted controls (.pt) or a score.
@@ -45,16 +48,18 @@ def command(
         check_audio_name(target)
         common.check_outputs([target], [like])
         if not is_saved_file(path):
-            score = io.load_score(path, part=part).stretched(stretch)
+            score = io.load_score(path, part=part, movement=movement).stretched(stretch)
             model = io.load_fit(like, device=on) if like else manner or "dolce"
             if isinstance(model, synth.WaveguideFit):
                 raise io.FileError(str(like), "is a waveguide's fit; --like needs one of a violin, viola or cello")
             fit: synth.ViolinFit | synth.WaveguideFit = expression.play_score(score, model)
-        elif like or manner or part:
-            raise io.FileError(path, "holds controls, but --like, --manner and --part are for scores; leave them out")
+        elif like or manner or part or movement:
+            raise io.FileError(
+                path, "holds controls, but --like, --manner, --part and --movement are for scores; omit them"
+            )
         else:
             fit = io.load_fit(path, device=on).stretched(stretch)
         with common.progress_bar(path.name) as progress:
             io.save_audio(target, fit.transposed(transpose).render(progress=progress), fit.sample_rate)
 
-    return common.each_file(source, output, work, writes=".wav", reads=[".pt", *SCORE_SUFFIXES])
+    return each_file(source, output, work, writes=".wav", reads=[".pt", *SCORE_SUFFIXES])

@@ -4,6 +4,7 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 _LONGEST = 30 * 60
 
@@ -17,6 +18,7 @@ _LONGEST = 30 * 60
 )
 @common.method_option("paper: the polynomial tempo curve and Griffin-Lim.")
 @common.part_option
+@common.movement_option
 @common.device_option
 def command(
     audio: Path,
@@ -25,6 +27,7 @@ def command(
     amount: float,
     method: Literal["default", "paper"],
     part: str | None,
+    movement: int | None,
     device: str | None,
 ) -> int:
     """Remove timing slips, and keep the rubato.
@@ -37,7 +40,10 @@ def command(
 
     def work(source: Path, target: Path) -> None:
         check_audio_name(target)
-        with common.score_for(source, score, part, target) as written, common.progress_bar(source.name) as progress:
+        with (
+            common.score_for(source, score, part, movement, target) as written,
+            common.progress_bar(source.name) as progress,
+        ):
             samples, rate = io.load_audio(source, mono=False, longest=_LONGEST)
             io.save_audio(
                 target,
@@ -45,4 +51,4 @@ def command(
                 rate,
             )
 
-    return common.each_file(audio, output, work, writes=".wav")
+    return each_file(audio, output, work, writes=".wav")

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
+from torchbow.cli.folders import each_file
 
 
 @click.command("transcribe")
@@ -40,4 +41,4 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
 
             save_figure(picture, piano_roll(notes))
 
-    return common.each_file(audio, output, work, writes=".mid")
+    return each_file(audio, output, work, writes=".mid")

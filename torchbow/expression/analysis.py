@@ -24,6 +24,7 @@ from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import frame_times, in_chunks, loud_level
 from torchbow.features.loudness import Loudness, Timbre, principal_components
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Notes, Score, chord_numbers
 from torchbow.music.units import hz_to_midi, power_to_db
 from torchbow.pitch.hearing import hear
@@ -99,7 +100,7 @@ class Performance:
 def analyze(
     audio: Samples,
     sample_rate: int,
-    score: Score | None = None,
+    score: AnyScore | None = None,
     *,
     method: Method = "default",
     generator: torch.Generator | None = None,
@@ -118,7 +119,7 @@ def analyze(
     Raises:
         ScoreMismatch: If the score is of another piece.
     """
-    audio = as_recording(audio)
+    audio, score = as_recording(audio), None if score is None else as_score(score)
     check_method(method, len(audio) / sample_rate, _LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)

@@ -14,7 +14,7 @@ from torchbow.alignment.offline import align
 from torchbow.expression.analysis import Method, check_method, played_tempo
 from torchbow.expression.stretching import griffin_lim, splice
 from torchbow.features.conditioning import channel_weights
-from torchbow.music.notes import Score
+from torchbow.music.midi_objects import AnyScore, as_score
 
 _LONGEST_PAPER = 120  # seconds
 
@@ -23,7 +23,7 @@ _LONGEST_PAPER = 120  # seconds
 def retime(
     audio: Samples,
     sample_rate: int,
-    score: Score,
+    score: AnyScore,
     *,
     amount: float = 1.0,
     method: Method = "default",
@@ -42,7 +42,7 @@ def retime(
     Raises:
         ScoreMismatch: If the score is of another piece.
     """
-    audio = as_audio(audio)
+    audio, score = as_audio(audio), as_score(score)
     check_method(method, audio.shape[-1] / sample_rate, _LONGEST_PAPER)
     if not 0 <= amount <= 1 or audio.ndim not in (1, 2):
         raise ValueError(

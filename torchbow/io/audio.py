@@ -1,8 +1,8 @@
 """Audio files."""
 
+import math
+import mmap
 import re
-import shutil
-import subprocess
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -21,11 +21,13 @@ from torchbow._checks import (
 )
 from torchbow.features.conditioning import channel_weights
 from torchbow.features.resampling import resample_blocks
+from torchbow.io import containers
+from torchbow.io.containers import CUT_SHORT
 from torchbow.io.files import FileError, PathLike, existing_file, writing
 
 _BLOCK = 1 << 18
 _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".mp3": "MP3", ".aif": "AIFF", ".aiff": "AIFF"}
-_CUT_SHORT = "is cut short or damaged; copy or export it again"
+_UNKNOWN_LENGTH = 1 << 60
 
 
 class Audio(NamedTuple):
@@ -38,7 +40,7 @@ class Audio(NamedTuple):
 def load_audio(
     path: PathLike, *, sample_rate: int | None = None, mono: bool = True, longest: float = 4 * 3600
 ) -> Audio:
-    """Read WAV, FLAC, Ogg, MP3 or AIFF, or M4A if ffmpeg is on the PATH.
+    """Read WAV, FLAC, Ogg, MP3, AIFF, M4A, AAC, CAF, WebM, or the sound of a video.
 
     Args:
         path: The file.
@@ -47,7 +49,7 @@ def load_audio(
         longest: Refuse a file of more seconds than this, before reading it.
     """
     path = existing_file(path)
-    with opened(path) as file:
+    with opened(path, longest) as file:
         rate = file.samplerate
         if file.frames > longest * rate:
             raise FileError(
@@ -79,35 +81,47 @@ def _resampled(blocks: Iterator[Tensor], old_rate: int, new_rate: int) -> Iterat
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[soundfile.SoundFile]:
-    with path.open("rb") as stream, tempfile.TemporaryDirectory() as folder:
-        readable = _decoded_by_ffmpeg(path, Path(folder) / "decoded.wav") if stream.read(8)[4:] == b"ftyp" else path
-        try:
-            file = soundfile.SoundFile(readable)
-        except (soundfile.SoundFileError, TypeError):
-            raise FileError(path, "is not audio that can be read; use WAV, FLAC, Ogg, MP3, AIFF or M4A") from None
+def opened(path: Path, longest: float = math.inf) -> Iterator[soundfile.SoundFile]:
+    """The file itself where libsndfile reads it whole, and else a decoded copy."""
+    with containers.mapped(path) as data:
+        links = containers.ogg_links(data, path)
+        pieces = [] if links == [slice(0, len(data))] else [data[link] for link in links]
+        unfinished = containers.wav_outruns_header(data) or containers.flac_lacks_length(data)
+        file = None if pieces or unfinished else _direct(path, data)
+    if file:
         with file:
             if _promises_more(file):
-                raise FileError(path, _CUT_SHORT)
+                raise FileError(path, CUT_SHORT)
+            yield file
+        return
+    from torchbow.io.decoding import decode
+
+    with tempfile.TemporaryDirectory() as folder:
+        decode(path, pieces, Path(folder) / "decoded.w64", longest)
+        with soundfile.SoundFile(Path(folder) / "decoded.w64") as file:
             yield file
 
 
-def _decoded_by_ffmpeg(path: Path, decoded: Path) -> Path:
-    if not shutil.which("ffmpeg"):
-        raise FileError(path, "is M4A, which needs ffmpeg; put it on the PATH, or convert the file to WAV")
-    command = ["ffmpeg", "-nostdin", "-xerror", "-f", "mp4", "-i", f"file:{path}", "-vn", "-c:a", "pcm_f32le"]
-    if subprocess.run([*command, "-rf64", "auto", str(decoded)], capture_output=True).returncode:
-        raise FileError(path, _CUT_SHORT)
-    return decoded
+def _direct(path: Path, data: mmap.mmap) -> soundfile.SoundFile | None:
+    start = containers.after_tags(data)
+    is_mp3 = data[start : start + 1] == b"\xff" or (start and data[start : start + 4] not in (b"fLaC", b"RIFF"))
+    if is_mp3 and not containers.mp3_header_holds(data, path):
+        return None
+    try:
+        file = soundfile.SoundFile(path)
+    except (soundfile.SoundFileError, TypeError):
+        return None
+    if (file.format == "MP3" and not is_mp3) or file.frames > _UNKNOWN_LENGTH or "lacks an end" in file.extra_info:
+        file.close()
+        return None
+    return file
 
 
 def _promises_more(file: soundfile.SoundFile) -> bool:
     """Whether the header announces audio that is not there. Writers to a pipe announce 2 GB or more."""
     sizes = re.findall(r"^\s*(?:data|SSND)\s*: (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
-    unfinished = re.search(
-        "lacks an end-of-stream|Junk after the last page|does not match value from 'ds64'", file.extra_info
-    )
-    return bool(unfinished) or any(int(present) + 8 < int(announced) < 0x7FFF0000 for announced, present in sizes)
+    unfinished = "does not match value from 'ds64'" in file.extra_info
+    return unfinished or any(int(present) + 8 < int(announced) < 0x7FFF0000 for announced, present in sizes)
 
 
 def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
@@ -121,9 +135,9 @@ def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
             count += len(block)
             yield torch.from_numpy(block).T
     except soundfile.SoundFileError:
-        raise FileError(path, _CUT_SHORT) from None
+        raise FileError(path, CUT_SHORT) from None
     if count < file.frames * (0.9 if file.format == "MP3" else 1):  # the length of an MP3 is an estimate
-        raise FileError(path, _CUT_SHORT)
+        raise FileError(path, CUT_SHORT)
     if not count:
         raise FileError(path, "holds no samples; record or export it again")
 

@@ -1,14 +1,25 @@
 """Independence and the degrees of expression, from a small CSV or YAML file."""
 
-from typing import Any
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
 from torchbow.accompaniment.controller import Degrees
 from torchbow.io.files import FileError, PathLike, existing_file
-from torchbow.io.text import read_table, read_yaml
+from torchbow.io.settings import Setting, read_settings, unknown
+from torchbow.io.text import Row, read_table
 
 _LAST_BEAT = 100_000
+_EXAMPLE = "write beats: {16: {independence: 0.5}}"
+
+
+class _Change(NamedTuple):
+    beat: float
+    name: str
+    value: float
 
 
 def load_degrees(path: PathLike, base: Degrees | None = None) -> Degrees:
@@ -18,31 +29,59 @@ def load_degrees(path: PathLike, base: Degrees | None = None) -> Degrees:
     those four at the top for the whole piece, and under ``beats`` the changes by beat number.
     """
     path = existing_file(path)
-    changes: list[tuple[Any, Any]]
-    if path.suffix.lower() in (".yaml", ".yml"):
-        content = read_yaml(path)
-        later = content.pop("beats", None) or {}
-        changes = [(0, content), *(later.items() if isinstance(later, dict) else [(None, None)])]
-    else:
-        rows = read_table(path, ("beat",))
-        changes = [
-            (row.number("beat"), {k: row.number(k) for k, cell in row.cells.items() if cell and k in Degrees._fields})
-            for row in rows
-        ]
-        if not any(values for _, values in changes):
-            raise FileError(path, f"sets nothing; give it a column named {' or '.join(Degrees._fields)}")
-    try:
-        table = sorted((float(beat), name, float(value)) for beat, values in changes for name, value in values.items())
-    except (AttributeError, TypeError, ValueError):
-        raise FileError(path, "has something that is not a number; write beats: {16: {independence: 0.5}}") from None
-    for beat, name, value in table:
-        if name not in Degrees._fields or not 0 <= value <= 1 or not 0 <= beat <= _LAST_BEAT:
-            raise FileError(
-                path,
-                f"sets {name} to {value:g} at beat {beat:g}; set {', '.join(Degrees._fields)} from 0 to 1, from beat 0",
-            )
-    beats = torch.zeros(int(max((beat for beat, *_ in table), default=0)) + 1)
+    changes = list(_from_yaml(path) if path.suffix.lower() in (".yaml", ".yml") else _from_table(path))
+    changes.sort(key=lambda change: change.beat)
+    beats = torch.zeros(int(max((change.beat for change in changes), default=0)) + 1)
     degrees = Degrees(*(base or Degrees()).each_beat(beats))
-    for beat, name, value in table:
+    for beat, name, value in changes:
         getattr(degrees, name)[int(beat) :] = value
     return degrees
+
+
+def _beat(row: Row) -> float:
+    beat = row.number("beat")
+    if not 0 <= beat <= _LAST_BEAT:
+        raise row.refuse(f"the beat is {beat:g}; count quarter notes from beat 0")
+    return beat
+
+
+def _change(beat: float, row: Row, name: str) -> _Change:
+    value = row.number(name)
+    if not 0 <= value <= 1:
+        raise row.refuse(f"sets {name} to {value:g} at beat {beat:g}; set it from 0 to 1")
+    return _Change(beat, name, value)
+
+
+def _from_table(path: Path) -> list[_Change]:
+    rows = read_table(path, ("beat",))
+    headings = dict.fromkeys(name for row in rows for name in row.cells if name and name != "beat")
+    problems = [unknown("column", name, Degrees._fields) for name in headings if name not in Degrees._fields]
+    changes = [_change(_beat(row), row, name) for row in rows for name in Degrees._fields if row.cells.get(name)]
+    if not changes:
+        cure = problems[0] if problems else f"give it a column named {' or '.join(Degrees._fields)}"
+        raise FileError(path, f"sets nothing; {cure}")
+    for problem in problems:
+        warnings.warn(f"{path}: {problem}", stacklevel=3)
+    return changes
+
+
+def _from_yaml(path: Path) -> Iterator[_Change]:
+    settings = read_settings(path)
+    yield from (_set(path, 0, setting, ("beats",)) for setting in settings if setting.name != "beats")
+    for beats in (setting for setting in settings if setting.name == "beats"):
+        for entry in _under(path, beats):
+            beat = _beat(Row({"beat": entry.name}, path, entry.line))
+            yield from (_set(path, beat, setting, ()) for setting in _under(path, entry))
+
+
+def _under(path: Path, setting: Setting) -> list[Setting]:
+    if setting.value != "" and not isinstance(setting.value, list):
+        raise FileError(path, f"line {setting.line}: {setting.name} has no settings under it; {_EXAMPLE}")
+    return setting.value if isinstance(setting.value, list) else []
+
+
+def _set(path: Path, beat: float, setting: Setting, other_keys: tuple[str, ...]) -> _Change:
+    row = Row({setting.name: setting.value if isinstance(setting.value, str) else "not a number"}, path, setting.line)
+    if setting.name not in Degrees._fields:
+        raise row.refuse(unknown("key", setting.name, (*Degrees._fields, *other_keys)))
+    return _change(beat, row, setting.name)

@@ -24,6 +24,8 @@ def blaming(path: PathLike) -> Iterator[None]:
     """Put a file's name in front of what a reader that knows no names finds wrong with it."""
     try:
         yield
+    except FileError:
+        raise
     except ValueError as error:
         raise FileError(path, str(error)) from None
 

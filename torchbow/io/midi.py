@@ -1,8 +1,7 @@
 """Standard MIDI files."""
 
-import io
-from collections import defaultdict, deque
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,23 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbow.io.files import FileError, PathLike, existing_file, writing
-from torchbow.music.notes import Notes, Score
+from torchbow.io import midi_events as smf
+from torchbow.io.files import PathLike, blaming, existing_file, writing
+from torchbow.io.midi_events import Message, Meta, Track
+from torchbow.io.midi_notes import channel_notes, wheel_moves
+from torchbow.io.text import decoded
+from torchbow.music.channels import with_bends, without_keyswitches
+from torchbow.music.metre import barred
+from torchbow.music.notes import SUSTAIN, Notes, Score
 
-SUSTAIN = 64
 _DRUMS = 9
 _TICKS_PER_SECOND = 2000
-
-
-class Part(NamedTuple):
-    name: str
-    score: Score
+_DEFAULT_TEMPO = 500_000  # microseconds a beat
+_SHORTEST_BEAT = 6  # as a power of two: a 64th note
 
 
 class _Song(NamedTuple):
-    """A file's tracks as ``(tick, message)``, and its tempo map as knots."""
+    """A file's tracks, and its tempo map as knots."""
 
-    tracks: list[list[tuple[int, mido.Message]]]
+    tracks: list[Track]
     ticks: np.ndarray
     seconds: np.ndarray
     beats: np.ndarray
@@ -35,68 +36,81 @@ class _Song(NamedTuple):
     def at(self, ticks: Iterable[int], clock: np.ndarray) -> Tensor:
         return torch.from_numpy(np.interp(list(ticks), self.ticks, clock).round(9))
 
+    def signatures(self, kind: int) -> dict[float, bytes]:
+        found = [meta for meta in _metas(self.tracks, kind) if len(meta.data) >= 2]
+        return dict(zip(self.at((meta.tick for meta in found), self.beats).tolist(), (meta.data for meta in found)))
+
+
+def _metas(tracks: list[Track], kind: int) -> Iterator[Meta]:
+    return (meta for track in tracks for meta in track.metas if meta.kind == kind)
+
 
 def _read(path: Path) -> _Song:
-    data = path.read_bytes()
-    try:
-        file = mido.MidiFile(file=io.BytesIO(data[max(data.find(b"MThd", 0, 200), 0) :]), clip=True)
-    except Exception:  # the parser raises whatever a damaged file leads it to
-        raise FileError(path, "is cut short, or is not MIDI; export it again") from None
-    if file.type == 2 or not file.ticks_per_beat:
-        raise FileError(path, "is MIDI of type 2, or has no clock; export it as type 0 or 1")
-    tracks = [list(zip(np.cumsum([message.time for message in track]).tolist(), track)) for track in file.tracks]
-    changes = {0: 500000} | {tick: max(m.tempo, 1) for track in tracks for tick, m in track if m.type == "set_tempo"}
-    ticks = np.array([*sorted(changes), max((track[-1][0] for track in tracks if track), default=0) + 1])
-    seconds_a_beat = np.array([changes[tick] / 1e6 for tick in ticks[:-1]])
-    if file.ticks_per_beat > 0:
-        seconds = np.diff(ticks) / file.ticks_per_beat * seconds_a_beat
+    division, tracks = smf.read_tracks(path.read_bytes())
+    tempi = {meta.tick: int.from_bytes(meta.data[:3]) for meta in _metas(tracks, smf.TEMPO) if len(meta.data) >= 3}
+    changes = {0: _DEFAULT_TEMPO} | tempi
+    ticks = np.array([*sorted(changes), max(track.last_tick for track in tracks) + 1])
+    seconds_a_beat = np.array([max(changes[tick], 1) / 1e6 for tick in ticks[:-1]])
+    if division > 0:
+        seconds = np.diff(ticks) / division * seconds_a_beat
     else:  # SMPTE: frames a second in the high byte, ticks a frame in the low one
-        frames = -(file.ticks_per_beat >> 8)
-        seconds = np.diff(ticks) / (30000 / 1001 if frames == 29 else frames) / max(file.ticks_per_beat & 0xFF, 1)
+        frames = -(division >> 8)
+        seconds = np.diff(ticks) / (30000 / 1001 if frames == 29 else frames) / max(division & 0xFF, 1)
     return _Song(tracks, ticks, np.r_[0, seconds.cumsum()], np.r_[0, (seconds / seconds_a_beat).cumsum()])
 
 
-def _track_notes(track: list[tuple[int, mido.Message]]) -> dict[int, list[list[int]]]:
-    """Rows of start tick, end tick, pitch and velocity by channel. A release ends its key's oldest note."""
-    rows: dict[int, list[list[int]]] = defaultdict(list)
-    held: dict[tuple[int, int], deque[list[int]]] = defaultdict(deque)
-    for tick, message in track:
-        if message.type == "note_on" and message.velocity:
-            rows[message.channel].append([tick, track[-1][0], message.note, message.velocity])
-            held[message.channel, message.note].append(rows[message.channel][-1])
-        elif message.type in ("note_on", "note_off") and held[message.channel, message.note]:
-            held[message.channel, message.note].popleft()[1] = tick
-    return rows
+def _channels(track: Track) -> dict[int, list[Message]]:
+    channels = defaultdict(list)
+    for message in track.messages:
+        channels[message.channel].append(message)
+    return dict(sorted(channels.items()))
 
 
-def midi_parts(path: Path) -> list[Part]:
-    """Each channel of each track that has notes, but for the drums."""
+def _has_notes(messages: list[Message]) -> bool:
+    return any(message.kind == smf.NOTE_ON and message.second for message in messages)
+
+
+def midi_parts(path: Path) -> list[Score]:
+    """Each channel of each track that has notes, but for the drums. A track without notes may steer them."""
     song, parts = _read(path), []
-    for number, track in enumerate(song.tracks, 1):
-        name = next((m.name.strip() for _, m in track if m.type == "track_name"), "") or f"track {number}"
-        channels = {channel: rows for channel, rows in _track_notes(track).items() if channel != _DRUMS}
-        for channel, rows in sorted(channels.items()):
-            starts, ends, pitches, velocities = zip(*rows)
-            notes = Notes(
-                song.at(starts, song.seconds),
-                song.at(ends, song.seconds),
-                torch.tensor(pitches),
-                torch.tensor(velocities),
-            )
-            score = Score(notes, song.at(starts, song.beats), song.at(ends, song.beats))
-            parts.append(Part(name if len(channels) == 1 else f"{name}, channel {channel + 1}", score))
-    return parts
+    tracks = [_channels(track) for track in song.tracks]
+    steering: dict[int, list[Message]] = defaultdict(list)
+    for channel, messages in (item for channels in tracks for item in channels.items() if not _has_notes(item[1])):
+        steering[channel] += [message for message in messages if message.kind != smf.NOTE_ON]
+    for number, (track, channels) in enumerate(zip(song.tracks, tracks), 1):
+        names = (decoded(meta.data.strip(b"\0 ")).strip() for meta in _metas([track], smf.TRACK_NAME))
+        name = next(names, "") or f"track {number}"
+        playing = [channel for channel, messages in channels.items() if channel != _DRUMS and _has_notes(messages)]
+        for channel in playing:
+            messages = sorted(steering[channel] + channels[channel], key=lambda message: message.tick)
+            label = name if len(playing) == 1 else f"{name}, channel {channel + 1}"
+            parts.append(_part(song, messages, track.last_tick, label))
+    times, keys = song.signatures(smf.TIME_SIGNATURE), song.signatures(smf.KEY_SIGNATURE)
+    metres = {beat: (data[0], 2 ** data[1]) for beat, data in times.items() if data[0] and data[1] <= _SHORTEST_BEAT}
+    fifths = {beat: int.from_bytes(data[:1], signed=True) for beat, data in keys.items()}
+    return barred(parts, metres, {beat: k if abs(k) <= 7 else (k + 5) % 12 - 5 for beat, k in fifths.items()})
+
+
+def _part(song: _Song, messages: list[Message], last_tick: int, name: str) -> Score:
+    starts, ends, pitches, velocities = zip(*channel_notes(messages, last_tick))
+    onsets, offsets = song.at(starts, song.seconds), song.at(ends, song.seconds)
+    notes = Notes(onsets, offsets, torch.tensor(pitches), torch.tensor(velocities))
+    score = Score(notes, song.at(starts, song.beats), song.at(ends, song.beats), name=name)
+    programs = {message.first for message in messages if message.kind == smf.PROGRAM}
+    moves = wheel_moves(messages)
+    wheel = zip(song.at((tick for tick, _ in moves), song.seconds).tolist(), (semitones for _, semitones in moves))
+    return with_bends(without_keyswitches(score, programs.pop() if len(programs) == 1 else None), list(wheel))
 
 
 def load_pedal(path: PathLike) -> Tensor:
     """The sustain pedal of a MIDI file, as rows of seconds and a position from 0 to 127."""
-    song = _read(existing_file(path))
-    events = sorted(
-        ((tick, m.value) for track in song.tracks for tick, m in track if m.is_cc(SUSTAIN)), key=lambda e: e[0]
-    )
-    return torch.stack(
-        [song.at((tick for tick, _ in events), song.seconds), torch.tensor([float(v) for _, v in events])], 1
-    )
+    path = existing_file(path)
+    with blaming(path):
+        song = _read(path)
+    moves = [m for track in song.tracks for m in track.messages if m.kind == smf.CONTROLLER and m.first == SUSTAIN]
+    moves.sort(key=lambda move: move.tick)
+    positions = torch.tensor([float(move.second) for move in moves])
+    return torch.stack([song.at((move.tick for move in moves), song.seconds), positions], 1)
 
 
 def note_events(notes: Notes, channel: int = 0) -> list[tuple[float, mido.Message]]:

@@ -1,60 +1,76 @@
 """Scores from MIDI, MusicXML and CSV."""
 
+import gc
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-
-import torch
+from typing import TYPE_CHECKING, Union
 
 from torchbow._suffixes import MIDI_SUFFIXES
-from torchbow.io.files import FileError, PathLike, existing_file
-from torchbow.io.midi import Part, midi_parts
+from torchbow.io.files import FileError, PathLike, blaming, existing_file
+from torchbow.io.midi import midi_parts
 from torchbow.io.musicxml import musicxml_parts
 from torchbow.io.text import Row, decoded, read_table
+from torchbow.music.metre import barred
+from torchbow.music.midi_objects import as_score, is_pretty_midi
 from torchbow.music.notes import Notes, Score
+from torchbow.music.parts import chosen_part
+
+if TYPE_CHECKING:
+    from pretty_midi import PrettyMIDI
 
 
-def load_score(path: PathLike, *, part: str | int | None = None) -> Score:
+def load_score(
+    path: Union[PathLike, "PrettyMIDI"], *, part: str | int | None = None, movement: int | None = None
+) -> Score:
     """Read MIDI, MusicXML, or a CSV of ``onset,offset,pitch`` in seconds, which counts as 120 beats a minute.
 
     Args:
-        path: The file. Its contents tell the format.
+        path: The file, whose contents tell the format, or a ``PrettyMIDI``.
         part: A part's name, its number from 1, or ``"all"``. It is needed if the file has several.
+        movement: One movement of a whole work in MusicXML, from 1. Without it, they follow one another.
     """
+    if is_pretty_midi(path):
+        _check_single(movement)
+        return as_score(path, part)
     path = existing_file(path)
-    parts = _parts(path)
-    if not any(len(found.score) for found in parts):
-        raise FileError(path, "has no pitched notes; name another score")
-    wanted = str(part).casefold()
-    chosen = [p for number, p in enumerate(parts, 1) if wanted in ("all", str(number))]
-    chosen = parts if part is None and len(parts) == 1 else chosen or [p for p in parts if p.name.casefold() == wanted]
-    if not chosen:
-        listed = ", ".join(f"{number} ({p.name!r}, {len(p.score)} notes)" for number, p in enumerate(parts, 1))
-        problem = "has several parts" if part is None else f"has no part {part!r}"
-        raise FileError(path, f"{problem}; choose with --part from {listed}, or all")
-    columns = [
-        torch.cat(x) for x in zip(*((*vars(p.score.notes).values(), p.score.beats, p.score.end_beats) for p in chosen))
-    ]
-    score = Score(
-        Notes(*columns[:4]), columns[4], columns[5], tuple(sorted({beat for p in chosen for beat in p.score.fermatas}))
-    )
-    return score[score.notes.order()]
+    with blaming(path), _without_collections():
+        return chosen_part(_parts(path, movement), part)
 
 
-def _parts(path: Path) -> list[Part]:
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """A score is a million small objects without cycles. Searching them for garbage would double the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _check_single(movement: int | None) -> None:
+    if movement not in (None, 1):
+        raise ValueError("is not MusicXML, and so has one movement only; leave out --movement")
+
+
+def _parts(path: Path, movement: int | None) -> list[Score]:
     with path.open("rb") as file:
         head = file.read(512)
-    if b"MThd" in head[:200] or path.suffix.lower() in MIDI_SUFFIXES:
+    is_midi = b"MThd" in head[:200] or path.suffix.lower() in MIDI_SUFFIXES
+    if not is_midi and (head.startswith(b"PK") or decoded(head).lstrip().startswith("<")):
+        return musicxml_parts(path, movement)
+    _check_single(movement)
+    if is_midi:
         return midi_parts(path)
-    if head.startswith(b"PK") or decoded(head).lstrip().startswith("<"):
-        return musicxml_parts(path)
     if path.stat().st_size > 50 << 20 or "\0" in decoded(head):
         raise FileError(path, "is not a score; use MIDI, MusicXML, or a CSV of onset,offset,pitch")
-    rows = [
-        row
-        for row in read_table(path, ("onset", "offset", "pitch"))
-        if row.cells.get("onset") or row.cells.get("offset")
-    ]
-    return [Part(path.stem, Score.from_notes(Notes.from_rows(map(_note, rows))))]
+    table = read_table(path, ("onset", "offset", "pitch"))
+    rows = [row for row in table if row.cells.get("onset") or row.cells.get("offset")]
+    return barred([replace(Score.from_notes(Notes.from_rows(map(_note, rows))), name=path.stem)])
 
 
 def _note(row: Row) -> tuple[float, float, float, float]:

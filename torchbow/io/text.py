@@ -5,6 +5,7 @@ import csv
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,15 +21,19 @@ _MARKS = {
 }
 
 
-def decoded(data: bytes) -> str:
-    """Text in any Unicode encoding, with plain line ends. Anything else is read as Windows-1252."""
+def decoded(data: bytes, declared: str | None = None) -> str:
+    """Text in any Unicode encoding or the ``declared`` one, with plain line ends. Anything else is Windows-1252."""
     marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
     unmarked = ["utf-16-be" if data[0] == 0 else "utf-16-le"] if b"\0" in data[:2] else ["utf-8-sig"]
-    try:
-        text = data.decode((marked + unmarked)[0])
-    except UnicodeDecodeError:
+    legacy = [declared] if declared and not declared.lower().startswith("utf") else []
+    for encoding in (marked + unmarked)[:1] + legacy:
+        with suppress(UnicodeError, LookupError):
+            text = data.decode(encoding)
+            break
+    else:
         text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 
 class Row(NamedTuple):
@@ -91,25 +96,6 @@ def _rows(path: Path, lines: list[str], start: int, names: list[str], separator:
                     "there are more values than headings; with decimal commas, separate by semicolons"
                 )
     return rows
-
-
-def read_yaml(path: PathLike) -> dict[str, Any]:
-    """A YAML mapping, with its keys in lower case at every depth."""
-    import yaml
-
-    def lowered(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {str(key).strip().lower(): lowered(item) for key, item in value.items()}
-        return list(map(lowered, value)) if isinstance(value, list) else value
-
-    try:
-        content = yaml.safe_load(decoded(existing_file(path).read_bytes()).expandtabs(2))
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        raise FileError(path, f"is not YAML{f' at line {mark.line + 1}' if mark else ''}; mend it") from None
-    if not isinstance(content, dict):
-        raise FileError(path, "holds no settings; write them as name: value")
-    return lowered(content)
 
 
 def write_table(path: PathLike, columns: Mapping[str, Tensor | Sequence[Any]]) -> None:

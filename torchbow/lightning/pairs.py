@@ -9,7 +9,8 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES
+from torchbow._checks import warn
+from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES, PLAIN_SUFFIXES
 from torchbow.features.conditioning import LEVEL, channel_weights
 from torchbow.features.frames import loud_level, power, spectrum
 from torchbow.features.resampling import ANALYSIS_RATE, resample
@@ -71,6 +72,10 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
     splits = {(folder / row["midi_filename"]).with_suffix(""): row["split"] for row in rows}
     pairs, problems = defaultdict(list), []
     for stem, (audio, midi) in found.items():
+        audio.sort(key=lambda path: path.suffix.lower() not in PLAIN_SUFFIXES)
+        if not midi and audio[0].suffix.lower() not in PLAIN_SUFFIXES:
+            warn(f"passed over {audio[0]}, which has no MIDI of its name")
+            continue
         try:
             if not audio or not midi:
                 raise FileError(

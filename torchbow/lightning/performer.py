@@ -49,11 +49,8 @@ class SoloData(LightningDataModule):
         self.seed = seed
 
     def setup(self, stage: str) -> None:
-        paths = (
-            [p for p in sorted(self.folder.rglob("*")) if p.suffix.lower() in AUDIO_SUFFIXES]
-            if self.folder.is_dir()
-            else [self.folder]
-        )
+        found = (path for path in sorted(self.folder.rglob("*")) if path.suffix.lower() in AUDIO_SUFFIXES)
+        paths = [path for path in found if not path.name.startswith(".")] if self.folder.is_dir() else [self.folder]
         self.examples: list[Example] = []
         for path in paths:
             audio = load_audio(path, sample_rate=_RATE).samples

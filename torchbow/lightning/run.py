@@ -14,7 +14,7 @@ from pytorch_lightning.cli import LightningCLI
 
 from torchbow._saved import shipped
 from torchbow.io.files import FileError, writing
-from torchbow.io.text import read_yaml
+from torchbow.io.settings import read_yaml
 from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
 from torchbow.lightning.piano_task import PianoTask

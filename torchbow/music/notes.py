@@ -1,12 +1,21 @@
 """Notes as played and as written."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from torchbow.music.notation import Bar, Dynamic, Notation, letters_in_key, likely_key, note_name
+
+if TYPE_CHECKING:
+    from pretty_midi import PrettyMIDI
+
+SUSTAIN = 64  # the pedal's MIDI controller
+NO_BEND = torch.zeros(0, 2, dtype=torch.float64)
 _VELOCITY = 80
+_TICKS_A_BEAT = 960
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,22 @@ class Notes:
         by_pitch = self.pitches.argsort(stable=True)
         return by_pitch[self.onsets[by_pitch].argsort(stable=True)]
 
+    def to_pretty_midi(self, *, program: int = 0, pedal: Tensor | None = None) -> "PrettyMIDI":
+        """One instrument of a General MIDI ``program``, with rows of seconds and sustain pedal position."""
+        import pretty_midi
+
+        instrument = pretty_midi.Instrument(program)
+        instrument.notes = [
+            pretty_midi.Note(velocity, pitch, onset, offset)
+            for onset, offset, pitch, velocity in self.rows()
+            if offset >= onset  # an alignment has NaN for a note that was left out
+        ]
+        moves = [] if pedal is None else pedal.tolist()
+        instrument.control_changes = [pretty_midi.ControlChange(SUSTAIN, round(value), time) for time, value in moves]
+        midi = pretty_midi.PrettyMIDI(resolution=_TICKS_A_BEAT)
+        midi.instruments.append(instrument)
+        return midi
+
 
 @dataclass(frozen=True)
 class Score:
@@ -49,12 +74,24 @@ class Score:
         beats: Where each begins, in quarter notes from the score's zero.
         end_beats: Where each ends.
         fermatas: The beats at which notes under a fermata end.
+        name: The part's name.
+        notation: Each note's bar, spelling, marks and slur. Every score that is read from a file has it.
+        bars: The bars in the order of playing, which all parts share.
+        dynamics: The written dynamics and hairpins, which the notes' velocities follow.
+        others: The parts that were not chosen, on the same clock.
+        bends: For each note, rows of a fraction of its length and the semitones that hold from there; or none at all.
     """
 
     notes: Notes
     beats: Tensor
     end_beats: Tensor
     fermatas: tuple[float, ...] = ()
+    name: str = ""
+    notation: Notation | None = field(default=None, repr=False)
+    bars: tuple[Bar, ...] = field(default=(), repr=False)
+    dynamics: tuple[Dynamic, ...] = field(default=(), repr=False)
+    others: tuple["Score", ...] = field(default=(), repr=False)
+    bends: tuple[Tensor, ...] = field(default=(), repr=False)
 
     @classmethod
     def from_notes(cls, notes: Notes, *, bpm: float = 120.0) -> "Score":
@@ -66,13 +103,31 @@ class Score:
         return len(self.notes)
 
     def __getitem__(self, index: Tensor | slice) -> "Score":
-        return Score(self.notes[index], self.beats[index], self.end_beats[index], self.fermatas)
+        bent = torch.arange(len(self))[index].reshape(-1).tolist() if len(self.bends) == len(self) else []
+        return replace(
+            self,
+            notes=self.notes[index],
+            beats=self.beats[index],
+            end_beats=self.end_beats[index],
+            notation=self.notation[index] if self._is_notated() and self.notation else None,
+            bends=tuple(self.bends[k] for k in bent),
+        )
+
+    def _is_notated(self) -> bool:
+        """A caller may have replaced the notes by others."""
+        return self.notation is not None and len(self.notation.bars) == len(self)
+
+    def note_names(self) -> list[str]:
+        """Such as ``"G♯4"``: as written, at sounding pitch, or else as in the likeliest key."""
+        pitches = self.notes.pitches
+        written = self.notation if self._is_notated() else None
+        letters = written.letters if written else letters_in_key(pitches, likely_key(pitches))
+        return list(map(note_name, pitches.tolist(), letters.tolist()))
 
     def stretched(self, factor: float) -> "Score":
         """The same beats at a tempo that makes them ``factor`` times as long."""
-        return replace(
-            self, notes=replace(self.notes, onsets=self.notes.onsets * factor, offsets=self.notes.offsets * factor)
-        )
+        notes = replace(self.notes, onsets=self.notes.onsets * factor, offsets=self.notes.offsets * factor)
+        return replace(self, notes=notes, others=tuple(other.stretched(factor) for other in self.others))
 
 
 def chord_numbers(onsets: Tensor, within: float = 0.02) -> Tensor:

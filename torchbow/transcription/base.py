@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,9 @@ from torchbow.music.notes import Notes
 from torchbow.music.rolls import Rolls
 from torchbow.transcription.metrics import f1, match_counts, matched
 
+if TYPE_CHECKING:
+    from pretty_midi import PrettyMIDI
+
 _WORTHWHILE = 0.01  # a smaller gain on a few pieces is chance
 
 
@@ -34,6 +37,9 @@ class Transcription(NamedTuple):
 
     notes: Notes
     confidence: Tensor
+
+    def to_pretty_midi(self) -> "PrettyMIDI":
+        return self.notes.to_pretty_midi()
 
 
 class Transcriber(Layer):

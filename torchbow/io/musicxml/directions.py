@@ -1,0 +1,67 @@
+"""Reading what stands over and under the staff: tempo, dynamics, hairpins, and pizzicato."""
+
+import re
+from collections.abc import Iterator
+from xml.etree.ElementTree import Element
+
+from torchbow.io.musicxml.document import number
+from torchbow.io.musicxml.printed import Direction
+
+_FORTE = 90  # the velocity of which MusicXML's dynamics are percentages
+_UNITS = {"long": 16, "breve": 8, "whole": 4, "half": 2, "quarter": 1, "eighth": 0.5, "16th": 0.25, "32nd": 0.125}
+_WORDS = {
+    ("swell", "crescendo"): re.compile(r"\bcresc"),
+    ("swell", "diminuendo"): re.compile(r"\b(dim\b|dimin|decresc)"),
+    ("plucked", "yes"): re.compile(r"\bpizz"),
+    ("plucked", "no"): re.compile(r"\barco\b"),
+}
+_DYNAMIC_IN_WORDS = re.compile(r"(p{1,4}|f{1,4}|m[pf]|sfz?|fp)(\s|$)")
+
+
+def velocity_of(percent: float) -> int:
+    return min(max(round(percent * _FORTE / 100), 1), 127)
+
+
+def dynamics_in(element: Element, start: float, percent: float) -> Iterator[Direction]:
+    for mark in element:
+        text = (mark.text or "").strip() if mark.tag == "other-dynamics" else mark.tag
+        yield Direction(start, "level", text, velocity_of(percent) if percent > 0 else 0)
+
+
+def directions_in(element: Element, start: float, divisions: float) -> Iterator[Direction]:
+    """From a ``<direction>``, or a ``<sound>`` on its own."""
+    sound = {name: value for found in element.iter("sound") for name, value in found.attrib.items()}
+    shifted = max(start + number(element.findtext("offset")) / divisions, 0.0)
+    if element.find("offset[@sound='yes']") is not None:
+        start = shifted
+    percent = number(sound.get("dynamics"))
+    marks = [mark for dynamics in element.iter("dynamics") for mark in dynamics_in(dynamics, start, percent)]
+    words = " ".join(found.text or "" for found in element.iter("words")).strip().casefold()
+    spelled = _DYNAMIC_IN_WORDS.match(words)
+    if not marks and (spelled or percent > 0):
+        marks = [Direction(start, "level", spelled[1] if spelled else "", velocity_of(percent) if percent > 0 else 0)]
+    yield from marks
+    yield from (Direction(start, *meaning) for meaning, pattern in _WORDS.items() if pattern.search(words))
+    for wedge in element.iter("wedge"):
+        yield Direction(shifted, "wedge", wedge.get("type", ""), number(wedge.get("number"), 1))
+    if "pizzicato" in sound:
+        yield Direction(start, "plucked", sound["pizzicato"])
+    yield from _tempo(next(element.iter("metronome"), Element("metronome")), number(sound.get("tempo")), start)
+
+
+def _tempo(metronome: Element, sounding: float, start: float) -> Iterator[Direction]:
+    """A plain metronome mark, else ``<sound>``, else the number in a vague mark, else an equation of note values."""
+    units: list[float] = []
+    for child in metronome:
+        if child.tag == "beat-unit":
+            units.append(_UNITS.get((child.text or "").strip(), 1))
+        elif child.tag == "beat-unit-dot" and units:
+            units[-1] *= 1.5
+    text, unit = metronome.findtext("per-minute", ""), units[0] if units else 1
+    vague = re.search(r"\d+(\.\d+)?", text)
+    for bpm in (number(text) * unit, sounding, number(vague[0]) * unit if vague else 0):
+        if bpm > 0:
+            yield Direction(start, "tempo", value=bpm)
+            return
+    if len(units) == 2:
+        yield Direction(start, "faster", value=units[1] / units[0])
