@@ -11,15 +11,16 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --ignore tests/live
+	$(BIN)/pytest -q -rs tests/live
 
 wheel: $(VENV)/.installed-test
 	bash .ci/check-wheel $(BIN)/python
 
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
-	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw
-	for name in ops ssm scores violin alignment phases expression gibbs piano waveguide pitch accompaniment length; do \
+	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw swift-f0
+	for name in ops ssm scores violin alignment lessons phases expression gibbs piano waveguide pitch accompaniment length; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

@@ -1,8 +1,10 @@
 """The accompanist beside the paper's controller, its expression on human performances, and the time of a step."""
 
 import time
+from itertools import product
 
 import numpy as np
+import scipy.signal
 import torch
 from harness import data, row, run, table
 
@@ -13,6 +15,9 @@ from torchbow.accompaniment.recorded import hear_audio, hear_notes, performed, p
 from torchbow.alignment import Arrival, AudioFollower, MidiFollower
 from torchbow.alignment.symbolic import match_notes
 from torchbow.music import Notes, Score
+from torchbow.synth.live_piano import LivePiano
+
+RATE, LOOP_BLOCK = 16000, 640  # the block is shorter than the latency, so nothing is heard before it is decided
 
 
 def labelled_chords(path):
@@ -40,7 +45,7 @@ def duo_takes():
         yield solo, extract_expression(rehearsal, part), list(hearing), beats, times
 
 
-def violin_takes():
+def chorales():
     from alignment import labelled
 
     for stem in data("bach10/*_violin.flac"):
@@ -51,10 +56,12 @@ def violin_takes():
         ]
         notes = Notes.from_rows(note for score in lower for note in score.notes.rows())
         part = Score.from_notes(notes, bpm=float(60 * solo.end_beats[-1] / solo.notes.offsets[-1]))
-        beats = solo.beats.numpy()[index]
-        hearing = hear_audio(
-            AudioFollower(solo, bpm=opening_bpm(beats, times)), io.load_audio(stem, sample_rate=16000).samples
-        )
+        yield solo, part, io.load_audio(stem, sample_rate=RATE).samples, solo.beats.numpy()[index], times
+
+
+def violin_takes():
+    for solo, part, audio, beats, times in chorales():
+        hearing = hear_audio(AudioFollower(solo, bpm=opening_bpm(beats, times), accompaniment=part), audio)
         yield solo, written_expression(part), list(hearing), beats, times
 
 
@@ -126,24 +133,115 @@ def musician():
     print(f"\nExtracted beats within 50 ms of ASAP's annotations: {np.mean(np.array(beat_errors) < 0.05):.1%}")
 
 
+def rehearsal():
+    """Each take of the duo, with none, one and all of the other takes of its soloist as rehearsals."""
+    played = [io.load_score(path.with_suffix(".mid")).notes for path in data("duos/*/*_primo.tsv")]
+    takes = list(duo_takes())
+    table("piano duo: rehearsals", "median asynchrony, ms", "mean, up to 300 ms", "the same with the part as written")
+    for count in (0, 1, len(played) - 1):
+        results = []
+        for as_written in (False, True):
+            errors = []
+            for k, (solo, expression, *rest) in enumerate(takes):
+                take = solo, written_expression(expression.score) if as_written else expression, *rest
+                errors += list(np.abs(asynchronies([take], rehearsals=(played * 2)[k + 1 : k + 1 + count])))
+            results.append([round(1000 * x, 1) for x in (np.median(errors), np.minimum(errors, 0.3).mean())])
+        row(count, *results[0], " and ".join(map(str, results[1])))
+
+
+def in_a_loop(solo, part, audio, bpm, gain, room):
+    """The accompanist, whose own piano comes back through a room at ``gain``; and that sound at a gain of one."""
+    accompanist = Accompanist(solo, written_expression(part), bpm=bpm, latency=0.05)
+    follower, piano = AudioFollower(solo, bpm=bpm, accompaniment=part), LivePiano(part.notes.pitches.tolist(), RATE)
+    back, block = np.zeros(len(audio) + len(room) + LOOP_BLOCK, np.float32), LOOP_BLOCK
+    for start in range(0, len(audio) - block, block):
+        back[start : start + block + len(room) - 1] += scipy.signal.fftconvolve(piano.render(start / RATE, block), room)
+        heard = follower.steps_through(audio[start : start + block] + gain * back[start : start + block])
+        for hop, arrival in enumerate(heard, 1):
+            now = start / RATE + hop / 100
+            for event in accompanist.step(now, [arrival] if arrival else []) + accompanist.step(now + HOP):
+                piano.play(*event)
+                if event.kind != "pedal":
+                    follower.expect(event.time, event.pitch, event.kind == "on")
+    return accompanist, back
+
+
+def closed_loop():
+    room = io.load_audio(data("rooms/seminar.flac")[0], sample_rate=RATE).samples
+    room, errors = room[room.abs().argmax() :][:RATE].numpy(), {"no loudspeaker": [], "as loud as the violin": []}
+    for solo, part, audio, beats, times in chorales():
+        gain, shared = 0.0, np.isin(beats.round(2), part.beats.numpy().round(2))
+        for found in errors.values():
+            accompanist, back = in_a_loop(solo, part, audio.numpy(), opening_bpm(beats, times), gain, room)
+            played, gain = {round(beat, 2): when for beat, when in accompanist.log}, float(audio.std()) / back.std()
+            found += [abs(played.get(beat, np.inf) - when) for beat, when in zip(beats[shared].round(2), times[shared])]
+    table("Bach10 violin, in a closed loop", "median asynchrony, ms", "within 300 ms")
+    for name, found in errors.items():
+        row(name, round(1000 * np.median(found)), f"{np.mean(np.array(found) <= 0.3):.1%}")
+
+
+def jumps():
+    """Stretches of 8 s from anywhere in each concert, until the follower reports a note at its true time."""
+    table("after a jump", "back within, s: median", "90th percentile")
+    for name, stop in (("after a stop of a second", 1.0), ("without a stop", 0.0)):
+        random, waits = np.random.default_rng(0), []
+        for labels in data("concert/*.notes.csv"):
+            notes, stem = np.genfromtxt(labels, delimiter=",", names=True), labels.name.split(".")[0]
+            (path,) = (path for path in data(f"concert/{stem}.*") if path.suffix in (".mp3", ".opus"))
+            audio = io.load_audio(path, sample_rate=RATE).samples
+            solo = Score.from_notes(Notes.from_rows(zip(notes["beat"] / 2, notes["end_beat"] / 2, notes["pitch"])))
+            starts = random.choice(notes["onset"][notes["onset"] < len(audio) / RATE - 9], 6) - 0.03
+            pieces = [torch.cat([audio[int(s * RATE) :][: 8 * RATE], torch.zeros(int(stop * RATE))]) for s in starts]
+            heard = [(now, a) for now, a in hear_audio(AudioFollower(solo), torch.cat(pieces)) if a]
+            for k, start in enumerate(starts):
+                zero = k * (8 + stop)
+                right = (
+                    now - zero for now, a in heard if zero < a.time < zero + 8 and _is_right(a, start - zero, notes)
+                )
+                waits.append(next(right, 8.0))
+        row(name, *np.percentile(waits, [50, 90]).tolist())
+
+
+def _is_right(arrival, shift, notes):
+    """Whether the eight notes up to it are those that were played. A repeat's two passes cannot be told apart."""
+    true, found = (
+        np.abs(notes["onset"] - arrival.time - shift).argmin(),
+        notes["beat"].searchsorted(arrival.beat - 1e-3),
+    )
+    true = notes["beat"].searchsorted(notes["beat"][true])
+    return np.array_equal(notes["pitch"][true : true + 8], notes["pitch"][found : found + 8])
+
+
 def speed():
     random = np.random.default_rng(0)
     pitches = 60 + np.abs(np.cumsum(random.integers(-3, 4, 10000)) % 40 - 20)
-    solo = Score.from_notes(Notes.from_rows((k / 4, (k + 1) / 4, pitch) for k, pitch in enumerate(pitches)))
-    phase = 2 * np.pi * np.cumsum(np.repeat(440 * 2 ** ((pitches[:240] - 69) / 12), 4000)) / 16000
-    audio = torch.tensor(sum(np.sin(n * phase) / n for n in range(1, 8)))
-    table("steps on a score of 10,000 notes", "hop, ms", "99th percentile, ms", "share of the hop")
-    for name, hop, hearing in (
-        ("MIDI", HOP, hear_notes(MidiFollower(solo), solo.notes[:2000])),
-        ("audio", 0.01, hear_audio(AudioFollower(solo), audio)),
-    ):
-        accompanist, marks = Accompanist(solo, written_expression(solo)), [time.perf_counter()]
+    phase = 2 * np.pi * np.cumsum(np.repeat(440 * 2 ** ((pitches[:100] - 69) / 12), 4000)) / RATE
+    audio = sum(np.sin(n * phase) / n for n in range(1, 8))
+    torch.set_num_threads(1)
+    table("a step, with the sound on", "notes", "hop, ms", "mean, ms", "99th percentile, ms", "share of the hop")
+    for name, count in product(("MIDI", "audio"), (100, 10000)):
+        solo = Score.from_notes(Notes.from_rows((k / 4, (k + 1) / 4, pitch) for k, pitch in enumerate(pitches[:count])))
+        if name == "MIDI":
+            follower, hop = MidiFollower(solo), HOP
+            hearing = (
+                (k * hop, None if k % 50 else follower.step(k * hop, int(pitches[k // 50]))) for k in range(5000)
+            )
+        else:
+            follower, hop = AudioFollower(solo), 0.02  # the ear's step
+            hearing = (
+                (k * hop, next(filter(None, [*follower.steps_through(x)]), None))
+                for k, x in enumerate(audio.reshape(-1, 320), 2)
+            )
+        accompanist, piano = Accompanist(solo, written_expression(solo)), LivePiano(pitches.tolist(), 48000)
+        marks = [time.perf_counter()]
         for now, arrival in hearing:
-            accompanist.step(now, [arrival] if arrival else [])
+            for event in accompanist.step(now, [arrival] if arrival else []):
+                piano.play(*event)
+            piano.render(now, round(48000 * hop))
             marks.append(time.perf_counter())
         slow = np.percentile(np.diff(marks), 99)
-        row(name, 1000 * hop, 1000 * slow, f"{slow / hop:.0%}")
+        row(name, count, 1000 * hop, 1000 * np.diff(marks).mean(), 1000 * slow, f"{slow / hop:.0%}")
 
 
 if __name__ == "__main__":
-    run(together, coefficients, musician, speed)
+    run(together, rehearsal, closed_loop, jumps, coefficients, musician, speed)

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+from unittest import mock
 
 import librosa
 import mir_eval
@@ -11,7 +12,7 @@ import torch
 from harness import data, in_fresh_process, race, row, run, seconds, speed_table, table
 
 from torchbow import io
-from torchbow.alignment import align, detect_onsets
+from torchbow.alignment import align, detect_onsets, speaking
 from torchbow.music import Notes, Score
 
 
@@ -57,23 +58,49 @@ def sync_toolbox(audio, score):
 
 
 def onsets():
-    table("onset F1 at 50 ms", "default", "CMKLD alone", "librosa")
+    heads = (
+        "default",
+        "at 25 ms",
+        "lateness, ms",
+        "without waiting",
+        "at 25 ms",
+        "lateness, ms",
+        "CMKLD alone",
+        "librosa",
+    )
+    table("onset F1 at 50 ms", *heads)
     for name, pattern, ending in (
         ("Leveau", "leveau/*.flac", ".onsets.csv"),
         ("Bach10 violin", "bach10/*_violin.flac", ".notes.csv"),
+        ("Haydn", "haydn/*.flac", ".onsets.csv"),
     ):
-        counts = np.zeros((3, 2))
+        results = []
         for path in data(pattern):
-            (audio, rate), true = (
-                io.load_audio(path),
-                np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"],
-            )
-            found = [detect_onsets(audio, rate, method=method).numpy() for method in ("default", "paper")]
-            found.append(librosa.onset.onset_detect(y=audio.numpy(), sr=rate, units="time"))
-            counts += [
-                (2 * len(mir_eval.util.match_events(true, times, 0.05)), len(true) + len(times)) for times in found
-            ]
-        row(name, *(f"{hits / total:.3f}" for hits, total in counts))
+            audio, rate = io.load_audio(path)
+            true = np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"]
+            default, paper = (detect_onsets(audio, rate, method=method).numpy() for method in ("default", "paper"))
+            with without_waiting():
+                traces = detect_onsets(audio, rate).numpy()
+            peer = librosa.onset.onset_detect(y=audio.numpy(), sr=rate, units="time")
+            results.append([(true, found) for found in (default, traces, paper, peer)])
+        default, traces, paper, peer = zip(*results)
+        ours = (cell for pairs in (default, traces) for cell in (f1(pairs, 0.05), f1(pairs, 0.025), lateness(pairs)))
+        row(name, *ours, f1(paper, 0.05), f1(peer, 0.05))
+
+
+def without_waiting():
+    """Date each note to its first trace, and not to where it speaks."""
+    return mock.patch.multiple(speaking, _LATEST=0, _LATEST_CLEAR=0)
+
+
+def f1(pairs, within):
+    hits = sum(len(mir_eval.util.match_events(true, found, within)) for true, found in pairs)
+    return 2 * hits / sum(len(true) + len(found) for true, found in pairs)
+
+
+def lateness(pairs):
+    errors = [found[j] - true[i] for true, found in pairs for i, j in mir_eval.util.match_events(true, found, 0.1)]
+    return round(1000 * np.mean(errors))
 
 
 def accuracy():
@@ -93,6 +120,9 @@ def comparison():
     conditions |= {f"room: {name}": in_room(name) for name in ("seminar", "standrews")}
     stems = [(io.load_audio(stem, sample_rate=22050).samples, *labelled(stem)) for stem in data("bach10/*_violin.flac")]
     table("Bach10 violin onsets within 50 ms", "default", "CMKLD", "complex domain")
+    with without_waiting():
+        errors = [align(audio, 22050, score).notes.onsets.numpy()[index] - true for audio, score, index, true in stems]
+    row("clean, without waiting", f"{np.mean(np.abs(np.concatenate(errors)) <= 0.05):.0%}", "", "")
     for name, spoil in conditions.items():
         hits = {method: [] for method in ("default", "paper", "complex")}
         for audio, score, index, true in stems:

@@ -1,8 +1,9 @@
-"""Pitch tracking beside the paper's procedure, pYIN and basic-pitch."""
+"""Pitch tracking beside the paper's procedure, pYIN, SwiftF0 and basic-pitch."""
 
 import librosa
 import mir_eval
 import numpy as np
+import swift_f0
 import torch
 from harness import basic_pitch, data, race, row, run, seconds, speed_table, table
 
@@ -90,6 +91,9 @@ def speed():
     pyin = seconds(lambda: librosa.pyin(solo.numpy(), fmin=65, fmax=2093, sr=RATE, hop_length=441), 1)
     speed_table()
     race("track_pitch, 25 s", seconds(lambda: track_pitch(solo, RATE)), "pYIN", pyin)
+    swift = swift_f0.SwiftF0()
+    peer = seconds(lambda: swift.detect(solo.numpy(), RATE))
+    race("track_pitch, 25 s", seconds(lambda: track_pitch(solo, RATE)), "SwiftF0", peer)
     race("track_voices, one voice", seconds(lambda: track_voices(solo, RATE, voices=1)), "pYIN", pyin)
     with basic_pitch(quartet, RATE) as peer:
         race("track_voices, a quartet", seconds(lambda: track_voices(quartet, RATE)), "basic-pitch", seconds(peer))

@@ -4,7 +4,7 @@ import scipy.signal
 import torch
 from sounds import RATE, play, tone
 
-from torchbow.alignment import OnsetStrength, ScoreMismatch, align, decoding, detect_onsets
+from torchbow.alignment import OnsetStrength, ScoreMismatch, align, detect_onsets
 from torchbow.music import Notes, Score
 
 PITCHES = [62, 64, 66, 66, 69, 67, 71, 74, 73, 69, 69, 64, 67, 66, 61, 62]
@@ -89,12 +89,3 @@ def test_the_published_procedure_finds_clean_notes_in_order(method):
     onsets = align(play(played, attack=0.005), RATE, SCORE, method=method).notes.onsets.numpy()
     assert (np.abs(onsets - played[:, 0]) < 0.05).mean() >= 0.85
     assert (np.diff(onsets) > 0).all()
-
-
-def test_windows_join_up(monkeypatch):
-    audio = play(performance(0.25, PITCHES * 3))
-    score = Score.from_notes(Notes.from_rows(performance(0.5, PITCHES * 3)))
-    whole = align(audio, RATE, score).notes.onsets
-    for name, value in (("_WINDOW", 400), ("_KEPT", 300), ("_WINDOW_CHORDS", 12)):
-        monkeypatch.setattr(decoding, name, value)
-    assert torch.equal(align(audio, RATE, score).notes.onsets, whole)

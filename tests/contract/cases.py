@@ -6,7 +6,19 @@ from typing import NamedTuple
 import torch
 from torch.utils._pytree import tree_leaves
 
-from torchbow import accompaniment, alignment, expression, features, fitting, ops, pitch, ssm, synth, transcription
+from torchbow import (
+    accompaniment,
+    alignment,
+    expression,
+    features,
+    fitting,
+    hearing,
+    ops,
+    pitch,
+    ssm,
+    synth,
+    transcription,
+)
 from torchbow.transcription.deep_kernel import DeepKernelGP
 
 RATE = 8000
@@ -124,6 +136,7 @@ CASES = {
     expression.SwitchingDynamics: Case(lambda: expression.SwitchingDynamics(primitives=3, steps=2), performance, True),
     features.Loudness: Case(lambda: features.Loudness(RATE), audio, True),
     features.Timbre: Case(lambda: features.Timbre(RATE), audio, True),
+    hearing.Ear: Case(lambda: hearing.Ear(16000), audio),
     alignment.OnsetStrength: Case(lambda: alignment.OnsetStrength(16000), audio),
     features.CMKLD: Case(lambda: features.CMKLD(RATE, bands=12, learnable=True), audio, True),
     features.ComplexDomain: Case(lambda: features.ComplexDomain(RATE), audio, True),

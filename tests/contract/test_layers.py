@@ -9,7 +9,7 @@ import torchbow
 LAYERS = [
     {"ops"},
     {"features", "music"},
-    {"ssm"},
+    {"ssm", "hearing"},
     {"pitch", "alignment", "expression", "synth", "fitting", "transcription", "accompaniment"},
     {"report", "lightning", "io"},
     {"cli"},

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from torchbow.accompaniment.clocks import PaperClock, TrackingClock
 from torchbow.accompaniment.controller import BeatController, Degrees
 from torchbow.accompaniment.expression import Expression
 from torchbow.accompaniment.plan import Cue, make_plan
-from torchbow.alignment.following import Arrival
-from torchbow.music.midi_objects import AnyScore, as_score
+from torchbow.accompaniment.rehearsal import rehearsed
+from torchbow.alignment.following import Arrival, first_chord
+from torchbow.music.midi_objects import AnyNotes, AnyScore, as_notes, as_score
 
 HOP = 0.005
 """The longest that may pass between two steps."""
@@ -44,6 +45,8 @@ class Accompanist:
         latency: Seconds by which every event is decided before it sounds.
         method: ``"paper"`` keeps time by the beat controller alone.
         controller: The beat controller, if its coefficients were fitted.
+        rehearsals: Earlier takes of this soloist, as played notes or as aligned by ``align``.
+        start: The beat at which to begin. What the part has between it and the soloist's entry is played at once.
 
     Attributes:
         log: ``(beat, time)`` of each beat and chord that has been played.
@@ -60,6 +63,8 @@ class Accompanist:
         latency: float = 0.0,
         method: Literal["default", "paper"] = "default",
         controller: BeatController | None = None,
+        rehearsals: Sequence[AnyNotes] = (),
+        start: float = 0.0,
     ) -> None:
         if (
             method not in ("default", "paper")
@@ -69,26 +74,44 @@ class Accompanist:
             raise ValueError(
                 "need the method default or paper, a latency from 0 to 2 s, and a tempo from 10 to 600 bpm"
             )
-        controller = controller or BeatController()
-        self.plan = plan = make_plan(as_score(solo), expression, degrees or Degrees(), controller)
-        opening = np.interp(plan.beats[0] + np.array([0, 4]), np.arange(len(plan.beat_times)), plan.beat_times)
-        pace = 240 / bpm / float(opening[1] - opening[0]) if bpm else 1.0
-        self.bpm, self.latency, self.catches_up = (
-            240 / pace / float(opening[1] - opening[0]),
-            latency,
-            method == "default",
-        )
+        solo, controller = as_score(solo), controller or BeatController()
+        plan = make_plan(solo, expression, degrees or Degrees(), controller)
+        self.plan = plan = rehearsed(plan, solo, list(map(as_notes, rehearsals))) if rehearsals else plan
+        self._first = first_chord(plan.beats, start)
+        planned_bpm = self._planned_bpm(plan.beats[self._first])
+        pace = planned_bpm / bpm if bpm else 1.0
+        self.bpm, self.latency, self.catches_up = bpm or planned_bpm, latency, method == "default"
         self.clock = (
-            TrackingClock(pace, 0.05 if bpm else 0.25)
+            TrackingClock(pace, 0.05 if bpm or rehearsals else 0.25)
             if method == "default"
             else PaperClock(pace, controller.alpha.item(), controller.beta.item())
         )
         self.log: list[tuple[float, float]] = []
         self.arrivals: list[Arrival] = []
-        self._cursor, self._next, self._wait, self._last = 0, 0, math.inf, 0.0
+        self._cursor = next(
+            (k for k, cue in enumerate(plan.cues) if not start or cue.beat >= start - 1e-3), len(plan.cues)
+        )
+        self._next, self._wait, self._last = self._first, math.inf, 0.0
         self._held: dict[int, int] = {}  # pitch to note
         self._pedal, self._started = 0, False
         self._times = [cue.planned for cue in plan.cues]
+
+    def _planned_bpm(self, beat: float) -> float:
+        """Over four beats from ``beat`` on."""
+        times = self.plan.beat_times
+        beats = np.array([min(beat, len(times) - 2), min(beat + 4, len(times) - 1)])
+        return float(60 * np.diff(beats)[0] / np.diff(np.interp(beats, np.arange(len(times)), times))[0])
+
+    @property
+    def beat(self) -> float:
+        """The place in the score that was played last."""
+        return self.log[-1][0] if self.log else float(self.plan.beats[self._first])
+
+    @property
+    def tempo(self) -> float:
+        """Quarter notes a minute at that place."""
+        planned = float(np.interp(self.beat, np.arange(len(self.plan.beat_times)), self.plan.beat_times))
+        return self._planned_bpm(self.beat) / (self.clock.time_of(planned + 1) - self.clock.time_of(planned))
 
     @property
     def finished(self) -> bool:
@@ -102,9 +125,11 @@ class Accompanist:
     def step(self, now: float, arrivals: Iterable[Arrival] = ()) -> list[Event]:
         """Take in what a follower has heard up to ``now``, and decide what sounds ``latency`` later."""
         soonest, events = now + self.latency, []
-        if not self._started:  # an introduction begins at once; without one, the first note waits for the soloist
+        if (
+            not self._started and not self.finished
+        ):  # an introduction begins at once; without one, the first note waits for the soloist
             self._started, self._last = True, soonest
-            self.clock.restart(self._times[0], soonest)
+            self.clock.restart(self._times[self._cursor], soonest)
         for arrival in arrivals:
             events += self._hear(arrival, soonest)
         while not self.finished and (due := self._due(self.plan.cues[self._cursor])) < soonest + HOP:
@@ -130,7 +155,7 @@ class Accompanist:
             self.clock.hear(planned, arrival.time, plan.freedom[self._next : chord + 1].sum(), plan.independence[chord])
         else:
             self.clock.restart(planned, arrival.time)
-            if chord or self.arrivals:
+            if chord != self._first or self.arrivals:
                 events = self.release(max(soonest, self._last))
                 self._cursor = bisect_left(self._times, planned - 0.05)
         self.arrivals.append(arrival)
@@ -153,7 +178,7 @@ class Accompanist:
         if (
             chord == len(plan.beats)
             or cue.beat < plan.beats[chord] - 1e-3
-            or (chord and plan.independence[chord] >= 0.5)
+            or (self.arrivals and plan.independence[chord] >= 0.5)
         ):
             return due
         overdue = cue.planned - plan.planned[chord] > _RUN_ON + self.latency and cue.beat > plan.beats[chord] + 1e-3
@@ -170,7 +195,7 @@ class Accompanist:
             self._pedal = round(cue.value)
             return [Event(time, "pedal", 0, self._pedal)]
         behind = (
-            self._next
+            self.arrivals
             and self.plan.independence[self._next - 1] < 0.5
             and cue.beat < self.plan.beats[self._next - 1] - 1e-3
         )

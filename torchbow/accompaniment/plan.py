@@ -101,7 +101,6 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
                 k,
             )
         )
-    cues.sort(key=lambda cue: (round(cue.planned, 6), _ORDER[cue.kind]))
 
     line = solo[top_line(solo.notes)]
     beats, usual = line.beats.numpy(), float(lengths.median())
@@ -110,7 +109,11 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
     awaited = np.zeros(len(beats) + 1, bool)
     awaited[np.searchsorted(beats, np.array(solo.fermatas + score.fermatas) - 1e-6)] = True
     awaited = awaited[:-1] | (False if expression.rehearsed else _after_cadence(line, score))
-    return Plan(cues, beat_times, beats, expected(beats), freedom, awaited, at(independence, beats))
+    return Plan(sorted_cues(cues), beat_times, beats, expected(beats), freedom, awaited, at(independence, beats))
+
+
+def sorted_cues(cues: list[Cue]) -> list[Cue]:
+    return sorted(cues, key=lambda cue: (round(cue.planned, 6), _ORDER[cue.kind]))
 
 
 def _after_cadence(line: Score, part: Score) -> np.ndarray:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbow._tensors import Progress, reporting
 from torchbow.accompaniment.accompanist import HOP, Accompanist, Event
-from torchbow.alignment.following import Arrival, AudioFollower, MidiFollower
+from torchbow.alignment import Arrival, AudioFollower, MidiFollower
 from torchbow.features.resampling import ANALYSIS_HOP, HOP_SAMPLES
 from torchbow.music.notes import Notes
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Hearing = Iterable[tuple[float, Arrival | None]]
 """The moments at which a follower took something in, with what it made of it."""
 
+_BLOCK_HOPS = 200
 _CODA = 600.0  # the most seconds that the part goes on after the input
 
 
@@ -31,9 +32,10 @@ def hear_audio(
     follower: AudioFollower, audio: Tensor, progress: Progress | None = None
 ) -> Iterator[tuple[float, Arrival | None]]:
     """``audio`` is at 16 kHz."""
-    samples = audio.cpu().numpy()
-    for k in reporting(range(1, len(samples) // HOP_SAMPLES + 1), progress):
-        yield k * ANALYSIS_HOP, follower.step(samples[(k - 1) * HOP_SAMPLES : k * HOP_SAMPLES])
+    for start in reporting(range(0, len(audio) // HOP_SAMPLES, _BLOCK_HOPS), progress):
+        block = audio[start * HOP_SAMPLES : (start + _BLOCK_HOPS) * HOP_SAMPLES].cpu().numpy()
+        for hop, arrival in enumerate(follower.steps_through(block), start + 1):
+            yield hop * ANALYSIS_HOP, arrival
 
 
 def play_along(accompanist: Accompanist, hearing: Hearing) -> Iterator[Event]:

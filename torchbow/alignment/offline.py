@@ -1,5 +1,6 @@
 """Finding each note of a score in a recording."""
 
+from bisect import bisect_left
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,23 +9,20 @@ from torch import Tensor
 
 from torchbow._checks import (
     Samples,
+    warn,
 )
 from torchbow._tensors import Progress
-from torchbow.alignment.decoding import ATTACK, SILENCE, SUSTAIN, Chords, decode, salience_keys, score_chords
+from torchbow.alignment.chords import OVERLAP
 from torchbow.alignment.onsets import Method, check_method
 from torchbow.alignment.paper import paper_onsets
-from torchbow.alignment.speaking import speaking_frames
+from torchbow.alignment.playing import PERFORMING, PRACTISING, Played, confidence_of, follow_playing
 from torchbow.features.conditioning import conditioned
 from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.hearing.whole import Heard, hear
 from torchbow.music.midi_objects import AnyScore, as_score
-from torchbow.music.notes import Notes, Score, top_line
-from torchbow.pitch.hearing import Heard, hear
+from torchbow.music.notes import Notes, Score, chord_numbers, top_line
 
-_LEAST_MATCH = 0.62
-
-
-class ScoreMismatch(ValueError):
-    """The score is of another piece than the recording."""
+_FEW_NOTES = 4
 
 
 class Alignment(NamedTuple):
@@ -50,7 +48,7 @@ def align(
     Args:
         audio: The recording.
         sample_rate: Samples a second.
-        score: What was meant to be played. Its tempo does not matter.
+        score: What was meant to be played. Its tempo does not matter, and each repeat may be taken or not.
         method: ``"paper"`` is the published procedure, and ``"complex"`` is its baseline.
         progress: Told the fraction that is done.
 
@@ -64,85 +62,52 @@ def align(
     if method == "default":
         return align_heard(audio, heard, score)
     tuning = align_heard(audio, heard, score).tuning
-    shift = round(tuning - heard.tuning)
-    line, chords = score.notes[top_line(score.notes)], score_chords(score.notes, shift)
-    written = torch.cat([line.onsets, line.offsets[-1:]])
-    onsets = paper_onsets(audio, written, line.pitches + tuning, method)
-    starts = torch.cat([torch.zeros(1), (onsets / ANALYSIS_HOP).round().nan_to_num(-1)]).long()
-    ends = torch.cat([starts[1:], (heard.sounding.amax(-1) > 0).cumsum(0).argmax()[None].cpu() + 1])
-    notes, confidence = _played(heard, score.notes, chords, shift, starts, ends.maximum(starts + 1))
-    return Alignment(replace(notes, onsets=onsets[chords.of_note - 1]), confidence, tuning)
+    line, chord = score.notes[top_line(score.notes)], chord_numbers(score.notes.onsets)
+    onsets = paper_onsets(audio, torch.cat([line.onsets, line.offsets[-1:]]), line.pitches + tuning, method)
+    last_sound = (heard.sounding.amax(-1) > 0).cumsum(0).argmax()[None].cpu() + 1
+    ends = torch.cat([onsets[1:].nan_to_num(), last_sound * ANALYSIS_HOP]).cummax(0).values
+    last_chord = (torch.searchsorted(line.onsets, score.notes.offsets - OVERLAP) - 1).maximum(chord)
+    notes = replace(score.notes, onsets=onsets[chord], offsets=ends[last_chord].maximum(onsets[chord] + ANALYSIS_HOP))
+    starts, stops = (
+        (times.nan_to_num() / ANALYSIS_HOP).round().long().numpy() for times in (notes.onsets, notes.offsets)
+    )
+    return Alignment(notes, confidence_of(heard, notes.pitches + round(tuning - heard.tuning), starts, stops), tuning)
+
+
+@torch.no_grad()
+def align_played(audio: Samples, sample_rate: int, score: AnyScore, *, progress: Progress | None = None) -> Played:
+    """Follow a practice take ``(samples,)``, which may begin anywhere, stop, try again, and jump.
+
+    Raises:
+        ScoreMismatch: If the recording has notes, but not the score's.
+    """
+    audio = conditioned(audio, sample_rate)
+    return follow_playing(audio, hear(audio, progress), as_score(score), PRACTISING)
 
 
 def align_heard(audio: Tensor, heard: Heard, score: Score) -> Alignment:
-    """The default alignment, from conditioned audio that has been through the salience."""
-    if not len(score):
-        raise ValueError("the score has no notes")
-    if (heard.sounding.amax(-1) > 0).sum() < 3:
-        nowhere = torch.full_like(score.beats, torch.nan)
-        return Alignment(replace(score.notes, onsets=nowhere, offsets=nowhere), torch.zeros(len(score)), 0.0)
-    # The tuning is known only up to whole semitones: baroque pitch looks like A = 440 Hz, one lower.
-    attempts = []
-    for shift in (0, -1, 1):
-        attempts.append(_attempt(heard, score.notes, shift))
-        if attempts[-1][0] > 0.8:
-            break
-    match, alignment = max(attempts, key=lambda attempt: attempt[0])
-    if match < _LEAST_MATCH:
-        raise ScoreMismatch(f"the score seems to be of another piece ({match:.0%} of it fits); check it and its part")
-    return alignment._replace(notes=_as_they_speak(audio, heard, alignment.notes, alignment.tuning))
-
-
-def _as_they_speak(audio: Tensor, heard: Heard, notes: Notes, tuning: float) -> Notes:
-    """Move each chord to where its top note speaks. A note that ran up to it still does."""
-    played = notes[notes.onsets.isfinite()]
-    line = played[top_line(played)]
-    frames = (line.onsets / ANALYSIS_HOP).round().long()
-    keys = salience_keys(line.pitches + round(tuning - heard.tuning))
-    spoken = speaking_frames(audio, heard, frames.to(audio.device), keys.to(audio.device))[0].cpu()
-
-    def moved(times: Tensor) -> Tensor:
-        chord = torch.searchsorted(line.onsets, times.nan_to_num() - 0.005).clamp(max=len(line) - 1)
-        return torch.where((times - line.onsets[chord]).abs() < 0.025, spoken[chord].double() * ANALYSIS_HOP, times)
-
-    onsets = moved(notes.onsets)
-    return replace(notes, onsets=onsets, offsets=moved(notes.offsets).maximum(onsets + ANALYSIS_HOP))
-
-
-def _attempt(heard: Heard, notes: Notes, shift: int) -> tuple[float, Alignment]:
-    """An alignment at one transposition, and how well it fits from 0 to 1."""
-    chords = score_chords(notes, shift)
-    path = decode(heard, chords).cpu()
-    chord, kind, frames = path // 4, path % 4, torch.arange(len(path))
-    count = len(chords.starting)
-    starts = torch.full((count,), -1).scatter_reduce(0, chord, frames, "amin", include_self=False)
-    last = kind == SUSTAIN
-    last |= (kind != SILENCE) & (chord.bincount(last.float(), count)[chord] == 0)
-    ends = torch.zeros(count, dtype=torch.long).scatter_reduce(0, chord[last], frames[last] + 1, "amax")
-    played, confidence = _played(heard, notes, chords, shift, starts, ends)
-
-    # A path can always squeeze a note into two frames. Such a note, if unheard, was left out.
-    absent = (confidence < 0.1) & ~(played.offsets - played.onsets > 0.045)
-    onsets, offsets = (times.masked_fill(absent, torch.nan) for times in (played.onsets, played.offsets))
-    passed = (chords.of_note >= chord[0]) & (chords.of_note <= chord[-1])
-    sound = heard.sounding.amax(-1).cpu() > 0
-    within = sound & (chord > 0) & (frames < ends.max())
-    explained = ((kind == SUSTAIN) | (kind == ATTACK))[within].sum() / within.sum().maximum(sound.sum().clamp(1, 300))
-    found = ((confidence > 0.25) & (offsets - onsets > 0.035))[passed].sum() / passed.sum().clamp(min=1)
-    alignment = Alignment(replace(notes, onsets=onsets, offsets=offsets), confidence * ~absent, heard.tuning + shift)
-    return float(explained * found), alignment
-
-
-def _played(
-    heard: Heard, notes: Notes, chords: Chords, shift: int, starts: Tensor, ends: Tensor
-) -> tuple[Notes, Tensor]:
-    """Notes and their confidence, from the first frame (-1 if none) and the end frame of each chord."""
-    first = starts[chords.of_note]
-    end = ends.cummax(0).values[chords.last_of_note].maximum(first + 1)
-    sounding = heard.sounding.cpu()
-    spans = zip(first.tolist(), end.tolist(), salience_keys(notes.pitches + shift).tolist())
-    confidence = torch.tensor(
-        [float(sounding[a:b, key].sigmoid().mean().nan_to_num()) if a >= 0 else 0.0 for a, b, key in spans]
+    """The default alignment, from conditioned audio and what was heard in it."""
+    played = follow_playing(audio, heard, score, PERFORMING)
+    kept = played[_longest_rise(played.written)]
+    if len(played.notes) - len(kept.notes) > _FEW_NOTES:
+        warn(f"{len(played.notes) - len(kept.notes)} notes were played again or out of order; --played lists them all")
+    onsets, offsets = (
+        torch.full_like(score.beats, torch.nan).index_put((kept.written,), times)
+        for times in (kept.notes.onsets, kept.notes.offsets)
     )
-    onsets, offsets = ((frames.double() * ANALYSIS_HOP).masked_fill(first < 0, torch.nan) for frames in (first, end))
-    return replace(notes, onsets=onsets, offsets=offsets), confidence
+    confidence = torch.zeros(len(score)).index_put((kept.written,), kept.confidence)
+    return Alignment(replace(score.notes, onsets=onsets, offsets=offsets), confidence, played.tuning)
+
+
+def _longest_rise(values: Tensor) -> Tensor:
+    """The places of the longest strictly rising subsequence. Of two attempts at a passage, it has the later."""
+    tails: list[int] = []
+    ranks = []
+    for value in values.tolist():
+        ranks.append(bisect_left(tails, value))
+        tails[ranks[-1] : ranks[-1] + 1] = [value]
+    places: list[int] = []
+    for place in reversed(range(len(ranks))):
+        if ranks[place] == len(tails) - 1 - len(places):
+            places.append(place)
+    return torch.tensor(places[::-1], dtype=torch.long)

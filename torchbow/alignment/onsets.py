@@ -11,22 +11,26 @@ from torchbow._checks import (
 )
 from torchbow._devices import returned, widest
 from torchbow._precision import Layer, takes_half
-from torchbow._tensors import Progress, local_maxima, runs
+from torchbow._tensors import Progress, local_maxima, runs, windows
 from torchbow.alignment.speaking import speaking_frames
 from torchbow.features.cmkld import CMKLD, ComplexDomain, dynamic_threshold
-from torchbow.features.conditioning import LEVEL, conditioned
-from torchbow.features.frames import in_chunks, loud_level, to_samples
+from torchbow.features.conditioning import conditioned
+from torchbow.features.frames import in_chunks, to_samples
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, resample
+from torchbow.hearing.ear import Ear
+from torchbow.hearing.former import FormerNet
+from torchbow.hearing.network import LOWEST_PITCH
+from torchbow.hearing.whole import Heard, hear
 from torchbow.music.notes import Notes
-from torchbow.pitch.hearing import Heard, hear, shipped_note_net
-from torchbow.pitch.note_net import LOWEST_PITCH
 
 Method = Literal["default", "paper", "complex"]
 
 PAPER_HOP = 0.005
-_THRESHOLD, _AGAIN, _SOON_AGAIN = 0.3, 1.5, 4.0  # logits that an onset needs: any, on the same pitch, and just after it
+_THRESHOLD, _AGAIN, _SOON_AGAIN = 0.0, 2.0, 4.0  # logits that an onset needs: any, on the same pitch, and just after it
 _PITCHED = 0.4
 _APART, _REPEAT = 6, 15  # frames
+_FAINT_DB, _BACKGROUND_DB = -40.0, 15.0  # a background note is under the one, and so far under the notes on both sides
+_NEIGHBOURS, _REST = 16, 300  # notes and frames within which those are looked for
 _QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
 
 
@@ -38,15 +42,23 @@ class OnsetStrength(Layer):
 
     def __init__(self, sample_rate: int) -> None:
         super().__init__()
-        self.sample_rate, self.net = sample_rate, shipped_note_net()
+        self.sample_rate = sample_rate
+        self.net: Ear | FormerNet = Ear(ANALYSIS_RATE)
+        self.register_load_state_dict_pre_hook(_fit_saved_net)
 
     @takes_half
     def forward(self, audio: Tensor) -> Tensor:
         check_audio(audio)
-        audio = resample(audio, self.sample_rate, ANALYSIS_RATE)
-        audio = audio * (LEVEL / loud_level(audio, ANALYSIS_RATE).clamp(min=1e-7))
-        logits = self.net(audio.reshape(-1, audio.shape[-1])).onset
-        return logits.sigmoid().reshape(*audio.shape[:-1], logits.shape[-1]).clone()
+        return self.net(resample(audio, self.sample_rate, ANALYSIS_RATE)).onset.sigmoid()
+
+
+def _fit_saved_net(module: OnsetStrength, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """A state that was saved with the former network brings that network back."""
+    former = f"{prefix}net.surprise.weight" in state
+    if former != isinstance(module.net, FormerNet) and any(key.startswith(f"{prefix}net.") for key in state):
+        weight = next(module.parameters())
+        net = FormerNet() if former else Ear(ANALYSIS_RATE)
+        module.net = net.to(weight).requires_grad_(weight.requires_grad)
 
 
 def check_method(method: str) -> None:
@@ -92,13 +104,23 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
     soon = frames.diff(prepend=frames[:1]) < _REPEAT
     echo = (keys.diff(prepend=keys[:1] - 1) == 0) & (heard.onset[frames] < torch.where(soon, _SOON_AGAIN, _AGAIN))
     frames, levels = speaking_frames(audio, heard, frames[~echo], keys[~echo])
-    starts, keys = frames[levels > _QUIET_DB].tolist(), keys[~echo][levels > _QUIET_DB]
+    own = (levels > _QUIET_DB) & ~_in_the_background(frames, levels)
+    starts, keys = frames[own].tolist(), keys[~echo][own]
     rows = []
     for start, limit, key in zip(starts, [*starts[1:], len(heard.onset)], keys.tolist()):
         held = (sounding[start:limit, key].sigmoid() - 0.4).cumsum(0)
         stop = start + 1 + (int(held.argmax()) if len(held) else 0)
         rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key + LOWEST_PITCH))
     return Notes.from_rows(rows)
+
+
+def _in_the_background(frames: Tensor, levels: Tensor) -> Tensor:
+    """Faint notes between much louder ones: another player, or the room, heard in a rest."""
+    if not len(frames):
+        return frames > 0
+    near, loudness = windows(frames, _NEIGHBOURS) - frames[:, None], windows(levels, _NEIGHBOURS)
+    before, after = (loudness.where((side >= 0) & (side < _REST), -torch.inf).amax(-1) for side in (-near, near))
+    return (levels < _FAINT_DB) & (levels < before.minimum(after) - _BACKGROUND_DB)
 
 
 @torch.no_grad()
@@ -110,7 +132,7 @@ def detect_onsets(
     Args:
         audio: The recording.
         sample_rate: Samples a second.
-        method: ``"default"`` is a small network over CMKLD and harmonic features. ``"paper"`` is the peaks of
+        method: ``"default"`` is the shipped ear. ``"paper"`` is the peaks of
             CMKLD above the dynamic threshold, and ``"complex"`` is the same with the complex-domain detector.
         progress: Told the fraction that is done.
     """

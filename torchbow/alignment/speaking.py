@@ -5,20 +5,41 @@ comes within some decibels of its level (Vos and Rasch 1981), and so do our onse
 its pitch is clear by then, and no longer covered by the note before. A sharp attack does not move.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchbow.features.frames import power
-from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.network import LOWEST_PITCH
+from torchbow.hearing.whole import Heard, keys_of
+from torchbow.music.notes import Notes, top_line
 from torchbow.music.units import midi_to_hz, power_to_db
-from torchbow.pitch.hearing import Heard
-from torchbow.pitch.note_net import LOWEST_PITCH
 
-_NEAR_DB, _FAR_DB = 10.0, 16.0  # listeners differ, so the delay is the mean over the thresholds between these
+_NEAR_DB, _FAR_DB = 12.0, 18.0  # listeners differ, so the delay is the mean over the thresholds between these
 _LATEST, _AHEAD = 10, 18  # frames: the most that an onset moves, and where its level is looked for
-_CLEAR, _LATEST_CLEAR = 4.0, 6  # the logit of a clear pitch, and the most frames to wait for it
-_COVERED_DB = 3.0  # waiting for the new note to be the louder one would make onsets late in a room
+_CLEAR, _LATEST_CLEAR = 3.0, 5  # the logit of a clear pitch, and the most frames to wait for it
+_COVERED_DB = 6.0  # waiting for the new note to be the louder one would make onsets late in a room
+_PATIENCE, _BRISK = 0.35, 14  # the share of its frames beyond a brisk note's that a note may take to speak
 _WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
+
+
+def as_they_speak(audio: Tensor, heard: Heard, notes: Notes, tuning: float) -> Notes:
+    """Move each chord of sorted notes to where its top note speaks. A note that ran up to it still does."""
+    if not len(notes):
+        return notes
+    line = notes[top_line(notes)]
+    frames = (line.onsets / ANALYSIS_HOP).round().long()
+    keys = keys_of(line.pitches + round(tuning - heard.tuning))
+    spoken = speaking_frames(audio, heard, frames.to(audio.device), keys.to(audio.device))[0].cpu()
+
+    def moved(times: Tensor) -> Tensor:
+        chord = torch.searchsorted(line.onsets, times - 0.005).clamp(max=len(line) - 1)
+        return torch.where((times - line.onsets[chord]).abs() < 0.025, spoken[chord].double() * ANALYSIS_HOP, times)
+
+    onsets = moved(notes.onsets)
+    return replace(notes, onsets=onsets, offsets=moved(notes.offsets).maximum(onsets + ANALYSIS_HOP))
 
 
 def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,9 +47,9 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
 
     Args:
         audio: Conditioned audio.
-        heard: Its salience.
+        heard: What was heard in it.
         frames: The first trace of each note, in rising order.
-        keys: Each note's column of the salience.
+        keys: Each note's column of the logits.
     """
     steps = torch.arange(_AHEAD, device=audio.device)
     pitches = torch.stack([keys, torch.cat([keys[:1], keys[:-1]])]) + LOWEST_PITCH + heard.tuning
@@ -44,7 +65,8 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
     clearest = clarity.where(steps < room, -torch.inf).amax(-1, keepdim=True)
     covered = (levels - ringing).cummax(-1).values < -_COVERED_DB
     unclear = (covered | (clarity < (clearest - 1).clamp(max=_CLEAR))).sum(-1).clamp(max=_LATEST_CLEAR)
-    return frames + growing.maximum(unclear).minimum(room[:, 0] // 2), peaks[:, 0]
+    patience = (_PATIENCE * (room[:, 0] - _BRISK)).clamp(min=0).round().long()
+    return frames + growing.maximum(unclear).minimum(patience), peaks[:, 0]
 
 
 def _harmonic_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:

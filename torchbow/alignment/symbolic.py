@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbow._tensors import interpolate
-from torchbow.alignment.offline import ScoreMismatch
+from torchbow.alignment.playing import ScoreMismatch
 from torchbow.music.notes import Notes, Score, chord_numbers
 from torchbow.ops import diagonal_band, dtw
 

@@ -10,8 +10,10 @@ from torchbow.cli.folders import each_file
 
 if TYPE_CHECKING:
     from torchbow.accompaniment import Accompanist, Event
-    from torchbow.music import Score
+    from torchbow.alignment import AudioFollower, MidiFollower
+    from torchbow.music import Notes, Score
 
+_LEAST_HEARD = 0.35  # of the written notes: a take without its repeats has half
 _SHARE = click.FloatRange(0, 1)
 
 
@@ -25,7 +27,7 @@ def _list_devices(context: click.Context, _: click.Parameter, wanted: bool) -> N
 
 @click.command("accompany")
 @click.argument("solo_score", type=common.PATH)
-@click.argument("part_score", type=common.PATH)
+@click.argument("part_score", type=common.PATH, required=False)
 @click.option("--input", "source", type=common.PATH, required=True, metavar="AUDIO|MIDI|live", help="The soloist.")
 @common.output_option("The accompaniment as MIDI, on the input's clock.")
 @click.option("--bpm", type=click.FloatRange(10, 600), help="The opening tempo, in quarter notes a minute.")
@@ -39,28 +41,34 @@ def _list_devices(context: click.Context, _: click.Parameter, wanted: bool) -> N
 @click.option("--mix", type=common.PATH, metavar="AUDIO", help="For a recording: also write both players as audio.")
 @common.method_option("paper: keep time by the beat controller alone.")
 @click.option("--part", help="The soloist's part in SOLO_SCORE, by name or number.")
-@click.option("--accompanying-part", default="all", show_default=True, help="What to play of PART_SCORE.")
+@click.option("--accompanying-part", help="What to play.  [default: all of PART_SCORE, or the rest of SOLO_SCORE]")
 @common.movement_option
-@click.option("--microphone", metavar="NAME", help="Live: the audio input.  [default: the system's]")
-@click.option("--midi-in", metavar="NAME", help="Live: listen to this MIDI port instead.")
-@click.option("--midi-out", metavar="NAME", help="Live: the port to play on, if there are several.")
+@click.option("--from", "bar", type=int, metavar="BAR", help="Begin at this bar.")
+@click.option("--rehearsal", type=common.PATH, multiple=True, metavar="TAKE", help="An earlier take; give it for each.")
+@click.option("--microphone", metavar="DEVICE", help="Live: the audio input.  [default: the system's]")
+@click.option("--channel", type=click.IntRange(1), default=1, show_default=True, help="Live: which of its channels.")
+@click.option("--speaker", metavar="DEVICE", help="Live: the audio output.  [default: the system's]")
+@click.option("--midi-in", metavar="PORT", help="Live: listen to this MIDI port instead.")
+@click.option("--midi-out", metavar="PORT", help="Live: play on this MIDI port instead.")
 @click.option(
     "--list-devices", is_flag=True, is_eager=True, expose_value=False, callback=_list_devices, help="Name them."
 )
 @common.device_option
-def command(solo_score: Path, part_score: Path, source: Path, output: Path, **options: Any) -> int:
-    """Play a part with a soloist, recorded or live.
+def command(solo_score: Path, part_score: Path | None, source: Path, output: Path, **options: Any) -> int:
+    """Play a part with a soloist, recorded or live. One score with both parts is enough.
+
+    Example: torchbow accompany sonata.mxl --part Violin --input live --from 17 -o out.mid
 
     Example: torchbow accompany violin.mid piano.mid --input take.wav -o out.mid --mix out.wav
-
-    Example: torchbow accompany violin.mid piano.mid --input live --midi-out Piano -o out.mid
     """
     common.start(options["device"])
     from torchbow import accompaniment, alignment, io
     from torchbow.io.audio import check_audio_name
 
     solo = io.load_score(solo_score, part=options["part"], movement=options["movement"])
-    part = io.load_score(part_score, part=options["accompanying_part"], movement=options["movement"])
+    part, part_score = _accompanying(solo, solo_score, part_score, options), part_score or solo_score
+    start = _beat_of(options["bar"], solo, solo_score)
+    rehearsals = [_take(path, solo) for path in options["rehearsal"]]
     degrees, model = accompaniment.Degrees(options["independence"], *[options["degree"]] * 3), options["expression"]
     degrees = io.load_degrees(options["degrees"], degrees) if options["degrees"] else degrees
     try:
@@ -75,22 +83,34 @@ def command(solo_score: Path, part_score: Path, source: Path, output: Path, **op
     except alignment.ScoreMismatch as error:
         raise io.FileError(part_score, f"against {model}, {error}") from None
 
+    inputs = solo_score, part_score, model, options["degrees"], *options["rehearsal"]
+
     def work(path: Path, target: Path) -> None:
         extras = {
             name: common.beside(source, target, options[name], end)
             for name, end in (("log", ".csv"), ("plot", ".png"), ("mix", ".wav"))
         }
-        common.check_outputs([target, *extras.values()], [path, solo_score, part_score, model, options["degrees"]])
+        common.check_outputs([target, *extras.values()], [path, *inputs])
         if extras["mix"]:
             check_audio_name(extras["mix"])
         settings = {name: options[name] for name in ("bpm", "latency", "method")}
-        accompanist = accompaniment.Accompanist(solo, expression, degrees=degrees, **settings)
+        accompanist = accompaniment.Accompanist(
+            solo, expression, degrees=degrees, rehearsals=rehearsals, start=start, **settings
+        )
+        live = str(path) == "live"
+        follower: AudioFollower | MidiFollower
+        if options["midi_in"] if live else path.suffix.lower() in MIDI_SUFFIXES:
+            follower = alignment.MidiFollower(solo, bpm=accompanist.bpm, start=start)
+        else:
+            follower = alignment.AudioFollower(solo, bpm=accompanist.bpm, start=start, accompaniment=part)
         events: list[Event] = []
         try:
-            if str(path) == "live":
-                _live(accompanist, solo, events, options)
+            if live:
+                from torchbow.cli.rehearsing import rehearse
+
+                rehearse(accompanist, follower, solo, events, options)
             else:
-                _recorded(accompanist, solo, events, path, extras["mix"])
+                _recorded(accompanist, follower, events, path, extras["mix"])
         except (KeyboardInterrupt, OSError):
             _save(accompanist, events, target, extras)
             common.say(f"stopped; what was played is in {target}")
@@ -102,36 +122,69 @@ def command(solo_score: Path, part_score: Path, source: Path, output: Path, **op
     return each_file(source, output, work, writes=".mid", reads=(*AUDIO_SUFFIXES, *MIDI_SUFFIXES))
 
 
-def _live(accompanist: "Accompanist", solo: "Score", events: "list[Event]", options: dict[str, Any]) -> None:
-    from torchbow.accompaniment.live import play_live
-    from torchbow.alignment import AudioFollower, MidiFollower
-    from torchbow.io import devices
+def _accompanying(solo: "Score", solo_score: Path, part_score: Path | None, options: dict[str, Any]) -> "Score":
+    from torchbow import io
+    from torchbow.music.parts import merged
 
-    if options["midi_in"]:
-        soloist = devices.midi_input(options["midi_in"], MidiFollower(solo, bpm=accompanist.bpm))
-    else:
-        soloist = devices.microphone(options["microphone"], AudioFollower(solo, bpm=accompanist.bpm))
-    with devices.midi_output(options["midi_out"]) as send, soloist as listen:
-        common.say("listening; Ctrl-C stops")
-        play_live(accompanist, listen, send, events)
+    if part_score or options["accompanying_part"]:
+        wanted = options["accompanying_part"] or "all"
+        return io.load_score(part_score or solo_score, part=wanted, movement=options["movement"])
+    if not solo.others:
+        raise io.FileError(solo_score, "has no other part to play; name a PART_SCORE after it")
+    return merged(list(solo.others))
 
 
-def _recorded(accompanist: "Accompanist", solo: "Score", events: "list[Event]", path: Path, mix: Path | None) -> None:
+def _beat_of(number: int | None, solo: "Score", path: Path) -> float:
+    """Where a bar begins, the first time that it is played."""
+    from torchbow.io import FileError
+
+    if number is None:
+        return 0.0
+    bars = [bar for bar in solo.bars if bar.number == number]
+    if not bars:
+        raise FileError(path, f"has no bar {number}; give --from up to {max(bar.number for bar in solo.bars)}")
+    if bars[0].movement != bars[-1].movement:
+        raise FileError(path, f"has a bar {number} in several movements; choose one with --movement")
+    return bars[0].beat
+
+
+def _take(path: Path, solo: "Score") -> "Notes":
+    from torchbow import alignment, io
+    from torchbow.alignment.symbolic import match_notes
+    from torchbow.features.resampling import ANALYSIS_RATE
+    from torchbow.io.files import blaming
+
+    with blaming(path):
+        if path.suffix.lower() not in MIDI_SUFFIXES:
+            return alignment.align(*io.load_audio(path, sample_rate=ANALYSIS_RATE), solo).notes
+        notes = io.load_score(path, part="all").notes
+        match_notes(notes, solo)  # so that a take of another piece is named
+        return notes
+
+
+def _recorded(
+    accompanist: "Accompanist",
+    follower: "AudioFollower | MidiFollower",
+    events: "list[Event]",
+    path: Path,
+    mix: Path | None,
+) -> None:
     from torchbow import alignment, io
     from torchbow.accompaniment import recorded
     from torchbow.features.resampling import ANALYSIS_RATE
     from torchbow.music.rolls import with_pedal
 
-    notes = io.load_score(path, part="all").notes if path.suffix.lower() in MIDI_SUFFIXES else None
+    notes = None
     with common.progress_bar(path.name) as progress:
-        if notes:
-            hearing = recorded.hear_notes(alignment.MidiFollower(solo, bpm=accompanist.bpm), notes)
+        if isinstance(follower, alignment.MidiFollower):
+            notes = io.load_score(path, part="all").notes
+            hearing = recorded.hear_notes(follower, notes)
         else:
-            samples = io.load_audio(path, sample_rate=ANALYSIS_RATE).samples
-            hearing = recorded.hear_audio(alignment.AudioFollower(solo, bpm=accompanist.bpm), samples, progress)
+            hearing = recorded.hear_audio(follower, io.load_audio(path, sample_rate=ANALYSIS_RATE).samples, progress)
         events.extend(recorded.play_along(accompanist, hearing))
-    heard, written = len({arrival.chord for arrival in accompanist.arrivals}), len(accompanist.plan.beats)
-    if heard < written / 2:
+    chords = {arrival.chord for arrival in accompanist.arrivals}
+    heard, written = len(chords), len(accompanist.plan.beats) - min(chords, default=0)
+    if heard < written * _LEAST_HEARD:
         warnings.warn(
             f"{path}: only {heard} of the soloist's {written} notes were heard; check the score", stacklevel=1
         )

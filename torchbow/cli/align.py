@@ -12,6 +12,7 @@ from torchbow.cli.folders import each_file
 @click.argument("score", type=common.PATH)
 @common.output_option("The CSV file with a row for each note of the score, or a folder if AUDIO is one.")
 @common.method_option("paper: DTW on the pitch track, then the nearest strong peak of CMKLD.")
+@common.played_option
 @common.part_option
 @common.movement_option
 @common.device_option
@@ -20,6 +21,7 @@ def command(
     score: Path,
     output: Path,
     method: Literal["default", "paper"],
+    played: bool,
     part: str | None,
     movement: int | None,
     device: str | None,
@@ -29,11 +31,16 @@ def command(
     SCORE is MIDI, MusicXML or CSV, or a folder of scores named like the recordings.
 
     Example: torchbow align take.wav piece.mid -o notes.csv
+
+    Example: torchbow align practice.wav sonata.mxl --played -o notes.csv
     """
+    if played and method == "paper":
+        raise click.UsageError("the paper's method follows one pass through the score; leave out --played or --method")
     on = common.start(device)
     from torchbow import alignment, io
     from torchbow.features.resampling import ANALYSIS_RATE
     from torchbow.io.text import write_table
+    from torchbow.report.tables import alignment_table, played_table
 
     def work(source: Path, target: Path) -> None:
         with (
@@ -41,9 +48,11 @@ def command(
             common.progress_bar(source.name) as progress,
         ):
             samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
-            notes, confidence, _ = alignment.align(samples.to(on), rate, written, method=method, progress=progress)
-        write_table(
-            target, {"onset": notes.onsets, "offset": notes.offsets, "pitch": notes.pitches, "confidence": confidence}
-        )
+            if played:
+                table = played_table(alignment.align_played(samples.to(on), rate, written, progress=progress), written)
+            else:
+                found = alignment.align(samples.to(on), rate, written, method=method, progress=progress)
+                table = alignment_table(found, written)
+        write_table(target, table)
 
     return each_file(audio, output, work, writes=".csv")

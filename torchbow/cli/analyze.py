@@ -18,6 +18,7 @@ _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
 @click.argument("score", type=common.PATH, required=False)
 @common.output_option(f"The folder for {', '.join(_FILES)}.")
 @common.method_option("paper: the Gibbs sampler and the polynomial tempo curve.")
+@common.played_option
 @common.part_option
 @common.movement_option
 @common.device_option
@@ -26,20 +27,24 @@ def command(
     score: Path | None,
     output: Path,
     method: Literal["default", "paper"],
+    played: bool,
     part: str | None,
     movement: int | None,
     device: str | None,
 ) -> int:
     """Explain a performance: notes, dynamics, articulation, tempo.
 
-    Only the tempo needs the SCORE.
+    With the SCORE, a piano may play too, and the report speaks in bars.
 
     Example: torchbow analyze take.wav piece.mid -o take
     """
+    if played and not score:
+        raise click.UsageError("--played finds stops and retries in a score; name one")
     on = common.start(device)
     import torch
 
     from torchbow import alignment, expression, io
+    from torchbow.io.scores import score_format
     from torchbow.report.page import write_report
 
     def work(source: Path, folder: Path) -> None:
@@ -51,11 +56,13 @@ def command(
             explain = partial(expression.analyze, samples.to(on), rate, method=method, progress=progress)
             generator, notice = torch.Generator().manual_seed(0), ""
             try:
-                played = explain(notes, generator=generator)
+                performance = explain(notes, played=played, generator=generator)
             except alignment.ScoreMismatch as error:
                 notice = f"Analysed without its score, because {error}."
                 warnings.warn(f"{source}: {notice}", stacklevel=1)
-                played = explain(generator=generator)
-        write_report(folder, source.name, played, samples, rate, notice)
+                performance = explain(generator=generator)
+        file = score and common.score_file(source, score)
+        printed = file if file and score_format(file) == "musicxml" else None
+        write_report(folder, source.name, performance, samples, rate, notice, printed)
 
     return each_file(audio, output, work, writes="")

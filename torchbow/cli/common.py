@@ -19,6 +19,9 @@ PATH = click.Path(path_type=Path)
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1, mps and so on.  [default: cuda if present]")
 part_option = click.option("--part", help="The score's part, by name or number, or 'all'.")
+played_option = click.option(
+    "--played", is_flag=True, help="For a practice take: a row for each note as played, with stops, retries and jumps."
+)
 movement_option = click.option("--movement", type=int, metavar="N", help="One movement of a whole work in MusicXML.")
 
 
@@ -102,21 +105,27 @@ def check_outputs(outputs: Collection[Path | None], inputs: Collection[Path | No
             raise FileError(output, "is named for two outputs; give each its own name")
 
 
+def score_file(audio: Path, score: Path) -> Path:
+    """The file itself, or in a folder the one that is named like the recording."""
+    from torchbow.io import FileError
+
+    if not score.is_dir():
+        return score
+    named = [
+        p for p in sorted(score.iterdir()) if p.name.startswith(f"{audio.stem}.") and p.suffix.lower() in SCORE_SUFFIXES
+    ]
+    if not named:
+        raise FileError(audio, f"has no score of its name in {score}; add one")
+    return min(named, key=lambda path: (path.stem != audio.stem, SCORE_SUFFIXES.index(path.suffix.lower())))
+
+
 @contextmanager
 def score_for(audio: Path, score: Path, part: str | None, movement: int | None, *outputs: Path) -> Iterator["Score"]:
-    """A recording's score, from a file or by name from a folder. If it does not match, the error names both."""
+    """A recording's score. If it does not match, the error names both."""
     from torchbow.alignment import ScoreMismatch
     from torchbow.io import FileError, load_score
 
-    if score.is_dir():
-        named = [
-            p
-            for p in sorted(score.iterdir())
-            if p.name.startswith(f"{audio.stem}.") and p.suffix.lower() in SCORE_SUFFIXES
-        ]
-        if not named:
-            raise FileError(audio, f"has no score of its name in {score}; add one")
-        score = min(named, key=lambda path: (path.stem != audio.stem, SCORE_SUFFIXES.index(path.suffix.lower())))
+    score = score_file(audio, score)
     check_outputs(outputs, [score])
     try:
         yield load_score(score, part=part, movement=movement)

@@ -1,72 +1,43 @@
 """A performance explained: its notes, their phases, its loudness in two parts and its tempo."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchbow._checks import (
     Samples,
     as_recording,
+    warn,
 )
 from torchbow._tensors import Progress, reporting, share_of, spans
 from torchbow.alignment.offline import align_heard
 from torchbow.alignment.onsets import heard_notes
+from torchbow.alignment.playing import PRACTISING, confidence_of, follow_playing
 from torchbow.expression.dynamics import SwitchingDynamics
 from torchbow.expression.gibbs import gibbs_dynamics
 from torchbow.expression.loudness_model import Split
-from torchbow.expression.phases import NotePhases
-from torchbow.expression.tempo import TempoCurve, local_tempo, polynomial_tempo
+from torchbow.expression.note_details import NoteDetails, frames_of, note_measures, note_phases, with_decays
+from torchbow.expression.partials import Cells, Partials, measure_partials
+from torchbow.expression.played_tempo import Tempo, played_tempo
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import frame_times, in_chunks, loud_level
 from torchbow.features.loudness import Loudness, Timbre, principal_components
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.company import seems_an_ensemble
+from torchbow.hearing.whole import Heard, hear
 from torchbow.music.midi_objects import AnyScore, as_score
-from torchbow.music.notes import Notes, Score, chord_numbers
-from torchbow.music.units import hz_to_midi, power_to_db
-from torchbow.pitch.hearing import hear
-from torchbow.pitch.note_net import LOWEST_PITCH
-from torchbow.pitch.one_voice import track_pitch
-from torchbow.synth.vibrato import vibrato_of
+from torchbow.music.notes import Notes, Score
+from torchbow.music.units import power_to_db
 
 Method = Literal["default", "paper"]
 
 _SECTION, _MARGIN = 6000, 400  # frames of loudness that are split at once, and their overlap
 _ADAPTING_ROUNDS = 7
 _LONGEST_PAPER = 300  # seconds
-
-
-class NoteDetails(NamedTuple):
-    """Each ``(notes,)``, and NaN where it could not be measured.
-
-    Attributes:
-        confidence: How clearly the note's pitch sounds, 0 to 1.
-        attack_end: In seconds of the recording.
-        release_start: In seconds of the recording.
-        level: Median loudness in dB.
-        intonation: Cents from equal temperament at the recording's own tuning.
-        vibrato_rate: In Hz.
-        vibrato_depth: Cents to either side; 0 without vibrato.
-    """
-
-    confidence: Tensor
-    attack_end: Tensor
-    release_start: Tensor
-    level: Tensor
-    intonation: Tensor
-    vibrato_rate: Tensor
-    vibrato_depth: Tensor
-
-
-class Tempo(NamedTuple):
-    """Each chord of the score: its beat, when it was played, and the tempo curve through them all."""
-
-    beats: Tensor
-    onsets: Tensor
-    curve: TempoCurve
+_ACCOMPANIED = 0.3  # the share of a part under which other pitches sound, from which it counts as accompanied
 
 
 @dataclass(frozen=True)
@@ -83,6 +54,8 @@ class Performance:
         split: The loudness as dynamics and articulation.
         tempo: None without a score, or with fewer than two chords played.
         tuning: Semitones from A = 440 Hz.
+        score: The written note of each of ``notes``, with its beat, bar and marks; None without a score.
+        attempts: With ``played``, each note's unbroken stretch of playing, from 0.
     """
 
     notes: Notes
@@ -94,6 +67,8 @@ class Performance:
     split: Split
     tempo: Tempo | None
     tuning: float
+    score: Score | None = None
+    attempts: Tensor | None = None
 
 
 @torch.no_grad()
@@ -103,16 +78,18 @@ def analyze(
     score: AnyScore | None = None,
     *,
     method: Method = "default",
+    played: bool = False,
     generator: torch.Generator | None = None,
     progress: Progress | None = None,
 ) -> Performance:
-    """Explain a recording ``(samples,)`` of one player.
+    """Explain a recording ``(samples,)`` of one player, who may be accompanied if the score is given.
 
     Args:
         audio: The recording.
         sample_rate: Samples a second.
-        score: What was meant to be played. Only the tempo needs it.
+        score: What was meant to be played. With it, each note is measured on its own harmonics.
         method: ``"paper"`` takes eq. 5.1's loudness, 1,000 sweeps of the Gibbs sampler and the polynomial tempo.
+        played: Follow stops, retries and jumps, and give a row to each note as it was played.
         generator: The sampler's source of randomness.
         progress: Told the fraction that is done.
 
@@ -120,53 +97,66 @@ def analyze(
         ScoreMismatch: If the score is of another piece.
     """
     audio, score = as_recording(audio), None if score is None else as_score(score)
+    if played and score is None:
+        raise ValueError("stops and retries are found in a score; give one, or leave out played")
     check_method(method, len(audio) / sample_rate, _LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)
     heard = hear(audio, share_of(progress, 0, 0.3))
+    attempts = None
     if score is None:
-        notes, tuning = heard_notes(audio, heard), heard.tuning
-        logits = heard.sounding.cpu()
-        cells = [logits[span, pitch - LOWEST_PITCH] for span, pitch in zip(_frames(notes), notes.pitches)]
-        confidence = torch.tensor([float(cell.sigmoid().mean()) for cell in cells])
+        (notes, confidence), tuning = _heard_alone(audio, heard), heard.tuning
+    elif played:
+        take = follow_playing(audio, heard, score, PRACTISING)
+        notes, confidence, tuning, attempts = take.notes, take.confidence, take.tuning, take.attempts
+        score = score[take.written]
     else:
         notes, confidence, tuning = align_heard(audio, heard, score)
-    del heard
 
     meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
-    loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4)
-    sounding, onsets = (torch.zeros(len(loudness), dtype=torch.bool) for _ in range(2))
-    keys = torch.zeros(len(loudness), dtype=torch.long)
-    for span, key in zip(_frames(notes), notes.pitches.tolist()):
-        sounding[span] = onsets[span][:1] = True
-        keys[span] = key
-    sounding, onsets = sounding.to(audio.device), onsets.to(audio.device)
-    timbre = principal_components(
-        in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2), sounding
-    )
-    track = track_pitch(audio, ANALYSIS_RATE)
-    pitch = (hz_to_midi(track.f0_hz) - tuning).where(track.voiced, torch.nan).cpu()
+    loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4).cpu()
+    marks = _marks(notes, len(loudness))
+    descriptors = in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2).cpu()
+    timbre = principal_components(descriptors, marks["sounding"])
+
+    whole = with_decays(notes, loudness, marks["sounding"])
+    starts, stops = frames_of(whole, len(loudness))
+    cells = Cells.of(starts, stops)
+    partials = measure_partials(audio, heard, cells, notes.pitches + round(tuning - heard.tuning))
+    del heard
+    phases = note_phases(whole, partials, stops - starts, loudness, timbre)
+    levels = loudness[cells.frames] if method == "paper" else partials.level
+    held = (frames_of(notes, len(loudness))[1] - starts).tolist()
+    each = zip(held, *(x.split((stops - starts).tolist()) for x in (levels + gain_db, partials.deviation)), confidence)
+    rows = [note_measures(level[:count], deviation[:count], float(sure)) for count, level, deviation, sure in each]
+    details = NoteDetails(confidence, *phases, *torch.tensor(rows).reshape(-1, 4).T)
 
     rest = share_of(progress, 0.4, 1)
-    if sounding.sum() < 3:
+    if marks["sounding"].sum() < 3:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
     elif method == "paper":
+        sounding, onsets = marks["sounding"], marks["onsets"]
         split = gibbs_dynamics(
             loudness, timbre, sounding=sounding, onsets=onsets, generator=generator, progress=rest
         ).split
     else:
-        split = _split(loudness, timbre, {"sounding": sounding, "onsets": onsets, "pitches": keys}, rest)
-    dynamics, articulation, low, high, primitives = (part.cpu() for part in split)
-    split, frames = Split(dynamics + gain_db, articulation, low + gain_db, high + gain_db, primitives), len(dynamics)
+        loudness = _own_loudness(loudness, cells, partials)
+        split = _split(loudness, timbre, marks, rest)
+    split = split._replace(dynamics=split.dynamics + gain_db, low=split.low + gain_db, high=split.high + gain_db)
 
-    whole = _with_decays(notes, loudness.cpu(), sounding.cpu())
-    phases, loudness = _phases(whole, loudness, timbre), loudness.cpu() + gain_db
-    rows = [_measured(loudness[span], pitch[span] - written) for span, written in zip(_frames(notes), notes.pitches)]
-    details = NoteDetails(confidence, *phases, *torch.tensor(rows).reshape(-1, 4).T)
-    times = frame_times(frames, ANALYSIS_RATE, ANALYSIS_HOP)
-    tempo = None if score is None else played_tempo(score, notes, method)
+    frames = len(split.dynamics)
     return Performance(
-        whole, details, times, loudness[:frames], sounding[:frames].cpu(), pitch[:frames], split, tempo, tuning
+        notes=whole,
+        details=details,
+        times=frame_times(frames, ANALYSIS_RATE, ANALYSIS_HOP),
+        loudness=loudness[:frames] + gain_db,
+        sounding=marks["sounding"][:frames],
+        pitch=_top_pitch(cells, notes.pitches[cells.notes] + partials.deviation, len(loudness))[:frames],
+        split=split,
+        tempo=None if score is None else played_tempo(score, notes, method, attempts),
+        tuning=tuning,
+        score=score,
+        attempts=attempts,
     )
 
 
@@ -177,29 +167,38 @@ def check_method(method: str, seconds: float, longest_paper: float) -> None:
         raise ValueError(f"the paper's method is for at most {longest_paper} s of audio; use the default, or cut it up")
 
 
-def played_tempo(score: Score, played: Notes, method: Method) -> Tempo | None:
-    """The tempo of an aligned score, from the first chord that was played to the last."""
-    first = chord_numbers(score.notes.onsets).diff(prepend=torch.tensor([-1])) > 0
-    chord = first.cumsum(0) - 1
-    onsets = (
-        torch.full((int(first.sum()),), torch.inf)
-        .double()
-        .scatter_reduce(0, chord, played.onsets.nan_to_num(torch.inf, torch.inf), "amin")
-    )
-    found = onsets.isfinite().nonzero()[:, 0]
-    if len(found) < 2:
-        return None
-    kept = slice(int(found[0]), int(found[-1]) + 1)
-    onsets, beats = onsets[kept].nan_to_num(posinf=math.nan), score.beats[first][kept]
-    return Tempo(beats, onsets, (polynomial_tempo if method == "paper" else local_tempo)(onsets, beats))
+def _heard_alone(audio: Tensor, heard: Heard) -> tuple[Notes, Tensor]:
+    """The notes and their confidence without a score."""
+    if seems_an_ensemble(heard):
+        warn("more than one instrument seems to play, and their notes are mixed up; give the score, with all its parts")
+    notes = heard_notes(audio, heard)
+    starts, stops = frames_of(notes, len(heard.onset))
+    return notes, confidence_of(heard, notes.pitches, starts.numpy(), stops.numpy())
 
 
-def _frames(notes: Notes) -> list[slice]:
-    """Each note's frames; none if it was left out."""
-    starts, stops = (
-        (times.nan_to_num() / ANALYSIS_HOP).round().long().tolist() for times in (notes.onsets, notes.offsets)
-    )
-    return list(map(slice, starts, stops))
+def _marks(notes: Notes, frames: int) -> dict[str, Tensor]:
+    """For each frame: whether a note sounds, whether one begins, and the pitch of the last one begun."""
+    sounding, onsets = torch.zeros(2, frames, dtype=torch.bool)
+    pitches = torch.zeros(frames, dtype=torch.long)
+    for start, stop, pitch in zip(*(x.tolist() for x in (*frames_of(notes, frames), notes.pitches))):
+        sounding[start:stop] = onsets[start:stop][:1] = True
+        pitches[start:stop] = pitch
+    return {"sounding": sounding, "onsets": onsets, "pitches": pitches}
+
+
+def _own_loudness(loudness: Tensor, cells: Cells, partials: Partials) -> Tensor:
+    """Where others play too, the loudness of the part's own notes stands in for the recording's."""
+    voices = cells.frames.bincount(minlength=len(loudness))
+    accompanied = partials.crowded & (voices[cells.frames] == 1)
+    if accompanied.sum() <= _ACCOMPANIED * len(accompanied):
+        return loudness
+    power = torch.zeros_like(loudness).index_add(0, cells.frames, 10 ** (partials.level / 10))
+    return power_to_db(power).where(voices > 0, loudness)
+
+
+def _top_pitch(cells: Cells, pitch: Tensor, frames: int) -> Tensor:
+    highest = torch.full((frames,), -math.inf).scatter_reduce(0, cells.frames, pitch.nan_to_num(-math.inf), "amax")
+    return highest.where(highest.isfinite(), math.nan)
 
 
 def _split(loudness: Tensor, timbre: Tensor, marks: dict[str, Tensor], progress: Progress | None) -> Split:
@@ -207,7 +206,6 @@ def _split(loudness: Tensor, timbre: Tensor, marks: dict[str, Tensor], progress:
 
     This runs on the CPU: one recording is many small steps, between which a GPU would wait for each decision.
     """
-    loudness, timbre, marks = loudness.cpu(), timbre.cpu(), {name: x.cpu() for name, x in marks.items()}
     layer, sections = SwitchingDynamics(), spans(len(loudness), _SECTION)
 
     def within(span: slice) -> dict[str, Any]:
@@ -222,36 +220,3 @@ def _split(loudness: Tensor, timbre: Tensor, marks: dict[str, Tensor], progress:
         parts.append([part[span.start - padded.start : span.stop - padded.start] for part in split])
     dynamics, articulation, low, high, primitives = map(torch.cat, zip(*parts))
     return Split(dynamics + level, articulation, low + level, high + level, primitives)
-
-
-def _with_decays(notes: Notes, loudness: Tensor, sounding: Tensor) -> Notes:
-    """Let a note that a rest follows last until it has died away, or fallen by 25 dB."""
-    extra = []
-    for span in _frames(notes):
-        after = slice(span.stop, span.stop + 40)
-        tail = loudness[after][~sounding[after].cummax(0).values]
-        gone = tail <= max(float(tail.min()) + 3, float(tail[0]) - 25) if len(tail) else torch.ones(1)
-        extra.append(int(gone.int().argmax()))
-    return replace(notes, offsets=notes.offsets + ANALYSIS_HOP * torch.tensor(extra).double())
-
-
-def _phases(notes: Notes, loudness: Tensor, timbre: Tensor) -> tuple[Tensor, Tensor]:
-    """When each attack ends and each release starts. Notes of like length share a batch, to save padding."""
-    frames, layer = _frames(notes), NotePhases().to(loudness.device)
-    lengths, found = torch.tensor([len(loudness[span]) for span in frames]), torch.full((2, len(notes)), torch.nan)
-    for batch in lengths.argsort()[int((lengths == 0).sum()) :].split(256):
-        if len(batch):
-            inputs = (pad_sequence([x[frames[k]] for k in batch], batch_first=True) for x in (loudness, timbre))
-            found[:, batch] = torch.stack(layer(*inputs, lengths[batch].to(loudness.device))[:2]).cpu()
-    attack_end, release_start = (notes.onsets + found).minimum(notes.offsets)
-    return attack_end, release_start
-
-
-def _measured(loudness: Tensor, deviation: Tensor) -> tuple[float, float, float, float]:
-    """Level, intonation, vibrato rate and vibrato depth of one note, from its pitch less the written one."""
-    level, near = float(loudness.median()), deviation.abs() < 1
-    if near.sum() < max(0.4 * len(near), 2):
-        return level, math.nan, math.nan, math.nan
-    centre = deviation[near].median()
-    rate, depth = vibrato_of(deviation.where(near, centre), 1 / ANALYSIS_HOP)
-    return level, 100 * float(centre), rate, 100 * depth

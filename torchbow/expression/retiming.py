@@ -11,7 +11,8 @@ from torchbow._checks import (
 )
 from torchbow._tensors import Progress, share_of
 from torchbow.alignment.offline import align
-from torchbow.expression.analysis import Method, check_method, played_tempo
+from torchbow.expression.analysis import Method, check_method
+from torchbow.expression.played_tempo import played_tempo
 from torchbow.expression.stretching import griffin_lim, splice
 from torchbow.features.conditioning import channel_weights
 from torchbow.music.midi_objects import AnyScore, as_score

@@ -17,9 +17,10 @@ class _Block(nn.Module):
 
     intervals: Tensor
 
-    def __init__(self, keys: int, width: int, dilation: int, listens: bool) -> None:
+    def __init__(self, keys: int, width: int, dilation: int, listens: bool, padded: bool, causal: bool) -> None:
         super().__init__()
-        self.dilation, self.listens = dilation, listens
+        self.dilation, self.listens, self.padded = dilation, listens, padded
+        self.causal = causal
         self.over_time, self.out = nn.Linear(3 * width, width), nn.Linear(width, width, bias=False)
         if listens:
             self.by_interval = nn.Parameter(torch.randn(_SPEAKERS, 2 * keys - 1) * 0.03)
@@ -29,15 +30,17 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         taps = self.over_time.weight.unflatten(1, (3, 1, -1)).permute(0, 3, 1, 2)
-        reach = (self.dilation, 0)
+        reach = (self.dilation * self.padded, 0)
         hidden = nn.functional.conv2d(x.permute(0, 3, 1, 2), taps, self.over_time.bias, 1, reach, (self.dilation, 1))
         hidden = hidden.permute(0, 2, 3, 1)
+        if not self.padded:
+            x = x[:, 2 * self.dilation :] if self.causal else x[:, self.dilation : -self.dilation]
         if self.listens:
             spoken = x[..., : 2 * _SPEAKERS].flatten(0, 1).permute(2, 0, 1).contiguous()
             related = spoken[:_SPEAKERS].relu() @ self.by_interval[:, self.intervals]
             loudest = spoken[_SPEAKERS:].amax(-1, keepdim=True).expand_as(related)
-            hidden = hidden + self.over_keys(torch.cat([related, loudest]).flatten(1).T).view(hidden.shape)
-        return x + self.out(hidden.relu())
+            hidden = self.over_keys(torch.cat([related, loudest]).flatten(1).T).view(hidden.shape).add_(hidden)
+        return x + self.out(hidden.relu_())
 
 
 class KeywiseNet(nn.Module):
@@ -51,11 +54,23 @@ class KeywiseNet(nn.Module):
         channels: Spectra a frame.
         width: Features a key.
         dilations: Frames between the taps of each block. Their sum is the network's reach in time.
+        padded: If not, each block drops the frames for which it lacks a tap.
+        causal: How many of the first blocks, if not padded, look only back.
     """
 
     partials: Tensor
 
-    def __init__(self, *, keys: int, first_bin: int, channels: int, width: int, dilations: Sequence[int]) -> None:
+    def __init__(
+        self,
+        *,
+        keys: int,
+        first_bin: int,
+        channels: int,
+        width: int,
+        dilations: Sequence[int],
+        padded: bool = True,
+        causal: int = 0,
+    ) -> None:
         super().__init__()
         offsets = [
             round(12 * BINS_PER_SEMITONE * math.log2(ratio)) + side for ratio in _PARTIALS for side in (-1, 0, 1)
@@ -65,10 +80,16 @@ class KeywiseNet(nn.Module):
         self.reach = sum(dilations)
         self.embed = nn.Linear(channels * len(offsets), width, bias=False)
         self.register_slope = nn.Parameter(torch.zeros(2, width))
-        self.blocks = nn.Sequential(*(_Block(keys, width, d, k % 2 == 1) for k, d in enumerate(dilations)))
+        self.blocks = nn.Sequential(
+            *(_Block(keys, width, d, k % 2 == 1, padded, k < causal) for k, d in enumerate(dilations))
+        )
 
     def forward(self, spectra: Tensor, context: Tensor | None = None) -> Tensor:
         """``context``, ``(batch, frames, width)``, is added to every key's first features."""
+        return self.blocks(self.embedded(spectra, context))
+
+    def embedded(self, spectra: Tensor, context: Tensor | None = None) -> Tensor:
+        """Each frame's features before the blocks."""
         # With the bins first, picking the partials copies whole rows. A row of zeros stands in beyond the ends.
         rows = nn.functional.pad(spectra.flatten(0, 1).permute(1, 2, 0), (0, 0, 0, 0, 1, 1)).contiguous()
         picked = rows.index_select(0, (self.partials + 1).clamp(0, len(rows) - 1).flatten())
@@ -78,4 +99,4 @@ class KeywiseNet(nn.Module):
         x = x.transpose(0, 1).contiguous().unflatten(0, spectra.shape[:2])
         height = torch.linspace(-1, 1, x.shape[-2], dtype=x.dtype, device=x.device)[:, None]
         x = x + (self.register_slope[0] + height * self.register_slope[1]).to(x.dtype)
-        return self.blocks((x if context is None else x + context[..., None, :]).relu())
+        return (x if context is None else x + context[..., None, :]).relu()

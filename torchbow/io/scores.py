@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Union
+from typing import TYPE_CHECKING, Literal, Union
 
 from torchbow._suffixes import MIDI_SUFFIXES
 from torchbow.io.files import FileError, PathLike, blaming, existing_file
@@ -57,17 +57,25 @@ def _check_single(movement: int | None) -> None:
         raise ValueError("is not MusicXML, and so has one movement only; leave out --movement")
 
 
-def _parts(path: Path, movement: int | None) -> list[Score]:
+def score_format(path: Path) -> Literal["midi", "musicxml", "table"]:
     with path.open("rb") as file:
         head = file.read(512)
-    is_midi = b"MThd" in head[:200] or path.suffix.lower() in MIDI_SUFFIXES
-    if not is_midi and (head.startswith(b"PK") or decoded(head).lstrip().startswith("<")):
-        return musicxml_parts(path, movement)
-    _check_single(movement)
-    if is_midi:
-        return midi_parts(path)
+    if b"MThd" in head[:200] or path.suffix.lower() in MIDI_SUFFIXES:
+        return "midi"
+    if head.startswith(b"PK") or decoded(head).lstrip().startswith("<"):
+        return "musicxml"
     if path.stat().st_size > 50 << 20 or "\0" in decoded(head):
         raise FileError(path, "is not a score; use MIDI, MusicXML, or a CSV of onset,offset,pitch")
+    return "table"
+
+
+def _parts(path: Path, movement: int | None) -> list[Score]:
+    kind = score_format(path)
+    if kind == "musicxml":
+        return musicxml_parts(path, movement)
+    _check_single(movement)
+    if kind == "midi":
+        return midi_parts(path)
     table = read_table(path, ("onset", "offset", "pitch"))
     rows = [row for row in table if row.cells.get("onset") or row.cells.get("offset")]
     return barred([replace(Score.from_notes(Notes.from_rows(map(_note, rows))), name=path.stem)])

@@ -39,6 +39,11 @@ def barred(
     return parts
 
 
+def notated(score: Score) -> Score:
+    """A score that was built from bare notes counts as 4/4."""
+    return score if score.is_notated else barred([score])[0]
+
+
 def _bars(metres: dict[float, tuple[int, int]], end: float) -> tuple[tuple[Bar, ...], list[float]]:
     """The bars up to ``end``, and the quarter notes in each one's beat. A new signature begins a bar."""
     bars: list[Bar] = []

@@ -109,18 +109,19 @@ class Score:
             notes=self.notes[index],
             beats=self.beats[index],
             end_beats=self.end_beats[index],
-            notation=self.notation[index] if self._is_notated() and self.notation else None,
+            notation=self.notation[index] if self.is_notated and self.notation else None,
             bends=tuple(self.bends[k] for k in bent),
         )
 
-    def _is_notated(self) -> bool:
-        """A caller may have replaced the notes by others."""
+    @property
+    def is_notated(self) -> bool:
+        """False if it was built from bare notes, or if its notes were replaced by more or fewer."""
         return self.notation is not None and len(self.notation.bars) == len(self)
 
     def note_names(self) -> list[str]:
         """Such as ``"G♯4"``: as written, at sounding pitch, or else as in the likeliest key."""
         pitches = self.notes.pitches
-        written = self.notation if self._is_notated() else None
+        written = self.notation if self.is_notated else None
         letters = written.letters if written else letters_in_key(pitches, likely_key(pitches))
         return list(map(note_name, pitches.tolist(), letters.tolist()))
 

@@ -22,10 +22,10 @@ def chosen_part(parts: list[Score], part: str | int | None, how: str = "--part")
         listed = ", ".join(f"{k + 1} ({score.name!r}, {len(score)} notes)" for k, score in enumerate(parts))
         problem = "has several parts" if part is None else f"has no part {part!r}"
         raise ValueError(f"{problem}; choose with {how} from {listed}, or all")
-    score = _merged([parts[k] for k in chosen])
+    score = merged([parts[k] for k in chosen])
     if not len(score):
         raise ValueError(f"has no notes for part {part!r} in that movement; choose another")
-    others = tuple(_merged([other]) for k, other in enumerate(parts) if k not in chosen and len(other))
+    others = tuple(merged([other]) for k, other in enumerate(parts) if k not in chosen and len(other))
     return replace(score, others=others)
 
 
@@ -33,7 +33,7 @@ def _columns(tables: list[Any]) -> list[torch.Tensor]:
     return [torch.cat(column) for column in zip(*(vars(table).values() for table in tables))]
 
 
-def _merged(parts: list[Score]) -> Score:
+def merged(parts: list[Score]) -> Score:
     bent = any(part.bends for part in parts)
     score = Score(
         Notes(*_columns([part.notes for part in parts])),

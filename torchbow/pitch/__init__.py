@@ -4,6 +4,7 @@ from torchbow.pitch.clustering import Clusters, HarmonicClustering, cluster_harm
 from torchbow.pitch.one_voice import PitchTrack, track_pitch
 from torchbow.pitch.published import HarmonicEM, HarmonicKMeans, follow_pitches, note_accuracy
 from torchbow.pitch.separation import separate_voices, voice_masks
+from torchbow.pitch.stream import PitchStream
 from torchbow.pitch.voices import Voices, track_voices
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "HarmonicClustering",
     "HarmonicEM",
     "HarmonicKMeans",
+    "PitchStream",
     "PitchTrack",
     "Voices",
     "cluster_harmonics",

@@ -1,28 +1,35 @@
-"""The pitch of a single voice: harmonic clustering with one cluster, started from a comb's best path."""
+"""The pitch of a single voice: the ear's best path names the key, and harmonic clustering places the pitch."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-)
-from torchbow._tensors import interpolate, local_maxima, runs, spans
+from torchbow._checks import Samples
+from torchbow._tensors import interpolate, local_maxima, runs, spans, windows
 from torchbow.features.conditioning import LEVEL, conditioned
-from torchbow.features.frames import fft_size, frame, frame_times, in_chunks, magnitude
+from torchbow.features.frames import fft_size, frame, frame_times, magnitude
 from torchbow.features.peaks import pitch_synchronous_window, spectral_peaks
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.network import LOWEST_PITCH, PITCHES
+from torchbow.hearing.whole import Heard, hear
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.ops import hmm_viterbi
 from torchbow.pitch.clustering import cluster_harmonics
-from torchbow.pitch.salience import CombSalience
 
-_CANDIDATES = 5
-_UNVOICED, _CLEAR = 0.2, 0.33  # the salience that noise often reaches, and that it never does
+LOWEST_HZ, HIGHEST_HZ = 40.0, 4000.0
+LONGEST_WINDOW = 2048
+
+_CANDIDATES = 3
+_UNVOICED = 0.3  # the probability under which a key is no note
+_SEMITONE, _LEAP, _SWITCH = (
+    0.1,
+    0.8,
+    0.4,
+)  # costs in probability × frames: of a step, of any leap, of starting or stopping
 _QUIET = LEVEL * 10 ** (-50 / 20)
-# Costs in salience × frames: of each semitone moved, of any leap at most, and of starting or stopping.
-_SEMITONE, _LEAP, _SWITCH = 0.08, 0.6, 0.3
+_HARMONIC = 0.7  # the share of a frame's peaks on the last pitch, from which that pitch still rings
+_PEAKS, _HARMONICS = 16, 10
 
 
 class PitchTrack(NamedTuple):
@@ -34,16 +41,35 @@ class PitchTrack(NamedTuple):
 
 
 @torch.no_grad()
-def track_pitch(audio: Samples, sample_rate: int, *, lowest_hz: float = 40.0, highest_hz: float = 3000.0) -> PitchTrack:
+def track_pitch(
+    audio: Samples, sample_rate: int, *, lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ
+) -> PitchTrack:
     """Follow one voice through a recording ``(samples,)``, every 10 ms."""
+    keys = keys_between(lowest_hz, highest_hz)
+    audio = conditioned(audio, sample_rate)
+    return track_heard(audio, hear(audio), keys)
+
+
+def keys_between(lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ) -> Tensor:
+    """Which of the ear's keys reach into a range."""
     if not 30 <= lowest_hz < highest_hz / 1.2 <= 4000:
         raise ValueError(f"need a pitch range of some semitones within 30 to 4800 Hz, not {lowest_hz} to {highest_hz}")
-    audio = conditioned(audio, sample_rate)
-    low, high = hz_to_midi(torch.tensor([lowest_hz, highest_hz])).tolist()
-    pitch, voiced = _best_path(audio, torch.arange(low, high, 0.25).to(audio.device))
-    f0_hz = _refined(audio, midi_to_hz(pitch))
-    times = frame_times(len(f0_hz), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
-    return held_track(times, f0_hz, voiced)
+    low, high = hz_to_midi(torch.tensor([lowest_hz, highest_hz])) - LOWEST_PITCH
+    return (torch.arange(PITCHES) > low - 0.5) & (torch.arange(PITCHES) < high + 0.5)
+
+
+def track_heard(audio: Tensor, heard: Heard, keys: Tensor) -> PitchTrack:
+    """From conditioned audio and what was heard in it. A note stays voiced for as long as it rings."""
+    times = frame_times(len(heard.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
+    pitch, played = _best_path(*likeliest_pitches(heard.sounding, keys))
+    rough_hz = held_track(times, midi_to_hz(pitch + heard.tuning), played).f0_hz
+    frames = frame(audio, LONGEST_WINDOW, HOP_SAMPLES)
+    f0_hz, harmonic = map(torch.cat, zip(*(placed(frames[span], rough_hz[span]) for span in spans(len(times), 250))))
+    audible = frame(audio, 2 * HOP_SAMPLES, HOP_SAMPLES).norm(dim=-1) > _QUIET * (2 * HOP_SAMPLES) ** 0.5
+    voiced, played = (audible & (played | (harmonic > _HARMONIC))).cpu(), played.cpu()
+    for start, stop in runs(voiced):
+        voiced[start:stop] = bool(played[start:stop].any())
+    return held_track(times, f0_hz, voiced.to(audio.device))
 
 
 def held_track(times: Tensor, f0_hz: Tensor, voiced: Tensor) -> PitchTrack:
@@ -54,36 +80,30 @@ def held_track(times: Tensor, f0_hz: Tensor, voiced: Tensor) -> PitchTrack:
     return PitchTrack(times, f0_hz, voiced)
 
 
-def _best_path(audio: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor]:
-    """The pitch and voicing of each frame, by Viterbi over the peaks of the salience."""
-    combs = CombSalience(pitches, HOP_SAMPLES).to(audio.device)
+def likeliest_pitches(logits: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
+    """The probabilities and MIDI numbers of each frame's candidates. A pitch between two keys shows in both."""
+    chances = logits.sigmoid() * keys.to(logits.device)
+    below, _, above = windows(torch.nn.functional.pad(chances, (1, 1)), 1)[:, 1:-1].unbind(-1)
+    total = below + chances + above
+    strength, index = (total.clamp(max=1) + chances / 10).where(local_maxima(chances, 1), -1).topk(_CANDIDATES)
+    return strength, LOWEST_PITCH + index + ((above - below) / (total + 1e-9)).gather(1, index)
 
-    def candidates(chunk: Tensor) -> Tensor:
-        salience = combs(chunk)
-        strength, index = salience.where(local_maxima(salience, 2), -1).topk(_CANDIDATES)
-        audible = frame(chunk, 2 * HOP_SAMPLES, HOP_SAMPLES).std(-1, keepdim=True) > _QUIET
-        return torch.stack([strength.where(audible, -1), pitches[index]], -1)
 
-    strength, pitch = in_chunks(candidates, audio, HOP_SAMPLES, margin=8).unbind(-1)
+def _best_path(strength: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
+    """The pitch of each frame and whether it is played, by Viterbi over the candidates."""
     costs = (_SEMITONE * (pitch[:, :, None] - pitch.roll(-1, 0)[:, None]).abs()).clamp(max=_LEAP)
     costs = torch.nn.functional.pad(costs, (0, 1, 0, 1), value=_SWITCH)
     costs[:, -1, -1] = 0
-    scores = torch.nn.functional.pad(strength, (0, 1), value=_UNVOICED)
-    path = hmm_viterbi(scores, -costs, -costs[0, -1])
-    voiced, clear = path.cpu() < _CANDIDATES, scores.gather(1, path[:, None])[:, 0].cpu() > _CLEAR
-    for start, stop in runs(voiced):
-        voiced[start:stop] = bool(clear[start:stop].any())
-    voiced = voiced.to(path.device)
-    return pitch.gather(1, (path * voiced)[:, None])[:, 0], voiced
+    path = hmm_viterbi(torch.nn.functional.pad(strength, (0, 1), value=_UNVOICED), -costs, -costs[0, -1])
+    played = path < _CANDIDATES
+    return pitch.gather(1, (path * played)[:, None])[:, 0], played
 
 
-def _refined(audio: Tensor, f0_hz: Tensor) -> Tensor:
-    frames, parts = frame(audio, 2048, HOP_SAMPLES), []
-    for span in spans(len(f0_hz), 500):
-        size = min(fft_size(round(max(5 / float(f0_hz[span].min()), 0.032) * ANALYSIS_RATE)), 2048)
-        windowed = frames[span, 1024 - size // 2 : 1024 + size // 2] * pitch_synchronous_window(
-            f0_hz[span], ANALYSIS_RATE, size
-        )
-        peaks = spectral_peaks(magnitude(torch.fft.rfft(windowed, 2 * size)), ANALYSIS_RATE / (2 * size), 24)
-        parts.append(cluster_harmonics(*peaks, f0_hz[span, None], harmonics=10).f0_hz[:, 0])
-    return torch.cat(parts)
+def placed(frames: Tensor, f0_hz: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame's exact pitch near ``f0_hz``, and the share of its peaks that are harmonics of it."""
+    size = min(fft_size(round(max(5 / float(f0_hz.min()), 0.032) * ANALYSIS_RATE)), frames.shape[-1])
+    first = (frames.shape[-1] - size) // 2
+    windowed = frames[:, first : first + size] * pitch_synchronous_window(f0_hz, ANALYSIS_RATE, size)
+    peaks = spectral_peaks(magnitude(torch.fft.rfft(windowed, 2 * size)), ANALYSIS_RATE / (2 * size), _PEAKS)
+    clusters = cluster_harmonics(*peaks, f0_hz[:, None], harmonics=_HARMONICS)
+    return clusters.f0_hz[:, 0], clusters.weights[:, 0]

@@ -1,4 +1,4 @@
-"""Any number of pitches at once: the salience proposes them, harmonic clustering places them, and they are linked."""
+"""Any number of pitches at once: the ear proposes them, harmonic clustering places them, and they are linked."""
 
 import math
 from itertools import combinations
@@ -16,11 +16,11 @@ from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
 from torchbow.features.loudness import Loudness
 from torchbow.features.peaks import spectral_peaks
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.network import LOWEST_PITCH
+from torchbow.hearing.whole import Heard, hear
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.pitch.clustering import cluster_harmonics
-from torchbow.pitch.hearing import Heard, hear
-from torchbow.pitch.note_net import LOWEST_PITCH
-from torchbow.pitch.one_voice import track_pitch
+from torchbow.pitch.one_voice import keys_between, track_heard
 
 MOST_VOICES = 8
 
@@ -67,7 +67,7 @@ def track_voices(
 def _solo(audio: Tensor, heard: Heard) -> Tensor:
     """One voice, without the ring of its strings and its room after each note."""
     track, loudness = (
-        track_pitch(audio, ANALYSIS_RATE),
+        track_heard(audio, heard, keys_between()),
         in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3),
     )
     sureness = heard.sounding.amax(-1)

@@ -13,13 +13,15 @@ from torch import Tensor
 from torchbow.expression.analysis import Performance
 from torchbow.io.files import writing
 from torchbow.io.text import write_table
-from torchbow.music.units import pitch_name
-from torchbow.report.systems import LARGE_SLIP, systems
+from torchbow.report.advice import audible, dynamics_table, practice_list, repeats_table, table
+from torchbow.report.engraving import engraved
+from torchbow.report.lesson import LARGE_SLIP, OUT_OF_TUNE, UNCLEAR, Lesson, lesson_of, note_names, note_slips
+from torchbow.report.systems import systems
 from torchbow.report.tables import performance_tables
 
+_FURTHEST_TUNING = 1.5  # semitones; further off, the part is transposed
 _MP3_RATE = 24000
 _MP3_OPTIONS = {"b": "64000", "compression_level": "7"}  # the encoder's default search takes six times as long
-_OUT_OF_TUNE = 15  # cents
 _HELP = """<h2>The performance</h2><p class="help">Click a note to hear it. Each bar shows its
 <i class="key attack"></i>attack, <i class="key sustain"></i>sustain and <i class="key release"></i>release, and the
 black line is the pitch as played. <b>Dynamics</b> (blue, over the grey loudness) are the rise and fall of the phrase;
@@ -36,34 +38,49 @@ _HEADS = (
     "Intonation, cents",
     "Vibrato",
     "Slip, ms",
-    "",
 )
 
 
 def write_report(
-    folder: Path, title: str, played: Performance, audio: Tensor, sample_rate: int, notice: str = ""
+    folder: Path,
+    title: str,
+    played: Performance,
+    audio: Tensor,
+    sample_rate: int,
+    notice: str = "",
+    printed: Path | None = None,
 ) -> None:
-    """Write the three tables and report.html."""
+    """Write the three tables and report.html. ``printed`` is the score's file, if it is MusicXML."""
     for name, columns in performance_tables(played).items():
         write_table(folder / name, columns)
-    style, script = (Path(__file__).with_name(name).read_text("utf-8") for name in ("page.css", "page.js"))
     notice = notice or ("" if len(played.times) else "No notes were found in this recording.")
     with writing(folder / "report.html") as temporary, temporary.open("w", encoding="utf-8", errors="replace") as page:
         page.write(
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-            f"<title>{escape(title)}</title><style>{style}</style><header><h1>{escape(title)}</h1>"
+            f"<title>{escape(title)}</title><style>{_asset('page.css')}</style><header><h1>{escape(title)}</h1>"
             f'<audio controls src="data:audio/mpeg;base64,{_mp3(audio, sample_rate)}"></audio></header><main>'
         )
         page.write(f'<p class="notice">{escape(notice)}</p>' if notice else "")
         if len(played.times):
-            cards = (
-                f"<div><dt>{name}</dt><dd><b>{value}</b>{remark}</dd></div>" for name, value, remark in _summary(played)
-            )
-            page.write(f'<dl class="summary">{"".join(cards)}</dl>{_HELP}')
-            page.writelines(systems(played, audio, sample_rate))
-            page.write(f"<h2>Note by note</h2><table><tr>{''.join(f'<th>{head}</th>' for head in _HEADS)}</tr>")
-            page.writelines([*_rows(played), "</table>"])
-        page.write(f"</main><script>{script}</script></html>")
+            page.writelines(_sections(played, audio, sample_rate, printed))
+        page.write("</main></html>")
+
+
+def _asset(name: str) -> str:
+    return Path(__file__).with_name(name).read_text("utf-8")
+
+
+def _sections(played: Performance, audio: Tensor, sample_rate: int, printed: Path | None) -> Iterator[str]:
+    lesson = lesson_of(played, played.score) if played.score else None
+    score = engraved(printed, lesson) if printed and lesson else ""
+    cards = (f"<div><dt>{name}</dt><dd><b>{value}</b>{remark}</dd></div>" for name, value, remark in _summary(played))
+    yield practice_list(lesson) if lesson else ""
+    yield f'<dl class="summary">{"".join(cards)}</dl>{score}'
+    yield repeats_table(lesson) + dynamics_table(lesson) if lesson else ""
+    yield f'{_HELP}<div class="lanes">'
+    yield from systems(played, audio, sample_rate)
+    yield "</div>" + table("Note by note", [*_HEADS, *("Bar", "Beat") * bool(lesson), ""], _rows(played, lesson))
+    yield f"<script>{_asset('page.js')}{_asset('score.js') if score else ''}</script>"
 
 
 def _mp3(audio: Tensor, sample_rate: int) -> str:
@@ -85,16 +102,18 @@ def _counted(marks: Tensor, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
+def _tuning(semitones: float) -> str:
+    moved = round(semitones) if abs(semitones) > _FURTHEST_TUNING else 0
+    transposed = f", {abs(moved)} semitones {'above' if moved > 0 else 'below'} the score" * bool(moved)
+    return f"at A = {440 * 2 ** ((semitones - moved) / 12):.0f} Hz{transposed}"
+
+
 def _summary(played: Performance) -> Iterator[tuple[str, str, str]]:
     details, missed = played.details, int(played.notes.onsets.isnan().sum())
     yield "Notes", str(len(played.notes) - missed), f"{missed} left out" if missed else ""
     if details.intonation.isfinite().any():
-        off = f"{_counted(details.intonation.abs() > _OUT_OF_TUNE, 'note')} over {_OUT_OF_TUNE} cents"
-        yield (
-            "Intonation",
-            f"±{details.intonation.abs().nanmedian():.0f} cents",
-            f"{off}, at A = {440 * 2 ** (played.tuning / 12):.0f} Hz",
-        )
+        off = f"{_counted(details.intonation.abs() > OUT_OF_TUNE, 'note')} over {OUT_OF_TUNE:.0f} cents"
+        yield "Intonation", f"±{details.intonation.abs().nanmedian():.0f} cents", f"{off}, {_tuning(played.tuning)}"
     if (swinging := details.vibrato_depth > 0).any():
         depth = f"±{details.vibrato_depth[swinging].median():.0f} cents, on {_counted(swinging, 'note')}"
         yield "Vibrato", f"{details.vibrato_rate.nanmedian():.1f} Hz", depth
@@ -107,24 +126,23 @@ def _summary(played: Performance) -> Iterator[tuple[str, str, str]]:
         yield "Timing", f"±{1000 * curve.slips.abs().nanmedian():.0f} ms", large
 
 
-def _rows(played: Performance) -> Iterator[str]:
+def _rows(played: Performance, lesson: Lesson | None) -> Iterator[str]:
     def cell(value: float, form: str, limit: float = math.inf) -> str:
         return f"<td{' class=off' * (abs(value) > limit)}>{'' if math.isnan(value) else format(value, form)}</td>"
 
-    slips = dict(zip(played.tempo.onsets.tolist(), played.tempo.curve.slips.tolist())) if played.tempo else {}
-    rows = zip(played.notes.rows(), zip(*(column.tolist() for column in played.details)))
-    for number, ((onset, offset, pitch, _), (confidence, attack_end, release, level, cents, rate, depth)) in enumerate(
-        rows, 1
+    rows = zip(played.notes.rows(), note_names(played), note_slips(played), *(x.tolist() for x in played.details))
+    for k, ((onset, offset, *_), name, slip, confidence, attack_end, release, level, cents, rate, depth) in enumerate(
+        rows
     ):
-        left_out = math.isnan(onset)
         cells = [
-            f"<td>{number}</td><td>{pitch_name(pitch)}</td>",
+            f"<td>{k + 1}</td><td>{name}</td>",
             cell(onset, ".2f") + cell(offset - onset, ".2f"),
             cell(1000 * (attack_end - onset), ".0f") + cell(1000 * (offset - release), ".0f"),
-            cell(level, ".0f") + cell(cents, "+z.0f", _OUT_OF_TUNE),
+            cell(level, ".0f") + cell(cents, "+z.0f", OUT_OF_TUNE),
             f"<td>{rate:.1f} Hz, ±{depth:.0f} cents</td>" if depth > 0 else "<td></td>",
-            cell(1000 * slips.get(onset, math.nan), "+z.0f", 1000 * LARGE_SLIP),
-            f"<td>{'left out' if left_out else 'unclear, or another pitch' * (confidence < 0.3)}</td>",
+            cell(1000 * slip, "+z.0f", 1000 * LARGE_SLIP),
         ]
-        link = "" if left_out else f' tabindex="0" data-start="{onset:.3f}" data-stop="{offset:.3f}"'
-        yield f"<tr{link}>{''.join(cells)}</tr>"
+        if lesson:
+            cells += [cell(lesson.bars[lesson.notes[k].bar].number, "d"), cell(lesson.notes[k].beat_in_bar, ".3g")]
+        remark = "left out" if math.isnan(onset) else "unclear, or another pitch" * (confidence < UNCLEAR)
+        yield f"<tr{audible(onset, offset)}>{''.join(cells)}<td>{remark}</td></tr>"

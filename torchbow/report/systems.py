@@ -14,8 +14,7 @@ from torchbow._tensors import interpolate, runs
 from torchbow.expression.analysis import Performance
 from torchbow.features.frames import averaging_filters, bin_hz, fft_size, loud_level, power, spectrum, to_samples
 from torchbow.music.units import midi_to_hz, pitch_name, power_to_db
-
-LARGE_SLIP = 0.04  # seconds
+from torchbow.report.lesson import LARGE_SLIP, note_names
 
 _LEFT, _WIDTH = 96, 1090
 
@@ -60,6 +59,7 @@ def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[st
     count, heard = math.ceil(duration / most), played.loudness[played.sounding]
     seconds, loud_db = duration / count, float(power_to_db(loud_level(audio, sample_rate).square()))
     top_db = 10 * math.ceil(float(heard.max()) / 10)
+    names = note_names(played)
     for k in range(count):
         start, scale = k * seconds, _WIDTH / seconds
         frames = (played.times >= start) & (played.times <= start + seconds)
@@ -72,7 +72,7 @@ def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[st
                 f'<text class="middle" x="{pitches.x(t)}" y="28">{t // 60}:{t % 60:02}</text>'
                 for t in range(math.ceil(start), math.ceil(start + seconds))
             ),
-            *_notes(pitches, played, start + seconds),
+            *_notes(pitches, played, names, start + seconds),
             pitches.curve(
                 "pitch",
                 played.times[frames],
@@ -105,11 +105,11 @@ def _spectrogram(lane: _Lane, audio: Tensor, sample_rate: int, tuning: float, lo
     )
 
 
-def _notes(lane: _Lane, played: Performance, stop: float) -> Iterator[str]:
+def _notes(lane: _Lane, played: Performance, names: list[str], stop: float) -> Iterator[str]:
     notes, details = played.notes, played.details
     for k in ((notes.offsets > lane.start) & (notes.onsets < stop)).nonzero()[:, 0].tolist():
         times = [float(x[k]) for x in (notes.onsets, details.attack_end, details.release_start, notes.offsets)]
-        edges, y, name = list(map(lane.x, times)), lane.y(int(notes.pitches[k])), pitch_name(int(notes.pitches[k]))
+        edges, y, name = list(map(lane.x, times)), lane.y(int(notes.pitches[k])), names[k]
         bars = (
             f'<rect class="{phase}" x="{a}" y="{y - 5:.1f}" width="{max(b - a, 0):.1f}" height="10" opacity=".8"/>'
             for phase, a, b in zip(("attack", "sustain", "release"), edges, edges[1:])

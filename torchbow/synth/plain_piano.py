@@ -7,6 +7,8 @@ from torch import Tensor
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
 
+DAMPING = 20.0  # nepers a second, under a damper
+
 
 def synthetic_key(key: int, velocity: float, random: np.random.Generator, seconds: float = 4.6) -> Tensor:
     """One note of an additive piano, with stiff strings in pairs, a two-stage decay and a thump."""
@@ -39,6 +41,6 @@ def synthetic_piano(notes: Notes, seconds: float, random: np.random.Generator) -
     audio = torch.zeros(round(seconds * ANALYSIS_RATE))
     for onset, offset, key, velocity in notes.rows():
         place = audio[round(onset * ANALYSIS_RATE) : round((offset + 0.3) * ANALYSIS_RATE)][: len(keys[key])]
-        damper = (offset - onset - torch.arange(len(place)) / ANALYSIS_RATE).clamp(max=0).mul(20).exp()
+        damper = (offset - onset - torch.arange(len(place)) / ANALYSIS_RATE).clamp(max=0).mul(DAMPING).exp()
         place += keys[key][: len(place)] * damper * (velocity / 127) ** 2
     return 0.5 * audio / audio.abs().max().clamp(min=1e-9)

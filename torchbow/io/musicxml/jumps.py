@@ -28,8 +28,14 @@ class _Signposts:
     def target(self, jump: int) -> int | None:
         bar = self.signs[jump]
         if "dacapo" in bar.heard or ("dalsegno" not in bar.heard and "dacapo" in bar.seen):
-            return 0
+            return self._head(jump)
         return max(self._named(_within(self.segnos, 0, jump), "segno", bar.heard.get("dalsegno")), default=None)
+
+    def _head(self, jump: int) -> int:
+        """Where a da capo goes. A minuet keeps one metre, which shows its start in a work without movement marks."""
+        trios = _within(self.trios, 0, jump)
+        latest = min([*_within(self.fines, 0, jump)[-1:], trios[-1] - 1]) if trios else 0
+        return next((k for k in range(latest, 0, -1) if self.signs[k].new_metre), 0)
 
     def way_on(self, target: int, jump: int, complain: Complaint) -> tuple[int, int | None]:
         """The last bar that is played again, and the coda that follows it, if one does."""

@@ -62,7 +62,9 @@ class PartReader:
                 self.cursor += self._length(child)
                 self.measure.filler = max(self.measure.filler, self.cursor)
             elif child.tag == "attributes":
+                metre = self.nominal, self.unit
                 self._attributes(child)
+                signs[index].new_metre |= metre != (self.nominal, self.unit)
             elif child.tag == "barline":
                 read_barline(child, signs, index)
                 read_jumps(child, signs, index, at_end=child.get("location", "right") == "right")

@@ -60,6 +60,7 @@ class Signs:
     ending_stops: bool = False
     final: bool = False
     trio: bool = False
+    new_metre: bool = False
     heard: dict[str, str] = field(default_factory=dict)
     seen: dict[str, str] = field(default_factory=dict)
 

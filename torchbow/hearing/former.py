@@ -1,6 +1,4 @@
-"""A learned salience: which pitches sound in each frame, and which begin."""
-
-from typing import NamedTuple
+"""The network of older ``OnsetStrength`` states. No weights ship for it: it is here so that those states still load."""
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +8,8 @@ from torchbow.features.cmkld import CMKLD
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude, spectrum
 from torchbow.features.keywise import BINS_PER_SEMITONE, KeywiseNet
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.ear import levelled
+from torchbow.hearing.network import Logits
 from torchbow.music.units import midi_to_hz
 
 LOWEST_PITCH, PITCHES = 28, 76  # the double bass's E1 to G7
@@ -19,16 +19,8 @@ _WINDOWS = (2048, 896, 320)  # samples: the longest resolves low chords, the sho
 _LOWEST_BIN, _HIGHEST_BIN = 24, 118
 
 
-class NoteLogits(NamedTuple):
-    """``sounding`` and ``starting`` are ``(batch, frames, pitches)``; ``onset`` is of any pitch."""
-
-    sounding: Tensor
-    starting: Tensor
-    onset: Tensor
-
-
-class NoteNet(nn.Module):
-    """A head over CMKLD and harmonic features, for audio ``(batch, samples)`` at the analysis rate and ``LEVEL``."""
+class FormerNet(nn.Module):
+    """A head over CMKLD and harmonic features, for audio ``(..., samples)`` at the analysis rate."""
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
@@ -40,13 +32,11 @@ class NoteNet(nn.Module):
         )
         self.per_pitch = nn.Linear(width, 2)
         self.any_pitch = nn.Sequential(nn.Conv1d(width + 1, width, 5, padding=2), nn.ReLU(), nn.Conv1d(width, 1, 1))
-        self.reach = self.trunk.reach + 2 + _WINDOWS[0] // (2 * HOP_SAMPLES) + 1
-        nn.init.constant_(self.per_pitch.bias, -4)
 
     @full_precision
-    def _features(self, audio: Tensor, tuning: float) -> tuple[Tensor, Tensor]:
+    def _features(self, audio: Tensor) -> tuple[Tensor, Tensor]:
         bins = torch.arange((_HIGHEST_BIN - _LOWEST_BIN) * BINS_PER_SEMITONE + 1, device=audio.device)
-        centres = midi_to_hz(_LOWEST_BIN + tuning + bins.to(audio.dtype) / BINS_PER_SEMITONE)
+        centres = midi_to_hz(_LOWEST_BIN + bins.to(audio.dtype) / BINS_PER_SEMITONE)
         spectra = []
         for window in _WINDOWS:
             size = min(4 << (window.bit_length() - 1), 2048)
@@ -55,11 +45,11 @@ class NoteNet(nn.Module):
             spectra.append(magnitude(frames) @ filters)
         return (torch.stack(spectra, -1) / 1e-4).log1p() / 3, self.cmkld(audio)[..., None]
 
-    def forward(self, audio: Tensor, tuning: float = 0.0) -> NoteLogits:
-        """``tuning`` is the recording's distance from A = 440 Hz in semitones."""
-        spectra, surprise = self._features(audio, tuning)
+    def forward(self, audio: Tensor) -> Logits:
+        spectra, surprise = self._features(levelled(audio, ANALYSIS_RATE).reshape(-1, audio.shape[-1]))
         context = self.surprise(surprise.to(self.surprise.weight.dtype))
         features = self.trunk(spectra.to(context.dtype), context)
         sounding, starting = self.per_pitch(features).unbind(-1)
         pooled = torch.cat([features.amax(-2), starting.amax(-1, keepdim=True) / 4], -1)
-        return NoteLogits(sounding, starting, self.any_pitch(pooled.mT)[:, 0] + 4 * pooled[..., -1])
+        onset = self.any_pitch(pooled.mT)[:, 0] + 4 * pooled[..., -1]
+        return Logits(*(x.reshape(*audio.shape[:-1], *x.shape[1:]) for x in (sounding, starting, onset)))

@@ -1,0 +1,113 @@
+"""Lessons: concerts without their repeats, a piano that doubles the melody in a hall, and a long practice."""
+
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+import mir_eval
+import numpy as np
+import pretty_midi
+import soundfile
+import torch
+from alignment import in_room, labelled
+from harness import data, in_fresh_process, row, run, table
+
+from torchbow import expression, io
+from torchbow.alignment import align, align_played
+from torchbow.music import Notes
+
+RATE = 22050
+
+
+def columns(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+def concerts():
+    table("against the printed score", "written notes", "played", "found", "F1 within 100 ms")
+    for labels in data("concert/*.notes.csv"):
+        name, true = labels.name.split(".")[0], columns(labels)
+        (audio,) = (path for path in data(f"concert/{name}.*") if path.suffix in (".mp3", ".opus"))
+        score = io.load_score(audio.with_suffix(".mxl"))
+        notes = align(*io.load_audio(audio), score).notes
+        found = (notes.onsets + 1e4 * notes.pitches)[notes.onsets.isfinite()].numpy()
+        hits = len(mir_eval.util.match_events(np.sort(true["onset"] + 1e4 * true["pitch"]), np.sort(found), 0.1))
+        row(name, len(score), len(true), len(found), 2 * hits / (len(true) + len(found)))
+
+
+def piano(rows):
+    """Notes on the sound font that comes with pretty_midi, which the ear never heard."""
+    with tempfile.TemporaryDirectory() as folder:
+        io.save_midi(midi := f"{folder}/a.mid", Notes.from_rows(rows))
+        font = Path(pretty_midi.__file__).with_name("TimGM6mb.sf2")
+        subprocess.run(
+            ["fluidsynth", "-niq", "-R0", "-C0", f"-r{RATE}", "-F", f"{folder}/a.wav", font, midi], check=True
+        )
+        return torch.from_numpy(soundfile.read(f"{folder}/a.wav", dtype="float32")[0].mean(1))
+
+
+def accompanied(stem, voices):
+    """A Bach10 violin with some voices on a piano as loud as it, and the score of both."""
+    audio, midi = (
+        io.load_audio(stem, sample_rate=RATE).samples,
+        pretty_midi.PrettyMIDI(str(stem.with_suffix(".score.mid"))),
+    )
+    rows = []
+    for voice in (stem.with_name(stem.name.replace("violin", voice)) for voice in voices):
+        rows += columns(voice.with_suffix(".notes.csv"))[["onset", "offset", "pitch"]].tolist()
+        midi.instruments += pretty_midi.PrettyMIDI(str(voice.with_suffix(".score.mid"))).instruments
+    keys = torch.nn.functional.pad(piano(rows), (0, len(audio)))[: len(audio)] if rows else None
+    return audio if keys is None else audio + keys * audio.std() / keys.std(), io.load_score(midi, part=1)
+
+
+def with_piano():
+    lower = "clarinet", "saxophone", "bassoon"
+    table("Bach10 violin", "onsets within 50 ms", "intonation within 10 cents", "left empty")
+    for name, voices, room in (
+        ("alone", (), None),
+        ("with a piano", lower, None),
+        ("the piano doubles the melody", (*lower, "violin"), None),
+        ("the same in St Andrew's Church", (*lower, "violin"), in_room("standrews")),
+    ):
+        placed, errors = [], []
+        for stem in data("bach10/*_violin.flac"):
+            (audio, score), (_, index, true) = accompanied(stem, voices), labelled(stem)
+            played, labels = (
+                expression.analyze(room(audio) if room else audio, RATE, score),
+                columns(stem.with_suffix(".notes.csv")),
+            )
+            cents = 100 * (labels["pitch"] - labels["pitch"].round())[np.searchsorted(labels["onset"], true)]
+            error = played.details.intonation.numpy()[index] - cents
+            placed += list(np.abs(played.notes.onsets.numpy()[index] - true) <= 0.05)
+            errors += list(error - np.nanmedian(error))
+        row(name, *(f"{np.mean(x):.0%}" for x in (placed, np.abs(errors) <= 10, np.isnan(errors))))
+
+
+def practice(minutes):
+    """Random stretches of two movements, with a stop after each, against the whole sonata."""
+    takes = [io.load_audio(path, sample_rate=16000).samples for path in data("concert/kim_bwv1003_*.opus")]
+    rng, pieces = np.random.default_rng(0), []
+    while sum(map(len, pieces)) < minutes * 60 * 16000:
+        take = takes[rng.integers(len(takes))]
+        start = rng.integers(len(take) - 20 * 16000)
+        pieces += [take[start : start + rng.integers(5, 20) * 16000], torch.zeros(16000)]
+    audio, score = torch.cat(pieces), io.load_score(data("scores/bach_bwv1003.mxl")[0])
+    align_played(pieces[0], 16000, score)
+
+    def work():
+        played = align_played(audio, 16000, score)
+        assert abs(int(played.attempts[-1]) + 1 - len(pieces) / 2) < len(pieces) / 10
+
+    return work
+
+
+def length():
+    table("a lesson against a whole sonata", "seconds", "MB")
+    for minutes in (3, 30):
+        row(f"{minutes} min", *(round(x) for x in in_fresh_process(practice, minutes)))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run(concerts, with_piano, length)

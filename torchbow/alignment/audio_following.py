@@ -1,0 +1,126 @@
+"""Following audio: the streaming ear, under the same beam search as whole recordings get."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+from numpy import ndarray
+
+from torchbow.alignment.chords import score_chords
+from torchbow.alignment.evidence import LiveEvidence
+from torchbow.alignment.following import Arrival, chord_beats, first_chord, on_the_clock_of
+from torchbow.alignment.search import Jumps, Leader, LiveSearch
+from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.network import LOWEST_PITCH
+from torchbow.hearing.stream import EarStream
+from torchbow.music.midi_objects import AnyScore, as_score
+
+_JUMPS = Jumps(after_stop=-12.0, in_flow=-22.0, reach=64.0)
+_SHIFTS = {0: 0.0, -1: -4.0, 1: -8.0, -2: -12.0, 2: -12.0}  # semitones from the score, and the log weight of each
+_BEATEN = 80.0  # the log weight by which a shift must fall behind to be given up
+_SURE_NEAR, _SURE_FAR, _NEAR = 0.7, 0.97, 2
+_RETRY_FRAMES = 80  # after which a step back is a new try, and not the follower's own second thought
+_FIRST_FRAMES = 3  # in which the first note's pitch must be clear: before it, any noise is the loudest sound so far
+_LOST_FRAMES = 150
+_OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
+_OWN_RING = 0.3  # seconds that it is heard after its end
+
+
+class AudioFollower:
+    """Follows audio at 16 kHz, 160 samples a step, at any level: one voice, double stops or a piano.
+
+    An arrival is dated to the note's onset, and comes within about ``delay`` seconds of it. The tuning may lie
+    anywhere within two semitones of the score.
+
+    Args:
+        score: The soloist's part. Each repeat may be taken or not.
+        bpm: About how fast it will go, if not as written.
+        start: The beat at which the soloist means to begin.
+        accompaniment: What else may reach the microphone, if not the score's other parts.
+
+    Attributes:
+        lost: Whether the sound of the last seconds fits no place in the score.
+    """
+
+    delay = 0.07
+
+    def __init__(
+        self, score: AnyScore, *, bpm: float | None = None, start: float = 0.0, accompaniment: AnyScore | None = None
+    ) -> None:
+        score = as_score(score)
+        self.beats = chord_beats(score)
+        if accompaniment is not None:
+            score = replace(score, others=(on_the_clock_of(score, as_score(accompaniment)),))
+        self.position, self.steps, self.lost = first_chord(self.beats, start), 0, False
+        chords = {shift: score_chords(score, shift) for shift in _SHIFTS}
+        self._positions = chords[0].own.cumsum() - 1
+        written_period = float(score.notes.offsets.max() / score.end_beats.max().clamp(min=1e-3))
+        pace = math.log(60 / bpm / written_period) if bpm and written_period else math.nan
+        origin = int(self._positions.searchsorted(self.position))
+        self._searches = [LiveSearch(chords[shift], _JUMPS, origin, pace, weight) for shift, weight in _SHIFTS.items()]
+        self._ear, self._evidence = EarStream(tuning=None), LiveEvidence()
+        EarStream(tuning=None).push(np.ones(ANALYSIS_RATE, np.float32))  # torch is slow in its first call of each op
+        self._offset: float | None = None
+        self._frame, self._begun, self._misfit, self._clear = 0, -1, 0, 0
+        self._own: deque[list[float]] = deque(maxlen=64)  # key, start and end of the accompaniment's last notes
+
+    def expect(self, time: float, pitch: int, sounding: bool) -> None:
+        """Say that the accompaniment begins or ends a note at ``time``, so that it is not taken for the soloist."""
+        for note in self._own:
+            if note[0] == pitch - LOWEST_PITCH:
+                note[2] = min(note[2], time)
+        if sounding:
+            self._own.append([pitch - LOWEST_PITCH, time, math.inf])
+
+    def step(self, samples: ndarray) -> Arrival | None:
+        """Take in the next 10 ms, and say if a new note has begun."""
+        if len(samples) != HOP_SAMPLES:
+            raise ValueError(f"a step is {HOP_SAMPLES} samples at 16 kHz, not {len(samples)}; cut the blocks to that")
+        return next(self.steps_through(np.asarray(samples)), None)
+
+    def steps_through(self, samples: ndarray) -> Iterator[Arrival | None]:
+        """What :meth:`step` says for each 10 ms of a longer block. It is faster, and hears nothing sooner."""
+        if self._offset is None:
+            self._offset = float(np.mean(samples[:HOP_SAMPLES]))  # or it would be a click, louder than faint playing
+        frames = zip(*(logits.numpy() for logits in self._ear.push(samples.astype(np.float32) - self._offset)))
+        for _ in range(len(samples) // HOP_SAMPLES):
+            self.steps += 1
+            due = self._ear.frames_after(self.steps * HOP_SAMPLES) - self._frame
+            arrivals = [self._hear(*frame) for frame in islice(frames, due)]
+            yield next(filter(None, reversed(arrivals)), None)
+
+    def _hear(self, sounding: ndarray, starting: ndarray, onset: float) -> Arrival | None:
+        now = self._frame * ANALYSIS_HOP
+        own = [
+            (int(key), now - start) for key, start, end in self._own if start + _OWN_ATTACK[0] < now < end + _OWN_RING
+        ]
+        struck = [key for key, age in own if age < _OWN_ATTACK[1]]
+        evidence = self._evidence.of(sounding, starting, onset, [key for key, _ in own], struck)
+        leaders = [search.step(evidence, self._frame) for search in self._searches]
+        leader, search = max(zip(leaders, self._searches), key=lambda pair: pair[0].score)
+        self._searches = [s for s, found in zip(self._searches, leaders) if found.score > leader.score - _BEATEN]
+        self._frame += 1
+        self._misfit = min(max(self._misfit + (1 if leader.misfit else -2), 0), 2 * _LOST_FRAMES)
+        self.lost = self._misfit > _LOST_FRAMES
+        keys = search.chords.sounding[leader.chord]
+        self._clear = self._clear + 1 if sounding[keys[keys >= 0]].max(initial=-1) > 0 else 0
+        return self._arrival(leader)
+
+    def _arrival(self, leader: Leader) -> Arrival | None:
+        position, search = int(self._positions[leader.chord]), self._searches[0]
+        if not leader.sounding or not search.chords.own[leader.chord] or leader.begun < 0:
+            return None
+        if self._begun < 0 and self._clear < _FIRST_FRAMES:
+            return None
+        ahead = position - self.position
+        if -_NEAR <= ahead <= 0 and leader.begun - self._begun < _RETRY_FRAMES:
+            return None
+        if leader.chance < (_SURE_FAR if leader.jumped or ahead <= 0 else _SURE_NEAR) or (
+            not ahead and not leader.jumped
+        ):
+            return None
+        self.position, self._begun = position, leader.begun
+        return Arrival(position - 1, float(self.beats[position - 1]), leader.begun * ANALYSIS_HOP)

@@ -1,0 +1,63 @@
+"""The shipped ear, run over a whole recording."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, reporting, spans
+from torchbow.features.frames import frame, magnitude
+from torchbow.features.peaks import spectral_peaks
+from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.hearing.ear import padded, shipped_net
+from torchbow.hearing.network import BEFORE_SAMPLES, LOWEST_PITCH, PITCHES, Spectra, after_samples
+from torchbow.music.units import hz_to_midi
+
+_CHUNK_STEPS = 400
+_TUNING_WINDOW, _TUNING_FRAMES = 2048, 1000
+_TUNING_BINS = slice(0, 256)  # up to 2 kHz
+
+
+class Heard(NamedTuple):
+    """The ear's logits for one recording, and its tuning in semitones from A = 440 Hz."""
+
+    sounding: Tensor
+    starting: Tensor
+    onset: Tensor
+    tuning: float
+
+
+def keys_of(pitches: Tensor) -> Tensor:
+    """Columns of the logits. A pitch beyond their range stands for the nearest octave within it."""
+    keys = pitches - LOWEST_PITCH
+    return torch.where(keys < 0, keys % 12, torch.where(keys >= PITCHES, PITCHES - 12 + (keys - PITCHES) % 12, keys))
+
+
+def tuning_phasor(frames: Tensor) -> Tensor:
+    """The sum of the spectral peaks of ``(frames, samples)``, each turned by its distance from equal temperament."""
+    size = frames.shape[-1]
+    spectra = torch.fft.rfft(frames * torch.hann_window(size, device=frames.device))[:, _TUNING_BINS]
+    hz, amplitude = spectral_peaks(magnitude(spectra), ANALYSIS_RATE / size, 8)
+    return torch.polar(amplitude, 2 * math.pi * hz_to_midi(hz)).sum()
+
+
+def estimate_tuning(audio: Tensor) -> float:
+    """The circular mean of those distances, -0.5 to 0.5 semitones."""
+    frames = frame(audio, _TUNING_WINDOW, max(_TUNING_WINDOW // 2, len(audio) // _TUNING_FRAMES))
+    return float(tuning_phasor(frames).angle()) / (2 * math.pi)
+
+
+@torch.no_grad()
+def hear(audio: Tensor, progress: Progress | None = None) -> Heard:
+    """Listen to conditioned audio ``(samples,)``."""
+    tuning, frames = estimate_tuning(audio), len(audio) // HOP_SAMPLES + 1
+    spectra, net, audio = Spectra(tuning).to(audio.device), shipped_net().to(audio.device), padded(audio)
+    heard = audio.new_empty(frames, PITCHES), audio.new_empty(frames, PITCHES), audio.new_empty(frames)
+    for steps in reporting(spans((frames + 1) // 2, _CHUNK_STEPS), progress):
+        span = slice(2 * steps.start, min(2 * steps.stop, frames))
+        count, start = span.stop - span.start, span.start * HOP_SAMPLES
+        chunk = audio[None, start : start + BEFORE_SAMPLES + after_samples(count)]
+        for whole, part in zip(heard, net(spectra(chunk))):
+            whole[span] = part[0, :count]
+    return Heard(*heard, tuning)
