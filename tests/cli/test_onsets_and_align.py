@@ -23,7 +23,8 @@ def test_align_leaves_the_times_of_a_dropped_note_empty(run):
     Path("takes/a.csv").write_text(SCORE)
     run("align takes takes -o out")
     lines = Path("out/a.csv").read_text().splitlines()
-    assert (lines[0], lines[4], len(lines)) == ("onset,offset,pitch,confidence", ",,71,0.0000", 6)
+    header = "onset,offset,pitch,confidence,beat,bar,beat_in_bar"
+    assert (lines[0], lines[4], len(lines)) == (header, ",,71,0.0000,6.0000,2,3.0000", 6)
     assert "also an input" in run("align takes/a.wav takes/a.csv -o takes/a.csv", 1)
 
 

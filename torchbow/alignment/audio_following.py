@@ -18,12 +18,14 @@ from torchbow.hearing.network import LOWEST_PITCH
 from torchbow.hearing.stream import EarStream
 from torchbow.music.midi_objects import AnyScore, as_score
 
-_JUMPS = Jumps(after_stop=-12.0, in_flow=-22.0, reach=64.0)
+_JUMPS = Jumps(after_stop=-12.0, in_flow=-26.0, reach=64.0)
 _SHIFTS = {0: 0.0, -1: -4.0, 1: -8.0, -2: -12.0, 2: -12.0}  # semitones from the score, and the log weight of each
 _BEATEN = 80.0  # the log weight by which a shift must fall behind to be given up
-_SURE_NEAR, _SURE_FAR, _NEAR = 0.7, 0.97, 2
+_SURE_NEAR, _SURE_FAR, _NEAR = 0.5, 0.97, 2
 _RETRY_FRAMES = 80  # after which a step back is a new try, and not the follower's own second thought
-_FIRST_FRAMES = 3  # in which the first note's pitch must be clear: before it, any noise is the loudest sound so far
+_CLEAR_FRAMES = 3  # in which its pitch must be clear for the first note to count, or one after a jump
+_ENCORE = 4  # chords in a row that show a new start after the end, where the accompaniment may be playing out
+_SPEAKING = 2  # frames from a note's first trace to where it speaks
 _LOST_FRAMES = 150
 _OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
 _OWN_RING = 0.3  # seconds that it is heard after its end
@@ -59,12 +61,13 @@ class AudioFollower:
         self._positions = chords[0].own.cumsum() - 1
         written_period = float(score.notes.offsets.max() / score.end_beats.max().clamp(min=1e-3))
         pace = math.log(60 / bpm / written_period) if bpm and written_period else math.nan
-        origin = int(self._positions.searchsorted(self.position))
+        self._chord = origin = int(self._positions.searchsorted(self.position))
         self._searches = [LiveSearch(chords[shift], _JUMPS, origin, pace, weight) for shift, weight in _SHIFTS.items()]
         self._ear, self._evidence = EarStream(tuning=None), LiveEvidence()
         EarStream(tuning=None).push(np.ones(ANALYSIS_RATE, np.float32))  # torch is slow in its first call of each op
         self._offset: float | None = None
         self._frame, self._begun, self._misfit, self._clear = 0, -1, 0, 0
+        self._run = range(0)
         self._own: deque[list[float]] = deque(maxlen=64)  # key, start and end of the accompaniment's last notes
 
     def expect(self, time: float, pitch: int, sounding: bool) -> None:
@@ -113,14 +116,21 @@ class AudioFollower:
         position, search = int(self._positions[leader.chord]), self._searches[0]
         if not leader.sounding or not search.chords.own[leader.chord] or leader.begun < 0:
             return None
-        if self._begun < 0 and self._clear < _FIRST_FRAMES:
-            return None
         ahead = position - self.position
-        if -_NEAR <= ahead <= 0 and leader.begun - self._begun < _RETRY_FRAMES:
+        if -_NEAR <= ahead <= 0 and (leader.begun - self._begun < _RETRY_FRAMES or not (ahead or leader.jumped)):
             return None
-        if leader.chance < (_SURE_FAR if leader.jumped or ahead <= 0 else _SURE_NEAR) or (
-            not ahead and not leader.jumped
-        ):
+        expected = 0 < ahead <= _NEAR or leader.chord in search.chords.following[self._chord]
+        if leader.chance < (_SURE_NEAR if expected else _SURE_FAR):
             return None
-        self.position, self._begun = position, leader.begun
-        return Arrival(position - 1, float(self.beats[position - 1]), leader.begun * ANALYSIS_HOP)
+        if self._clear < _CLEAR_FRAMES and (self._begun < 0 or not expected):
+            return None
+        if not expected and self.position >= len(self.beats) - 1 and not self._has_gone_on(position):
+            return None
+        self.position, self._chord, self._begun = position, leader.chord, leader.begun
+        return Arrival(position - 1, float(self.beats[position - 1]), (leader.begun + _SPEAKING) * ANALYSIS_HOP)
+
+    def _has_gone_on(self, position: int) -> bool:
+        """Note a place that was heard, and say whether enough have followed one another."""
+        continues = 0 <= position - self._run.stop + 1 <= _NEAR
+        self._run = range(self._run.start if continues and self._run else position, position + 1)
+        return len(self._run) >= _ENCORE

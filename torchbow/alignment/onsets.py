@@ -49,7 +49,7 @@ class OnsetStrength(Layer):
     @takes_half
     def forward(self, audio: Tensor) -> Tensor:
         check_audio(audio)
-        return self.net(resample(audio, self.sample_rate, ANALYSIS_RATE)).onset.sigmoid()
+        return self.net(resample(audio, self.sample_rate, ANALYSIS_RATE)).onset.sigmoid().clone()
 
 
 def _fit_saved_net(module: OnsetStrength, state: dict[str, Tensor], prefix: str, *_: object) -> None:

@@ -314,7 +314,8 @@ def _stay(
             visit[_CHORD], visit[_START], visit[_BY_JUMP] = chord, frame - 1, token[_JUMPED]
             visit[_BEFORE], visit[_END_BEFORE] = token[_VISIT], token[_HELD]
             token[_VISIT], token[_HELD], written = written, frame, written + 1
-        if state == SUSTAIN:
+        wrong_note = state == OTHER and source != SUSTAIN and token[_HELD] == frame
+        if state == SUSTAIN or wrong_note:
             token[_HELD] = frame + 1
     return written
 
