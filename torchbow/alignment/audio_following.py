@@ -25,6 +25,7 @@ _SURE_NEAR, _SURE_FAR, _NEAR = 0.5, 0.97, 2
 _RETRY_FRAMES = 80  # after which a step back is a new try, and not the follower's own second thought
 _CLEAR_FRAMES = 3  # in which its pitch must be clear for the first note to count, or one after a jump
 _ENCORE = 4  # chords in a row that show a new start after the end, where the accompaniment may be playing out
+_TRACE = -2.0  # the logit of its pitch under which no note is reported, however due it is
 _SPEAKING = 2  # frames from a note's first trace to where it speaks
 _LOST_FRAMES = 150
 _OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
@@ -109,8 +110,9 @@ class AudioFollower:
         self._misfit = min(max(self._misfit + (1 if leader.misfit else -2), 0), 2 * _LOST_FRAMES)
         self.lost = self._misfit > _LOST_FRAMES
         keys = search.chords.sounding[leader.chord]
-        self._clear = self._clear + 1 if sounding[keys[keys >= 0]].max(initial=-1) > 0 else 0
-        return self._arrival(leader)
+        own_pitch = sounding[keys[keys >= 0]].max(initial=-math.inf)
+        self._clear = self._clear + 1 if own_pitch > 0 else 0
+        return self._arrival(leader) if own_pitch > _TRACE else None
 
     def _arrival(self, leader: Leader) -> Arrival | None:
         position, search = int(self._positions[leader.chord]), self._searches[0]

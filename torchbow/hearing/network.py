@@ -116,6 +116,11 @@ class EarNet(nn.Module):
     def forward(self, spectra: Tensor) -> Logits:
         return self.settled(self.trunk(spectra.to(self.trunk.embed.weight.dtype)))
 
+    def quick_answer(self, spectra: Tensor) -> Logits:
+        """The logits of the same frames as a call gives, from the blocks that look only back."""
+        heard = self.trunk.embedded(spectra[:, STEPS_AHEAD:-STEPS_AHEAD])
+        return self.quick(self.trunk.blocks[: len(CAUSAL_DILATIONS)](heard))
+
     def both_answers(self, spectra: Tensor) -> tuple[Logits, Logits]:
         """The quick and the settled logits of the same frames, for training."""
         causal = self.trunk.blocks[: len(CAUSAL_DILATIONS)](self.trunk.embedded(spectra))

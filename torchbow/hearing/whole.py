@@ -49,8 +49,8 @@ def estimate_tuning(audio: Tensor) -> float:
 
 
 @torch.no_grad()
-def hear(audio: Tensor, progress: Progress | None = None) -> Heard:
-    """Listen to conditioned audio ``(samples,)``."""
+def hear(audio: Tensor, progress: Progress | None = None, *, quick: bool = False) -> Heard:
+    """Listen to conditioned audio ``(samples,)``. The ``quick`` answer does not look ahead, and costs less."""
     tuning, frames = estimate_tuning(audio), len(audio) // HOP_SAMPLES + 1
     spectra, net, audio = Spectra(tuning).to(audio.device), shipped_net().to(audio.device), padded(audio)
     heard = audio.new_empty(frames, PITCHES), audio.new_empty(frames, PITCHES), audio.new_empty(frames)
@@ -58,6 +58,7 @@ def hear(audio: Tensor, progress: Progress | None = None) -> Heard:
         span = slice(2 * steps.start, min(2 * steps.stop, frames))
         count, start = span.stop - span.start, span.start * HOP_SAMPLES
         chunk = audio[None, start : start + BEFORE_SAMPLES + after_samples(count)]
-        for whole, part in zip(heard, net(spectra(chunk))):
+        logits = net.quick_answer(spectra(chunk)) if quick else net(spectra(chunk))
+        for whole, part in zip(heard, logits):
             whole[span] = part[0, :count]
     return Heard(*heard, tuning)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbow._checks import Samples
-from torchbow._tensors import interpolate, local_maxima, runs, spans, windows
+from torchbow._tensors import Progress, interpolate, local_maxima, runs, spans, windows
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import fft_size, frame, frame_times, magnitude
 from torchbow.features.peaks import pitch_synchronous_window, spectral_peaks
@@ -21,6 +21,7 @@ LOWEST_HZ, HIGHEST_HZ = 40.0, 4000.0
 LONGEST_WINDOW = 2048
 
 _CANDIDATES = 3
+_SPEAKING = 2  # frames from the first trace of a pitch until it outweighs the last one
 _UNVOICED = 0.3  # the probability under which a key is no note
 _SEMITONE, _LEAP, _SWITCH = (
     0.1,
@@ -47,7 +48,14 @@ def track_pitch(
     """Follow one voice through a recording ``(samples,)``, every 10 ms."""
     keys = keys_between(lowest_hz, highest_hz)
     audio = conditioned(audio, sample_rate)
-    return track_heard(audio, hear(audio), keys)
+    return track_heard(audio, hear_one_voice(audio), keys)
+
+
+def hear_one_voice(audio: Tensor, progress: Progress | None = None) -> Heard:
+    """The ear's quick answer, which is enough for one voice, moved to where each pitch speaks."""
+    heard = hear(audio, progress, quick=True)
+    earlier = (torch.arange(len(heard.sounding), device=audio.device) - _SPEAKING).clamp(min=0)
+    return heard._replace(sounding=heard.sounding[earlier])
 
 
 def keys_between(lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ) -> Tensor:

@@ -20,7 +20,7 @@ from torchbow.hearing.network import LOWEST_PITCH
 from torchbow.hearing.whole import Heard, hear
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.pitch.clustering import cluster_harmonics
-from torchbow.pitch.one_voice import keys_between, track_heard
+from torchbow.pitch.one_voice import hear_one_voice, keys_between, track_heard
 
 MOST_VOICES = 8
 
@@ -53,7 +53,7 @@ def track_voices(
     if voices is not None and not 1 <= voices <= MOST_VOICES:
         raise ValueError(f"the number of voices lies between 1 and {MOST_VOICES}, not {voices}")
     audio = conditioned(audio, sample_rate)
-    heard = hear(audio, progress)
+    heard = hear_one_voice(audio, progress) if voices == 1 else hear(audio, progress)
     times = frame_times(len(heard.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
     if voices == 1:
         return Voices(times, _solo(audio, heard)[:, None])

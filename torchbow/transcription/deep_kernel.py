@@ -24,6 +24,8 @@ from torchbow.transcription.thesis import rbf
 _SAMPLED = 2048  # cells of a batch that the GP sees
 _CELLS = 2e6  # independent cells that the training data is taken to be worth, against the GP's prior
 _WEIGHTS = (1.0, 3.0)  # of the frame and onset terms
+_VELOCITY_SPAN = 6.0  # of the latent function, from the softest to the loudest
+_FORGIVEN = 0.8  # of the velocity error that a whole excerpt shares: a recording's level is arbitrary
 
 
 class SharedGP(gpytorch.models.ApproximateGP):
@@ -114,15 +116,15 @@ class DeepKernelGP(Transcriber):
         else:
             means, variances = self.gp.marginals(_projected(self.to_gp, features))
             states = torch.special.ndtr(means[..., :2] / (1 + variances[..., :2]).sqrt())
-        return Rolls(states[..., 0].clone(), states[..., 1].clone(), (0.5 + means[..., 2] / 6).clamp(0, 1))
+        return Rolls(states[..., 0].clone(), states[..., 1].clone(), (0.5 + means[..., 2] / _VELOCITY_SPAN).clamp(0, 1))
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
-        features, targets = (
-            self._features(batch.audio).flatten(0, -2),
-            torch.stack(tuple(batch.rolls), -1).flatten(0, -2),
-        )
-        targets[:, 2] = 6 * (targets[:, 2] - 0.5)
-        guesses, weights = self.linear(features).float(), targets.new_tensor(_WEIGHTS)
+        features, targets = self._features(batch.audio), torch.stack(tuple(batch.rolls), -1)
+        guesses = self.linear(features).float()
+        targets[..., 2] = _VELOCITY_SPAN * (targets[..., 2] - 0.5)
+        targets[..., 2] += _FORGIVEN * _common_error(guesses.detach()[..., 2], targets[..., 2], targets[..., 1])
+        features, targets, guesses = (x.flatten(0, -2) for x in (features, targets, guesses))
+        weights = targets.new_tensor(_WEIGHTS)
         losses = (
             nn.functional.binary_cross_entropy_with_logits(guesses[:, :2], targets[:, :2], reduction="none") * weights
         )
@@ -165,6 +167,12 @@ class DeepKernelGP(Transcriber):
         notes = Notes(*rows, (127 * velocities).round().long().clamp(1, 127))
         strengths = peak, (before + after) / 2, frame[keys, starts + 2]
         return notes, torch.stack(strengths, -1).logit(1e-3)
+
+
+def _common_error(guesses: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    """The weighted mean error of each excerpt ``(..., frames, keys)``."""
+    total = ((guesses - targets) * weights).sum((-2, -1), keepdim=True)
+    return total / weights.sum((-2, -1), keepdim=True).clamp(min=1)
 
 
 def _projected(layer: nn.Linear, features: Tensor) -> Tensor:
