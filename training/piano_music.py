@@ -67,7 +67,7 @@ def played_score(rows, seconds, random):
 
 def varied_performance(rows, seconds, random):
     rows = excerpt(rows, seconds, np.exp(random.uniform(-0.6, 0.15)), random)
-    return as_notes(rows + [0, 0, random.integers(-12, 13), random.uniform(-18, 12)], seconds)
+    return as_notes(rows + np.array([0, 0, random.integers(-12, 13), random.uniform(-18, 12)]), seconds)
 
 
 def some_music(seconds, scores, performances, random):

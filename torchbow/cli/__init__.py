@@ -5,7 +5,21 @@ from collections.abc import Sequence
 import click
 
 from torchbow import __version__
-from torchbow.cli import accompany, align, analyze, check, demo, fit, onsets, pitch, render, retime, train, transcribe
+from torchbow.cli import (
+    accompany,
+    align,
+    analyze,
+    check,
+    demo,
+    fit,
+    onsets,
+    pitch,
+    render,
+    retime,
+    train,
+    transcribe,
+    transfer,
+)
 from torchbow.cli.common import one_line_warnings, say
 
 __all__ = ["main"]
@@ -14,7 +28,21 @@ __all__ = ["main"]
 @click.group(
     commands=[
         module.command
-        for module in (demo, fit, render, onsets, align, analyze, retime, pitch, transcribe, train, accompany, check)
+        for module in (
+            demo,
+            fit,
+            render,
+            transfer,
+            onsets,
+            align,
+            analyze,
+            retime,
+            pitch,
+            transcribe,
+            train,
+            accompany,
+            check,
+        )
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchbow.music import Score
 
 PATH = click.Path(path_type=Path)
+SOUNDS = "violin, cello, flute or saxophone; a trained model; a fit; or recordings to learn from."
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1, mps and so on.  [default: cuda if present]")
 part_option = click.option("--part", help="The score's part, by name or number, or 'all'.")
@@ -23,6 +24,13 @@ played_option = click.option(
     "--played", is_flag=True, help="For a practice take: a row for each note as played, with stops, retries and jumps."
 )
 movement_option = click.option("--movement", type=int, metavar="N", help="One movement of a whole work in MusicXML.")
+
+
+room_option = click.option(
+    "--room", metavar="FILE_OR_SECONDS", help="Play in another room: a measured response, a fit's, or a decay time."
+)
+dry_option = click.option("--dry", is_flag=True, help="Leave the room out.")
+seed_option = click.option("--seed", type=click.IntRange(0, 2**31 - 2), metavar="N", help="Draw other noise.")
 
 
 def method_option(what: str) -> Callable[[Any], Any]:

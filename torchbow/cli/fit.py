@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 _LONGEST = 20 * 60
 _WAVEGUIDES = ("clarinet", "bowed")
-_VIOLIN_ONLY, _WAVEGUIDE_ONLY = ("loss", "body"), ("distance", "free", "posterior")
+_VIOLIN_ONLY, _WAVEGUIDE_ONLY = ("loss", "body", "room", "compact"), ("distance", "free", "posterior")
 
 
 @click.command("fit")
@@ -30,9 +30,11 @@ _VIOLIN_ONLY, _WAVEGUIDE_ONLY = ("loss", "body"), ("distance", "free", "posterio
 @click.option("--plot", type=common.PATH, help="Also draw the fit, or the grid's distances, in this picture.")
 @click.option(
     "--loss",
-    type=click.Choice(["both", "spectral", "mfcc", "timbre"]),
-    help="Violin family.  [default: both, spectral and mfcc]",
+    type=click.Choice(["both", "spectral", "mfcc", "timbre", "transport"]),
+    help="Violin family: fit the one draw of the noise with this loss, which takes longer.",
 )
+@click.option("--room", is_flag=True, default=None, help="Violin family: fit the room too, apart from the playing.")
+@click.option("--compact", is_flag=True, default=None, help="Violin family: a learned instrument and eight controls.")
 @click.option("--body", type=common.PATH, help="Violin family: a measured impulse response of the body.")
 @click.option(
     "--distance", type=click.Choice(["mean", "deviation", "both"]), help="What the grid compares.  [default: both]"
@@ -56,6 +58,9 @@ def command(
     misplaced = [f"--{name}" for name in (_VIOLIN_ONLY if waveguide else _WAVEGUIDE_ONLY) if name in options]
     if misplaced := misplaced + ["--method grid"] * (method == "grid" and not waveguide):
         raise click.UsageError(f"{misplaced[0]} does not go with --instrument {instrument}; leave it out")
+    if "loss" in options and (other := {"room", "compact"} & set(options)):
+        raise click.UsageError(f"--loss does not go with --{min(other)}; leave it out")
+    compact = options.pop("compact", False)
     body, posterior = options.pop("body", None), options.pop("posterior", False)
     options |= {"instrument": instrument} | ({"free": options["free"].split(",")} if "free" in options else {})
     on = common.start(device)
@@ -66,13 +71,14 @@ def command(
         common.check_outputs([target, picture], [source, body])
         samples, rate = io.load_audio(source, longest=_LONGEST)
         samples = samples.to(on)
-        fit: synth.ViolinFit | synth.WaveguideFit
+        fit: synth.ViolinFit | synth.CompactFit | synth.WaveguideFit
         with common.progress_bar(source.name) as progress:
             if waveguide:
                 fit = fitting.fit_waveguide(samples, rate, method=method, progress=progress, **options)
             else:
                 response = io.load_audio(body, sample_rate=rate).samples.to(on) if body else None
-                fit = fitting.fit_violin(samples, rate, response=response, progress=progress, **options)
+                fit_strings = fitting.fit_compact if compact else fitting.fit_violin
+                fit = fit_strings(samples, rate, response=response, progress=progress, **options)
         io.save_fit(target, fit)
         if posterior:
             _print_intervals(

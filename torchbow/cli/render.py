@@ -1,4 +1,6 @@
+import functools
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -12,8 +14,11 @@ from torchbow.cli.folders import each_file
 @common.output_option("The audio file, or a folder if the input is one.")
 @click.option("--transpose", type=float, default=0.0, metavar="SEMITONES", help="Move the pitch; the body stays.")
 @click.option("--stretch", type=float, default=1.0, metavar="FACTOR", help="Multiply the duration; the pitch stays.")
-@click.option("--like", type=common.PATH, metavar="PARAMS", help="Play a score in the manner of this fit.")
+@click.option("--like", metavar="SOUND", help="Play a score like this. " + common.SOUNDS)
 @click.option("--manner", type=click.Choice(["dolce", "marcato", "feroce"]), help="Or in this one.  [default: dolce]")
+@common.seed_option
+@common.dry_option
+@common.room_option
 @common.part_option
 @common.movement_option
 @common.device_option
@@ -22,8 +27,11 @@ def command(
     output: Path,
     transpose: float,
     stretch: float,
-    like: Path | None,
+    like: str | None,
     manner: str | None,
+    seed: int | None,
+    dry: bool,
+    room: str | None,
     part: str | None,
     movement: int | None,
     device: str | None,
@@ -37,29 +45,35 @@ def command(
     if like and manner:
         raise click.UsageError("--like and --manner both say how to play; give one of them")
     on = common.start(device)
-    from torchbow import expression, io, synth
+    from torchbow import expression, io
+    from torchbow.cli.sounding import chosen_room, write_sound
     from torchbow.io.audio import check_audio_name
-    from torchbow.io.fits import is_saved_file
+    from torchbow.io.fits import Fit, is_saved_file
+    from torchbow.io.instruments import load_sound
     from torchbow.synth.playable import check_edit
 
     check_edit(semitones=transpose, factor=stretch)
+    hall = chosen_room(room, dry)
+
+    @functools.cache
+    def sound() -> Any:
+        with common.progress_bar(like or "") as progress:
+            return load_sound(like, on, progress) if like else manner or "dolce"
 
     def work(path: Path, target: Path) -> None:
         check_audio_name(target)
-        common.check_outputs([target], [like])
+        common.check_outputs([target], [Path(name) for name in (like, room) if name])
         if not is_saved_file(path):
             score = io.load_score(path, part=part, movement=movement).stretched(stretch)
-            model = io.load_fit(like, device=on) if like else manner or "dolce"
-            if isinstance(model, synth.WaveguideFit):
-                raise io.FileError(str(like), "is a waveguide's fit; --like needs one of a violin, viola or cello")
-            fit: synth.ViolinFit | synth.WaveguideFit = expression.play_score(score, model)
+            fit: Fit = expression.play_score(score, sound())
         elif like or manner or part or movement:
             raise io.FileError(
                 path, "holds controls, but --like, --manner, --part and --movement are for scores; omit them"
             )
         else:
             fit = io.load_fit(path, device=on).stretched(stretch)
-        with common.progress_bar(path.name) as progress:
-            io.save_audio(target, fit.transposed(transpose).render(progress=progress), fit.sample_rate)
+        if dry and is_saved_file(path) and not getattr(fit, "room", None):
+            common.say(f"warning: {path} has no room to leave out; fit it with --room")
+        write_sound(target, fit.transposed(transpose), hall, dry, seed)
 
     return each_file(source, output, work, writes=".wav", reads=[".pt", *SCORE_SUFFIXES])

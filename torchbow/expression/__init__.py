@@ -9,6 +9,7 @@ from torchbow.expression.phases import NotePhases, Phases, envelope_phases
 from torchbow.expression.playing import play_score
 from torchbow.expression.retiming import retime
 from torchbow.expression.tempo import TempoCurve, local_tempo, polynomial_tempo
+from torchbow.expression.transferring import transfer
 
 __all__ = [
     "NotePhases",
@@ -25,5 +26,6 @@ __all__ = [
     "play_score",
     "polynomial_tempo",
     "retime",
+    "transfer",
     "widen_dynamics",
 ]

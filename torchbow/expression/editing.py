@@ -1,34 +1,39 @@
 """Changing a fit's dynamics and articulation, each without the other."""
 
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
 from torchbow._tensors import interpolate
 from torchbow.expression.analysis import Performance, analyze
 from torchbow.ops import diagonal_band, dtw
+from torchbow.synth.compact_fit import CompactFit
 from torchbow.synth.violin_fit import ViolinFit
 
+Fit = TypeVar("Fit", ViolinFit, CompactFit)
 
-def _analysed(fit: ViolinFit) -> Performance:
-    performance = analyze(fit.render(), fit.sample_rate)
+
+def _analysed(fit: ViolinFit | CompactFit) -> Performance:
+    performance = analyze(fit.with_room(None).render(), fit.sample_rate)
     if not len(performance.times):
         raise ValueError("the fit has no notes, so it has neither dynamics nor articulation")
     return performance
 
 
-def _with_gain(fit: ViolinFit, times: Tensor, gain_db: Tensor) -> ViolinFit:
+def _with_gain(fit: Fit, times: Tensor, gain_db: Tensor) -> Fit:
     gain_db = interpolate(fit.times.cpu().double(), times, gain_db).to(fit.controls.level_db)
     return fit.each_string(lambda string: string._replace(level_db=string.level_db + gain_db))
 
 
-def widen_dynamics(fit: ViolinFit, factor: float) -> ViolinFit:
+def widen_dynamics(fit: Fit, factor: float) -> Fit:
     """Multiply the dynamics' range in dB round their mean: 0 flattens them, 2 doubles the contrasts."""
     played = _analysed(fit)
     heard = played.split.dynamics[played.sounding]
     return _with_gain(fit, played.times[played.sounding], (factor - 1) * (heard - heard.mean()))
 
 
-def exchange_articulation(fit: ViolinFit, other: ViolinFit) -> ViolinFit:
+def exchange_articulation(fit: Fit, other: ViolinFit | CompactFit) -> Fit:
     """Give each note the loudness shape that it has in another take of the same music.
 
     The timing, the dynamics and the timbre stay. A note can be cut shorter, but not held into its own rest.

@@ -1,7 +1,8 @@
 """Model notes: the strokes of a fitted recording, or one stroke that stands for a manner of playing."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,13 +10,25 @@ from torch import Tensor
 from torchbow._devices import returned
 from torchbow._tensors import interpolate, windows
 from torchbow.expression.analysis import analyze
+from torchbow.fitting.gestures import gestures
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.synth.bow_noise import band_hz
+from torchbow.synth.compact_fit import CompactFit
+from torchbow.synth.instrument import InstrumentControls
 from torchbow.synth.vibrato import split_vibrato
 from torchbow.synth.violin import OFF_DB, ViolinControls
 from torchbow.synth.violin_fit import ViolinFit
 
 FRAME_RATE = 100
+
+_PLAIN_ENVELOPE = (
+    (0, -16.0),
+    (0.05, -4.5),
+    (0.09, -3.5),
+    (0.3, -3),
+    (0.53, -4),
+    (0.6, -11),
+)  # seconds, and dB under loud
 
 
 class Stroke(NamedTuple):
@@ -24,7 +37,7 @@ class Stroke(NamedTuple):
     ``held`` is the share of the time to the next note that it sounds for.
     """
 
-    controls: ViolinControls
+    controls: Any  # those of a violin, or of a learned instrument
     pitch: float
     attack: int
     release: int
@@ -80,9 +93,17 @@ def manner_stroke(name: str) -> Stroke:
     )
 
 
-def recorded_strokes(fit: ViolinFit) -> list[Stroke]:
+def plain_stroke(loud_db: float, vibrato: Sequence[float]) -> Stroke:
+    """A détaché stroke of 0.6 s for a learned instrument, which has its own timbre."""
+    times, levels = torch.tensor(_PLAIN_ENVELOPE).T
+    level_db = loud_db + interpolate(torch.arange(60) / FRAME_RATE, times, levels)
+    controls = gestures(torch.full((60,), 440.0), torch.ones(60, dtype=torch.bool), level_db, FRAME_RATE)
+    return Stroke(controls, 69.0, 9, 6, 1.0, *vibrato)
+
+
+def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
     """The clear notes of a fit. Their levels are drawn together, since the new score has dynamics of its own."""
-    played, strokes = analyze(fit.render(), fit.sample_rate), []
+    played, strokes = analyze(fit.with_room(None).render(), fit.sample_rate), []
     notes, details = played.notes, played.details
     centre = details.level.nanmedian()
     for k, (onset, offset, _, _) in enumerate(notes.rows()):
@@ -95,11 +116,9 @@ def recorded_strokes(fit: ViolinFit) -> list[Stroke]:
         if not depth:
             melody = hz_to_midi(controls.f0_hz)
         # A slide from the note before belongs to the old melody, and ripples in the timbre to the old vibrato.
-        steady = controls._replace(
+        steady = _without_ripples(controls)._replace(
             f0_hz=midi_to_hz(melody.where((melody - pitch).abs() < 0.5, pitch)),
             level_db=controls.level_db - 0.75 * (details.level[k] - centre),
-            playing_db=windows(controls.playing_db.T, 4).mean(-1).T,
-            bow_noise_db=windows(controls.bow_noise_db.T, 8).median(-1).values.T,
         )
         attack, release = (
             round(float(s) * FRAME_RATE) for s in (details.attack_end[k] - onset, offset - details.release_start[k])
@@ -112,3 +131,13 @@ def recorded_strokes(fit: ViolinFit) -> list[Stroke]:
     if not strokes:
         raise ValueError("the fit has no clear note to take a manner from; fit another recording")
     return strokes
+
+
+def _without_ripples(controls: ViolinControls | InstrumentControls) -> ViolinControls | InstrumentControls:
+    if isinstance(controls, InstrumentControls):
+        timbre = {name: getattr(controls, name) for name in ("brightness", "noisiness", "warmth", "hollowness", "hiss")}
+        return controls._replace(**{name: windows(x, 8).median(-1).values for name, x in timbre.items()})
+    return controls._replace(
+        playing_db=windows(controls.playing_db.T, 4).mean(-1).T,
+        bow_noise_db=windows(controls.bow_noise_db.T, 8).median(-1).values.T,
+    )

@@ -1,56 +1,87 @@
-"""Playing a score in the manner of a fitted recording."""
+"""Playing a score in the manner of a fitted recording, or on a learned instrument."""
 
 import math
 import warnings
 from dataclasses import replace
 from itertools import repeat
+from typing import Any, overload
 
 import torch
 from torch import Tensor
 
 from torchbow._tensors import interpolate
-from torchbow.expression.manners import FRAME_RATE, Stroke, manner_stroke, recorded_strokes
+from torchbow.expression.bowing import Bowing, bowings
+from torchbow.expression.manners import FRAME_RATE, Stroke, manner_stroke, plain_stroke, recorded_strokes
+from torchbow.expression.sounds import Sound, played_on
 from torchbow.music.channels import keyswitches
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import NO_BEND, Notes, Score
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.synth.attack_noise import AttackPosterior
-from torchbow.synth.body import INSTRUMENTS, Body, Modes
-from torchbow.synth.violin import OFF_DB, ViolinControls
+from torchbow.synth.body import Body, Modes, family_for
+from torchbow.synth.compact_fit import CompactFit
+from torchbow.synth.instrument import Instrument
+from torchbow.synth.performer import Performer
+from torchbow.synth.violin import OFF_DB
 from torchbow.synth.violin_fit import ViolinFit
 
 _LOWEST_STRING = 36  # the cello's C
 _RATE, _LONGEST = 44100, 3600
+_PERFORMER_DB, _PERFORMER_VIBRATO = -25.0, (5.5, 0.15)  # a performer keeps no level or vibrato of its own
+_FEWEST_FRAMES, _LONGEST_GAP, _SLUR_FRAMES = 3, 25, 12
+_OCTAVE_OF_LENGTH = 6  # semitones that make a stroke as unlike as half or twice the length does
 _RING, _RING_DB = 25, 2.5  # frames that a string sounds on after a note, and its decay in each
 
 
+@overload
+def play_score(score: AnyScore, like: ViolinFit | Performer | str = ...) -> ViolinFit: ...
+@overload
+def play_score(score: AnyScore, like: CompactFit | Instrument) -> CompactFit: ...
 @torch.no_grad()
-def play_score(score: AnyScore, like: ViolinFit | str = "dolce") -> ViolinFit:
+def play_score(score: AnyScore, like: Sound | str = "dolce") -> ViolinFit | CompactFit:
     """Controls for a score at its written tempo, on two strings at most.
 
     Args:
-        score: The notes. Their velocities set the dynamics, and their pitch bends are followed.
-        like: A fit, whose body, note shapes, timbre and vibrato are taken over; or ``"dolce"``, ``"marcato"``
-            or ``"feroce"``, played on the highest instrument that reaches the lowest note.
+        score: The notes. Their velocities, hairpins, accents, slurs, staccatos and pitch bends are followed.
+        like: A fit, whose body, room, note shapes, timbre and vibrato are taken over; a learned instrument or
+            performer; or ``"dolce"``, ``"marcato"`` or ``"feroce"``, played on the highest of the violin family
+            that reaches the lowest note.
     """
     score = as_score(score)
     if not len(score) or score.notes.offsets.max() > _LONGEST:
         raise ValueError("need a score with notes that lasts an hour at most")
-    score = _playable(score)
-    strokes = [manner_stroke(like)] if isinstance(like, str) else recorded_strokes(like)
-    frames = math.ceil(float(score.notes.offsets.max()) * FRAME_RATE) + 2 * _RING
-    device = torch.device("cpu") if isinstance(like, str) else like.controls.f0_hz.device
-    strings = (_string(score[line], strokes, frames) for line in _lines(score.notes))
-    controls, *second = (string.over_frames(lambda control: control.to(device)) for string in strings)
+    score, strokes = _playable(score), _strokes(like)
+    room = None if isinstance(like, str | Performer) else like.room
+    tail = 0.0 if room is None else len(room.impulse_response()) / room.sample_rate / 2  # by then it is 35 dB down
+    frames = math.ceil((float(score.notes.offsets.max()) + tail) * FRAME_RATE) + 2 * _RING
+    device = _device(like)
+    strings = [
+        _string(score[line], strokes, frames).over_frames(lambda x: x.to(device)) for line in _lines(score.notes)
+    ]
     if isinstance(like, str):
-        lowest = 1.01 * midi_to_hz(score.notes.pitches.min())
-        name = next((name for name, instrument in INSTRUMENTS.items() if instrument.lowest_hz <= lowest), "cello")
+        name = family_for(float(midi_to_hz(score.notes.pitches.min())))
         modes = Modes(*(x.detach() for x in Body(_RATE, name).modes))
-        like = ViolinFit(controls, FRAME_RATE, _RATE, 1, name, modes, AttackPosterior.prior())
-    length = round((frames - 1) / FRAME_RATE * like.sample_rate)
-    return replace(
-        like, controls=controls, double_stop=next(iter(second), None), frame_rate=float(FRAME_RATE), length=length
-    )
+        like = ViolinFit(strings[0], FRAME_RATE, _RATE, 1, name, modes, AttackPosterior.prior())
+    rate = like.violin.sample_rate if isinstance(like, Performer) else like.sample_rate
+    length = round((frames - 1) / FRAME_RATE * rate)
+    if isinstance(like, Instrument | Performer):
+        return played_on(like, strings, rate, length)
+    second = strings[1] if len(strings) > 1 else None
+    return replace(like, controls=strings[0], double_stop=second, frame_rate=float(FRAME_RATE), length=length)
+
+
+def _strokes(like: Sound | str) -> list[Stroke]:
+    if isinstance(like, str):
+        return [manner_stroke(like)]
+    if isinstance(like, Instrument):
+        return [plain_stroke(float(like.loud_db), like.vibrato.tolist())]
+    return [plain_stroke(_PERFORMER_DB, _PERFORMER_VIBRATO)] if isinstance(like, Performer) else recorded_strokes(like)
+
+
+def _device(like: Sound | str) -> torch.device:
+    if isinstance(like, str):
+        return torch.device("cpu")
+    return next(like.parameters()).device if isinstance(like, Instrument | Performer) else like.controls.f0_hz.device
 
 
 def _playable(score: Score) -> Score:
@@ -83,17 +114,22 @@ def _lines(notes: Notes) -> list[Tensor]:
     return [torch.tensor(line) for line in lines if line]
 
 
-def _string(line: Score, strokes: list[Stroke], frames: int) -> ViolinControls:
-    """One line. Each note is the stroke nearest to it in pitch and length, brought to its own."""
+def _string(line: Score, strokes: list[Stroke], frames: int) -> Any:
+    """One line, in the strokes' kind of controls. Each note is the stroke nearest to it in pitch and length."""
     controls = strokes[0].controls.over_frames(lambda control: control[:1].repeat_interleave(frames, 0))
     controls.level_db.fill_(OFF_DB)
     pitches, lengths = (torch.tensor(x) for x in zip(*((s.pitch, len(s.controls.f0_hz)) for s in strokes)))
     written = 0
-    for (onset, offset, pitch, velocity), bend in zip(line.notes.rows(), line.bends or repeat(NO_BEND)):
-        start, room = round(onset * FRAME_RATE), max((offset - onset) * FRAME_RATE, 3)
-        stroke = strokes[int(((pitches - pitch).abs() / 6 + (lengths / room).log2().abs()).argmin())]
-        length = max(round(room - min((1 - stroke.held) * room, 25)), 3)
-        note = _bowed(stroke, length, pitch, 40 * math.log10(velocity / 80))
+    for (onset, offset, pitch, _), bowing, bend in zip(line.notes.rows(), bowings(line), line.bends or repeat(NO_BEND)):
+        start, room = round(onset * FRAME_RATE), max((offset - onset) * FRAME_RATE, _FEWEST_FRAMES)
+        wanted = room if bowing.seconds is None else max(bowing.seconds * FRAME_RATE, _FEWEST_FRAMES)
+        stroke = strokes[int(((pitches - pitch).abs() / _OCTAVE_OF_LENGTH + (lengths / wanted).log2().abs()).argmin())]
+        if bowing.seconds is None and not bowing.slurred_out:
+            wanted -= min((1 - stroke.held) * room, _LONGEST_GAP)
+        note = _bowed(stroke, max(round(wanted), _FEWEST_FRAMES), pitch, bowing)
+        if bowing.slurred_in:  # the bow goes on from the level that it had
+            step_db = controls.level_db[start - 1] - note.level_db[0]
+            note.level_db.add_(step_db * (1 - torch.arange(len(note.level_db)) / _SLUR_FRAMES).clamp(min=0))
         if len(bend):
             move = torch.searchsorted(bend[:, 0].contiguous(), torch.arange(len(note.f0_hz)) / room, right=True) - 1
             note = note._replace(f0_hz=note.f0_hz * 2 ** (bend[move, 1].to(note.f0_hz) / 12))
@@ -107,20 +143,20 @@ def _string(line: Score, strokes: list[Stroke], frames: int) -> ViolinControls:
     return controls
 
 
-def _bowed(stroke: Stroke, length: int, pitch: int, gain_db: float) -> ViolinControls:
+def _bowed(stroke: Stroke, length: int, pitch: int, bowing: Bowing) -> Any:
     """A stroke over ``length`` frames and its ring. The attack, the release and the vibrato keep their speed."""
     own = len(stroke.controls.f0_hz)
     squeeze = min(0.8 * min(length - 1, own - 1) / (stroke.attack + stroke.release), 1)
     attack, release = stroke.attack * squeeze, stroke.release * squeeze
-    frames, knots = (
-        torch.arange(length + _RING),
-        (torch.tensor([0.0, attack, n - 1 - release, n - 1]) for n in (length, own)),
-    )
-    position = interpolate(frames.float(), *knots)
+    sustain = min(stroke.attack, (own - 1) / 2), max(own - 1 - stroke.release, (own - 1) / 2)
+    begins = [sustain[0]] * 2 if bowing.slurred_in else [0.0, attack]
+    ends = [sustain[1]] * 2 if bowing.slurred_out else [own - 1 - release, own - 1]
+    frames, knots = torch.arange(length + _RING), torch.tensor([0.0, attack, length - 1 - release, length - 1])
+    position = interpolate(frames.float(), knots, torch.tensor([*begins, *ends]).float())
     note = stroke.controls.over_frames(lambda control: interpolate(position, torch.arange(own).float(), control))
     time = frames / FRAME_RATE
     vibrato = stroke.vibrato_semitones * (time / 0.12).clamp(max=1) * torch.sin(2 * math.pi * stroke.vibrato_hz * time)
     return note._replace(
         f0_hz=midi_to_hz(pitch + hz_to_midi(note.f0_hz) - stroke.pitch + vibrato),
-        level_db=note.level_db + gain_db - _RING_DB * (frames - length + 1).clamp(min=0),
+        level_db=note.level_db + bowing.gain_db(time) - _RING_DB * (frames - length + 1).clamp(min=0),
     )

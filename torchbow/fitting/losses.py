@@ -117,7 +117,7 @@ class SpectralLoss(AudioLoss):
         wanted = [resolution(silence_padding(target, lengths), floor) for resolution in self.resolutions]
 
         def distance(audio: Tensor) -> Tensor:
-            _check_lengths(audio, target)
+            check_lengths(audio, target)
             audio = silence_padding(audio, lengths)
             errors = [
                 _frame_mean((resolution(audio, floor) - levels).abs(), lengths, hop).mean(-1)
@@ -143,7 +143,7 @@ class MFCCLoss(AudioLoss):
         wanted = self.mfcc(target, lengths, floor=floor)
 
         def distance(audio: Tensor) -> Tensor:
-            _check_lengths(audio, target)
+            check_lengths(audio, target)
             return _frame_mean(
                 (self.mfcc(audio, lengths, floor=floor) - wanted).abs(), lengths, self.mfcc.hop_samples
             ).mean(-1)
@@ -216,17 +216,7 @@ class WeightedLoss(AudioLoss):
         return lambda audio: torch.stack([weight * distance(audio) for weight, distance in distances]).sum(0)
 
 
-def _check_lengths(audio: Tensor, target: Tensor) -> None:
+def check_lengths(audio: Tensor, target: Tensor) -> None:
     check_pair(audio, target)
     if audio.shape[-1] != target.shape[-1]:
         raise ValueError(f"the audio has {audio.shape[-1]} samples and the target {target.shape[-1]}: make them equal")
-
-
-def loss_named(name: str, sample_rate: int) -> AudioLoss:
-    """``"spectral"``, ``"mfcc"``, ``"timbre"``, or ``"both"`` of the first two at like sizes."""
-    if name == "both":
-        return WeightedLoss([(1.0, SpectralLoss(sample_rate)), (3.0, MFCCLoss(sample_rate))])
-    losses = {"spectral": SpectralLoss, "mfcc": MFCCLoss, "timbre": TimbreLoss}
-    if name not in losses:
-        raise ValueError(f"no loss {name!r}: choose from both, {', '.join(losses)}")
-    return losses[name](sample_rate)

@@ -20,6 +20,7 @@ from torchbow.synth.violin import OFF_DB, Violin, ViolinControls
 
 _MOST_HARMONICS = 128
 _ATTACK_FRAMES = 5
+_SUDDEN_DB = 6.0  # within three frames
 
 
 class _Spectra(NamedTuple):
@@ -136,12 +137,15 @@ def _fit_mode_gains(body: Body, hz: Tensor, excess_db: Tensor) -> None:
     body.gain_db.add_(narrow(change, body.gain_db)).clamp_(-15, 15)
 
 
-def _attack_frames(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float) -> Tensor:
-    """The first frames of each new pitch, and of each sudden rise in level."""
+def note_starts(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float) -> list[int]:
+    """The first frame of each new pitch, and of each sudden rise in level."""
     starts = [start for start, _ in note_spans(hz_to_midi(f0_hz), voiced, frame_rate)]
-    starts += [start for start, _ in runs(voiced & (windows(level_db, 3)[:, -1] - level_db > 6))]
+    return starts + [start for start, _ in runs(voiced & (windows(level_db, 3)[:, -1] - level_db > _SUDDEN_DB))]
+
+
+def _attack_frames(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float) -> Tensor:
     attacking = torch.zeros_like(voiced)
-    for start in starts:
+    for start in note_starts(f0_hz, voiced, level_db, frame_rate):
         attacking[max(start - 1, 0) : start - 1 + _ATTACK_FRAMES] = True
     return attacking
 

@@ -8,12 +8,12 @@ from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchbow._suffixes import AUDIO_SUFFIXES
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
-from torchbow.fitting.losses import loss_named
+from torchbow.fitting.named import loss_named
 from torchbow.io.audio import load_audio
 from torchbow.io.files import FileError
+from torchbow.io.instruments import recordings_in
 from torchbow.io.models import save_performer
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.pitch.one_voice import track_pitch
@@ -49,10 +49,8 @@ class SoloData(LightningDataModule):
         self.seed = seed
 
     def setup(self, stage: str) -> None:
-        found = (path for path in sorted(self.folder.rglob("*")) if path.suffix.lower() in AUDIO_SUFFIXES)
-        paths = [path for path in found if not path.name.startswith(".")] if self.folder.is_dir() else [self.folder]
         self.examples: list[Example] = []
-        for path in paths:
+        for path in recordings_in(self.folder):
             audio = load_audio(path, sample_rate=_RATE).samples
             track, loudness = track_pitch(audio, _RATE), in_chunks(Loudness(_RATE), audio, _HOP, margin=3)
             for start in range(0, len(loudness) - self.frames - 1, max(self.frames // 8, 1)):

@@ -15,12 +15,14 @@ from pytorch_lightning.cli import LightningCLI
 from torchbow._saved import shipped
 from torchbow.io.files import FileError, writing
 from torchbow.io.settings import read_yaml
+from torchbow.lightning.instrument import InstrumentData, InstrumentTask
 from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
 from torchbow.lightning.piano_task import PianoTask
 
 _TASKS: dict[str, tuple[type[LightningModule], type[LightningDataModule]]] = {
     "piano": (PianoTask, PianoData),
+    "instrument": (InstrumentTask, InstrumentData),
     "performer": (PerformerTask, SoloData),
 }
 

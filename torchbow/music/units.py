@@ -27,6 +27,11 @@ def db_to_amplitude(db: Tensor) -> Tensor:
     return torch.exp(db * NEPERS_PER_DB)
 
 
+def db_to_power(db: Tensor) -> Tensor:
+    """Levels under -200 dB count as that, since subnormal numbers are slow."""
+    return torch.exp(db.clamp(min=-200) * (2 * NEPERS_PER_DB))
+
+
 def power_to_db(power: Tensor, floor: float = 1e-20) -> Tensor:
     """Decibels, with ``floor`` added first so that silence has a finite value and gradient."""
     return 10 * torch.log10(power + floor)

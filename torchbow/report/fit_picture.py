@@ -7,12 +7,13 @@ from torch import Tensor
 from torchbow.fitting.grid import DISTANCES, Grid
 from torchbow.music.units import hz_to_midi
 from torchbow.report.figures import draw_spectrogram
+from torchbow.synth.compact_fit import CompactFit
 from torchbow.synth.violin_fit import ViolinFit
 from torchbow.synth.waveguide_fit import WaveguideFit
 
 
 @torch.no_grad()
-def fit_picture(fit: ViolinFit | WaveguideFit, sounds: dict[str, Tensor]) -> Figure:
+def fit_picture(fit: ViolinFit | CompactFit | WaveguideFit, sounds: dict[str, Tensor]) -> Figure:
     """Spectrograms of the named sounds on one scale, over the pitch, the level and the instrument's own part."""
     figure = Figure(figsize=(4 * len(sounds), 5.6), layout="constrained")
     rows = figure.add_gridspec(5)
@@ -22,11 +23,11 @@ def fit_picture(fit: ViolinFit | WaveguideFit, sounds: dict[str, Tensor]) -> Fig
         peak_db = draw_spectrogram(axes, audio, fit.sample_rate, top_hz=8000, peak_db=peak_db)
         axes.set_title(name)
     (pitch, level, third), times = below.subplots(1, 3), fit.times.cpu()
-    if isinstance(fit, ViolinFit):
+    if not isinstance(fit, WaveguideFit):
         for string in fit.strings:
             pitch.plot(times, hz_to_midi(string.f0_hz).where(string.voicing > 0.5, torch.nan).cpu())
         level_db, hz = fit.controls.level_db.cpu(), torch.logspace(1.8, 4, 600).clamp(max=fit.sample_rate / 2)
-        third.semilogx(hz, fit.synthesiser().cpu().body.gain_db_at(hz))
+        third.semilogx(hz, fit.expanded().synthesiser().cpu().body.gain_db_at(hz))
         third.set(title="Body", xlabel="Hz", ylabel="dB")
     else:
         level_db, shown = (

@@ -2,7 +2,11 @@
 
 from torchbow.synth.attack_noise import AttackPosterior
 from torchbow.synth.body import Body, Modes
+from torchbow.synth.compact_fit import CompactFit
+from torchbow.synth.instrument import Instrument, InstrumentControls
+from torchbow.synth.live import LiveInstrument
 from torchbow.synth.performer import Performer
+from torchbow.synth.room import LiveRoom, Room
 from torchbow.synth.violin import Violin, ViolinControls, ViolinState
 from torchbow.synth.violin_fit import ViolinFit
 from torchbow.synth.waveguide import BowedString, Clarinet, WaveguideState
@@ -13,8 +17,14 @@ __all__ = [
     "Body",
     "BowedString",
     "Clarinet",
+    "CompactFit",
+    "Instrument",
+    "InstrumentControls",
+    "LiveInstrument",
+    "LiveRoom",
     "Modes",
     "Performer",
+    "Room",
     "Violin",
     "ViolinControls",
     "ViolinFit",

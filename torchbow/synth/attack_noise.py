@@ -72,6 +72,14 @@ class AttackPosterior(NamedTuple):
         return self.exceedance().sum(-1) * torch.exp(2 * (self.gain_mean + self.gain_variance + GAIN_VARIANCE)) / 2
 
 
+class Partials(NamedTuple):
+    """One draw, each ``(..., hops, partials)``: frequencies in fundamentals, amplitudes, and phases in radians."""
+
+    position: Tensor
+    size: Tensor
+    angle: Tensor
+
+
 class AttackNoise(Layer):
     """One grain a hop, of partials drawn from the posterior predictive (eq. 6.15 to 6.17)."""
 
@@ -86,15 +94,10 @@ class AttackNoise(Layer):
     def posterior(self) -> AttackPosterior:
         return AttackPosterior(*self.belief)
 
-    @full_precision
-    def forward(self, f0_hz: Tensor, gain: Tensor, seed: Tensor, first_hop: int) -> Tensor:
-        """The noise with its tail, from a pitch and a linear gain at the end of each hop, ``(..., hops)``."""
-        belief = AttackPosterior(*self.belief.to(gain.dtype))
-        hops, each = f0_hz.shape[-1], 4 * self.belief.shape[-1] * _MOST_PARTIALS
-        draws = uniform(seed, 1, first_hop * each, hops * each, gain.dtype)
-        counts, positions, sizes, angles = draws.unflatten(-1, (hops, 4, self.belief.shape[-1], _MOST_PARTIALS)).unbind(
-            -3
-        )
+    def partials(self, seed: Tensor, first_hop: int, hops: int, dtype: torch.dtype) -> Partials:
+        belief, shape = AttackPosterior(*self.belief.to(dtype)), (4, self.belief.shape[-1], _MOST_PARTIALS)
+        draws = uniform(seed, 1, first_hop * math.prod(shape), hops * math.prod(shape), dtype)
+        counts, positions, sizes, angles = draws.unflatten(-1, (hops, *shape)).unbind(-3)
         present = counts[..., :1] < belief.exceedance()
 
         def predictive(quantile: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -102,8 +105,14 @@ class AttackNoise(Layer):
 
         position = predictive(positions, belief.position_mean, belief.position_variance + POSITION_VARIANCE)
         size = predictive(sizes, belief.gain_mean, belief.gain_variance + GAIN_VARIANCE).exp() * present
-        bins = f0_hz[..., None] * position.flatten(-2) * (2 * self.hop / self.sample_rate)
-        size, angle = size.flatten(-2) * ((bins > 1) & (bins < self.hop - 1)), 2 * math.pi * angles.flatten(-2)
+        return Partials(position.flatten(-2), size.flatten(-2), 2 * math.pi * angles.flatten(-2))
+
+    @full_precision
+    def forward(self, f0_hz: Tensor, gain: Tensor, seed: Tensor, first_hop: int) -> Tensor:
+        """The noise with its tail, from a pitch and a linear gain at the end of each hop, ``(..., hops)``."""
+        position, size, angle = self.partials(seed, first_hop, f0_hz.shape[-1], gain.dtype)
+        bins = f0_hz[..., None] * position * (2 * self.hop / self.sample_rate)
+        size = size * ((bins > 1) & (bins < self.hop - 1))
 
         # Each partial is shared by two bins, with opposite signs so that they agree at the grain's centre.
         below = bins.detach().nan_to_num().floor().clamp(0, self.hop - 1)

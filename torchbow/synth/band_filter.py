@@ -1,5 +1,7 @@
 """An equaliser whose gains may change at every hop."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,8 @@ from torchbow._precision import Layer, full_precision
 from torchbow._tensors import interpolate
 from torchbow.features.frames import bin_hz, fft_size, overlap_add
 from torchbow.music.units import NEPERS_PER_DB
+
+_RINGING_BINS, _LATE_TAPS = 64, 8  # only low bands are narrow enough to ring; where the ring is sampled
 
 
 def _minimum_phase(log_magnitude: Tensor) -> Tensor:
@@ -21,6 +25,7 @@ class BandFilter(Layer):
 
     log_gain: Tensor
     angle: Tensor
+    late: Tensor
 
     def __init__(self, sample_rate: int, hop_samples: int, centres_hz: Tensor) -> None:
         super().__init__()
@@ -29,6 +34,11 @@ class BandFilter(Layer):
         log_gain = interpolate(bin_hz(self.size, sample_rate), centres_hz, eye).T * NEPERS_PER_DB
         self.register_buffer("log_gain", log_gain.float(), persistent=False)
         self.register_buffer("angle", _minimum_phase(log_gain).float(), persistent=False)
+        bins = torch.arange(min(_RINGING_BINS, log_gain.shape[1]))[:, None]
+        late = 2 * math.pi * bins * (1 - torch.linspace(0.3, 1, _LATE_TAPS) * hop_samples / self.size)
+        taper = torch.cos(math.pi / 2 * bins / len(bins)) ** 4 * (2 - (bins == 0).float())
+        scale = math.sqrt(2 / _LATE_TAPS) * sample_rate / (2 * math.pi * self.size)
+        self.register_buffer("late", scale * torch.cat([taper * late.cos(), -taper * late.sin()]), persistent=False)
 
     @full_precision
     def forward(self, hops: Tensor, gains_db: Tensor) -> Tensor:
@@ -36,3 +46,9 @@ class BandFilter(Layer):
         gain, angle = (gains_db @ self.log_gain.to(hops.dtype)).exp(), gains_db @ self.angle.to(hops.dtype)
         coloured = rfft(hops, self.size) * torch.complex(gain * angle.cos(), gain * angle.sin())
         return overlap_add(irfft(coloured, self.size), self.hop)
+
+    def clicking(self, gains_db: Tensor) -> Tensor:
+        """The power gain, times Hz², of the clicks at both ends of a hop whose filter rings longer than its room."""
+        bins = len(self.late) // 2
+        gain, angle = (gains_db @ self.log_gain[:, :bins]).exp(), gains_db @ self.angle[:, :bins]
+        return (torch.cat([gain * angle.cos(), gain * angle.sin()], -1) @ self.late).square().sum(-1)

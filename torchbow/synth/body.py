@@ -14,13 +14,15 @@ from torchbow._fourier import irfft, rfft
 from torchbow._precision import Layer, full_precision, raised, takes_half
 from torchbow._tensors import interpolate
 from torchbow.features.frames import bin_hz, fft_size, power, to_samples
-from torchbow.music.units import db_to_amplitude, power_to_db
+from torchbow.music.units import db_to_amplitude, hz_to_midi, power_to_db
+from torchbow.ops.bridge import is_differentiated
+from torchbow.synth.responses import at_rate, convolved
 
 _SECONDS = 0.2
 _MODES = 36
 
 
-class Instrument(NamedTuple):
+class Family(NamedTuple):
     """Round figures for one of the violin family, in Hz."""
 
     lowest_hz: float  # the open lowest string
@@ -29,11 +31,17 @@ class Instrument(NamedTuple):
     wood_hz: tuple[float, float, float]
     bridge_hz: float
 
+    @property
+    def pitches(self) -> tuple[int, int]:
+        """The lowest and the highest, as MIDI numbers."""
+        lowest, highest = hz_to_midi(torch.tensor([self.lowest_hz, self.highest_hz])).round().long().tolist()
+        return lowest, highest
+
 
 INSTRUMENTS = {
-    "violin": Instrument(196.0, 3600.0, 285.0, (405.0, 470.0, 550.0), 2500.0),
-    "viola": Instrument(130.8, 2200.0, 225.0, (330.0, 385.0, 455.0), 1900.0),
-    "cello": Instrument(65.4, 1400.0, 100.0, (150.0, 180.0, 215.0), 1400.0),
+    "violin": Family(196.0, 3600.0, 285.0, (405.0, 470.0, 550.0), 2500.0),
+    "viola": Family(130.8, 2200.0, 225.0, (330.0, 385.0, 455.0), 1900.0),
+    "cello": Family(65.4, 1400.0, 100.0, (150.0, 180.0, 215.0), 1400.0),
 }
 
 
@@ -45,13 +53,18 @@ class Modes(NamedTuple):
     gain_db: Tensor
 
 
-def instrument_named(name: str) -> Instrument:
+def instrument_named(name: str) -> Family:
     if name not in INSTRUMENTS:
         raise ValueError(f"no instrument {name!r}: choose from {', '.join(INSTRUMENTS)}")
     return INSTRUMENTS[name]
 
 
-def _typical_modes(instrument: Instrument) -> Modes:
+def family_for(lowest_hz: float) -> str:
+    """The highest of the violin family that reaches down to a pitch, give or take its tuning."""
+    return next((name for name, family in INSTRUMENTS.items() if family.lowest_hz <= 1.04 * lowest_hz), "cello")
+
+
+def _typical_modes(instrument: Family) -> Modes:
     """The air and wood resonances, the bridge's hill, and a ripple of higher modes."""
     higher = torch.logspace(math.log10(1.15 * instrument.wood_hz[-1]), math.log10(3 * instrument.bridge_hz), _MODES - 5)
     return Modes(
@@ -80,6 +93,7 @@ class Body(Layer):
     """
 
     response: Tensor | None
+    _kept: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -90,7 +104,7 @@ class Body(Layer):
         response: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.sample_rate, self.instrument = sample_rate, instrument_named(instrument)
+        self.sample_rate, self.name, self.instrument = sample_rate, instrument, instrument_named(instrument)
         if response is not None and (response.ndim != 1 or not response.isfinite().all() or not response.any()):
             raise ValueError("a body response must be one channel of finite samples that are not all zero")
         if modes is None:
@@ -105,6 +119,11 @@ class Body(Layer):
     @property
     def modes(self) -> Modes:
         return Modes(raised(self.log_frequency).exp(), raised(self.log_quality).exp(), raised(self.gain_db))
+
+    def at_rate(self, sample_rate: int) -> "Body":
+        """A copy for another sample rate."""
+        response = at_rate(self.response, self.sample_rate, sample_rate)
+        return Body(sample_rate, self.name, modes=self.modes, response=response)
 
     def _radiation(self, hz: Tensor) -> Tensor:
         """Shelves of -24 dB below the air resonance and above the bridge's hill."""
@@ -126,7 +145,7 @@ class Body(Layer):
         """The body's gain at any frequencies, in dB."""
         hz = floating(hz)
         grid = bin_hz(self.size, self.sample_rate, hz.device).to(hz.dtype)
-        gains = power(self._transfer(hz.dtype))
+        gains = power(rfft(self.impulse_response(hz.dtype)))
         return interpolate(hz, grid, power_to_db(gains + 1e-6 * gains.max()))
 
     def impulse_response(self, dtype: torch.dtype | None = None) -> Tensor:
@@ -137,9 +156,14 @@ class Body(Layer):
     @full_precision
     def ring(self, string: Tensor) -> Tensor:
         """The sound with all of its tail, ``size`` samples longer than ``string``."""
-        length = string.shape[-1] + self.size
-        size = fft_size(length)
-        return irfft(rfft(string, size) * rfft(self.impulse_response(string.dtype), size), size)[..., :length]
+        if is_differentiated(*self.parameters()) or string.device.type != "cpu":
+            return convolved(string, self.impulse_response(string.dtype))
+        # A stream asks for the same response a hundred times a second. The values themselves show if it is stale.
+        values = torch.cat([x.flatten() for x in (*self.parameters(), *self.buffers())]).to(string.dtype)
+        if self._kept is None or self._kept[0].dtype != values.dtype or not torch.equal(self._kept[0], values):
+            with torch.inference_mode(False), torch.no_grad():
+                self._kept = values.clone(), self.impulse_response(string.dtype)
+        return convolved(string, self._kept[1])
 
     @takes_half
     def forward(self, string: Tensor) -> Tensor:

@@ -15,3 +15,12 @@ def helmholtz_amplitudes(harmonics: int, like: Tensor) -> Tensor:
     shape = torch.sin(math.pi * _PSI * order)
     filled = shape.abs().clamp(min=_FILL).copysign(shape)
     return (1 - 2 * (order % 2)) * filled / order.square() * (2 * math.sqrt(3) / (math.pi**2 * _PSI * (1 - _PSI)))
+
+
+def helmholtz_db(harmonics: int, like: Tensor) -> Tensor:
+    """The power of each harmonic of that series."""
+    return 10 * (helmholtz_amplitudes(harmonics, like).square() / 2).log10()
+
+
+def harmonic_hz(f0_hz: Tensor, harmonics: int) -> Tensor:
+    return f0_hz[..., None] * torch.arange(1, harmonics + 1, device=f0_hz.device)

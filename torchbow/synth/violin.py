@@ -166,10 +166,13 @@ class Violin(Layer):
         )
 
 
+def held_pitch(f0_hz: Tensor, before_hz: Tensor | float) -> Tensor:
+    """Frames whose pitch is NaN hold the pitch before them, so that nothing slides."""
+    frames = torch.arange(f0_hz.shape[-1], device=f0_hz.device)
+    last_heard = torch.where(f0_hz.isnan(), -1, frames).cummax(-1).values
+    return f0_hz.gather(-1, last_heard.clamp(min=0)).where(last_heard >= 0, before_hz)
+
+
 def _with_rests(controls: ViolinControls, before_hz: Tensor | float) -> ViolinControls:
-    """Frames whose pitch is NaN hold the pitch before them, so that nothing slides, and lose their voicing."""
-    resting = controls.f0_hz.isnan()
-    frames = torch.arange(resting.shape[-1], device=resting.device)
-    last_heard = torch.where(resting, -1, frames).cummax(-1).values
-    held = controls.f0_hz.gather(-1, last_heard.clamp(min=0)).where(last_heard >= 0, before_hz)
-    return controls._replace(f0_hz=held, voicing=controls.voicing.masked_fill(resting, 0))
+    voicing = controls.voicing.masked_fill(controls.f0_hz.isnan(), 0)
+    return controls._replace(f0_hz=held_pitch(controls.f0_hz, before_hz), voicing=voicing)

@@ -1,23 +1,25 @@
 """A performance as editable controls, with the instrument that plays them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from torchbow._tensors import Progress, interpolate
-from torchbow.features.frames import mixed
-from torchbow.features.resampling import resample
+from torchbow._tensors import Progress
 from torchbow.synth.attack_noise import AttackPosterior
 from torchbow.synth.body import Body, Modes, instrument_named
-from torchbow.synth.playable import Playable, check_edit
-from torchbow.synth.vibrato import split_vibrato
-from torchbow.synth.violin import Violin, ViolinControls, ViolinState
+from torchbow.synth.responses import at_rate
+from torchbow.synth.room import Room
+from torchbow.synth.string_fit import StringFit
+from torchbow.synth.violin import Violin, ViolinControls
+
+if TYPE_CHECKING:
+    from torchbow.synth.compact_fit import CompactFit
 
 
 @dataclass(frozen=True)
-class ViolinFit(Playable):
+class ViolinFit(StringFit[ViolinControls]):
     """Controls and an instrument. Every edit returns a new fit and leaves the body where it is.
 
     Attributes:
@@ -31,6 +33,7 @@ class ViolinFit(Playable):
         response: A measured body response at ``sample_rate``, if one was given.
         seed: Which noise ``render`` draws.
         double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
+        room: The room that the playing is heard in, if there is one.
     """
 
     controls: ViolinControls
@@ -43,60 +46,30 @@ class ViolinFit(Playable):
     response: Tensor | None = None
     seed: int = 0
     double_stop: ViolinControls | None = None
+    room: Room | None = None
 
     def __post_init__(self) -> None:
         instrument_named(self.instrument)
-        frames = self.controls.f0_hz.shape
-        for name, control in (item for string in self.strings for item in string._asdict().items()):
-            if control.ndim != 1 + (name in ("playing_db", "bow_noise_db")) or control.shape[:1] != frames:
-                raise ValueError(
-                    f"{name} is {tuple(control.shape)}, but f0_hz is {tuple(frames)}: each needs a row a frame"
-                )
-        self._check_clock()
+        self._check_strings(tables=("playing_db", "bow_noise_db"))
+        if self.room is not None and self.room.sample_rate != self.sample_rate:
+            raise ValueError(f"the room runs at {self.room.sample_rate} Hz, not at the fit's rate: use with_room")
 
-    @property
-    def _f0_hz(self) -> Tensor:
-        return self.controls.f0_hz
+    def with_room(self, room: Room | None) -> "ViolinFit":
+        return replace(self, room=room and room.at_rate(self.sample_rate).to(self._f0_hz.device))
 
-    @property
-    def strings(self) -> list[ViolinControls]:
-        """``controls``, and ``double_stop`` if there is one."""
-        return [self.controls] if self.double_stop is None else [self.controls, self.double_stop]
+    def expanded(self) -> "ViolinFit":
+        """With the violin model's own controls, which this kind of fit has already."""
+        return self
 
-    def strings_at(self, times: Tensor) -> list[ViolinControls]:
-        """The controls of each string between their frames."""
-        own = self.times
-        return [string.over_frames(lambda control: interpolate(times, own, control)) for string in self.strings]
-
-    def each_string(self, change: Callable[[ViolinControls], ViolinControls]) -> "ViolinFit":
-        """Make one change to the controls of every string."""
-        return replace(self, controls=change(self.controls), double_stop=self.double_stop and change(self.double_stop))
-
-    def with_controls(self, **changes: Tensor) -> "ViolinFit":
-        """Replace controls by name, as in ``fit.with_controls(level_db=fit.controls.level_db - 6)``."""
-        return replace(self, controls=self.controls._replace(**changes))
-
-    def transposed(self, semitones: float) -> "ViolinFit":
-        check_edit(semitones=semitones)
-        return self.each_string(lambda string: string._replace(f0_hz=string.f0_hz * 2 ** (semitones / 12)))
-
-    def with_vibrato(self, amount: float) -> "ViolinFit":
-        """``amount`` times the vibrato's depth: 0 plays straight, 2 twice as wide."""
-
-        def change(string: ViolinControls) -> ViolinControls:
-            _, vibrato = split_vibrato(string.f0_hz, string.voicing > 0.5, self.frame_rate)
-            return string._replace(f0_hz=string.f0_hz * 2 ** ((amount - 1) * vibrato / 12))
-
-        return self.each_string(change)
-
-    def morphed(self, other: "ViolinFit", amount: float) -> "ViolinFit":
+    def morphed(self, other: "ViolinFit | CompactFit", amount: float) -> "ViolinFit":
         """Part of the way (0 to 1) to another fit, in the playing, the duration and the body.
 
         The two are laid over each other from start to end. Pitch and frequencies move on a log scale.
-        What cannot be mixed (the instrument's name, a measured response, double stops) is the nearer one's.
+        What cannot be mixed (the instrument's name, a measured response, the room, double stops) is the nearer one's.
         """
         if not 0 <= amount <= 1:
             raise ValueError(f"the amount of a morph lies between 0 and 1, not {amount}")
+        other = other.expanded()
         near, far, weight = (self, other, amount) if amount <= 0.5 else (other, self, 1 - amount)
         ours, theirs = near.controls, far.strings_at(near.times * (far.duration / near.duration))[0]
         harmonics = torch.arange(ours.playing_db.shape[-1]).clamp(max=theirs.playing_db.shape[-1] - 1)
@@ -118,21 +91,11 @@ class ViolinFit(Playable):
     def synthesiser(self, sample_rate: int | None = None) -> Violin:
         """The instrument as a module, on the controls' device."""
         rate = sample_rate or self.sample_rate
-        response = (
-            None if self.response is None else resample(self.response, self.sample_rate, rate) * self.sample_rate / rate
-        )
+        response = at_rate(self.response, self.sample_rate, rate)
         body = Body(rate, self.instrument, modes=self.modes, response=response)
         violin = Violin(rate, body, noise_bands=self.controls.bow_noise_db.shape[-1], attack=self.attack)
         return violin.to(self.controls.f0_hz.device)
 
-    @torch.no_grad()
     def render(self, *, progress: Progress | None = None) -> Tensor:
-        """The sound, ``(length,)``, made in chunks. For gradients, call ``synthesiser()`` on the controls."""
-        violin = self.synthesiser()
-        states = [ViolinState(torch.tensor(self.seed + k, device=self._f0_hz.device)) for k in range(len(self.strings))]
-
-        def play(times: Tensor) -> Tensor:
-            sounds, states[:] = zip(*map(violin.stream, self.strings_at(times), states))
-            return mixed(*sounds)
-
-        return self._in_chunks(play, self.sample_rate, violin.hop_samples, 0, progress)
+        """The sound, ``(length,)``, made in chunks. For gradients, call ``synthesiser()`` and then ``room``."""
+        return self._played(self.synthesiser(), lambda controls: controls, self.room, progress)

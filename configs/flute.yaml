@@ -1,0 +1,11 @@
+# The recipe of the shipped flute, on single notes at three dynamics: give --data.folder.
+task: instrument
+model:
+  room: false
+  pitches: [60, 96]
+data:
+  pattern: "flute_*"
+  instrument: violin
+  validation: 0.04
+trainer:
+  max_epochs: 5

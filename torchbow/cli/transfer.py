@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import click
+
+from torchbow.cli import common
+from torchbow.cli.folders import each_file
+
+
+@click.command("transfer")
+@click.argument("audio", type=common.PATH)
+@common.output_option("The audio file, or a folder if AUDIO is one.")
+@click.option("--to", required=True, metavar="SOUND", help=common.SOUNDS)
+@click.option("--octaves", type=click.IntRange(-4, 4), help="Move the pitch.  [default: into the instrument's range]")
+@click.option("--keep", type=common.PATH, metavar="FILE", help="Also save the instrument, to name as --to next time.")
+@common.seed_option
+@common.dry_option
+@common.room_option
+@common.device_option
+def command(
+    audio: Path,
+    output: Path,
+    to: str,
+    octaves: int | None,
+    keep: Path | None,
+    seed: int | None,
+    dry: bool,
+    room: str | None,
+    device: str | None,
+) -> int:
+    """Play a recording of one voice on another instrument.
+
+    Example: torchbow transfer singing.wav --to cello -o cello.wav
+
+    Example: torchbow transfer singing.wav --to my_violin.wav --keep my_violin.pt -o violin.wav
+    """
+    on = common.start(device)
+    from torchbow import expression, io, synth
+    from torchbow.cli.sounding import chosen_room, write_sound
+    from torchbow.expression.sounds import player_of
+    from torchbow.io.audio import check_audio_name
+    from torchbow.io.files import existing_file
+    from torchbow.io.instruments import load_sound
+
+    hall, named = chosen_room(room, dry), [Path(name) for name in (to, room) if name]
+    if not audio.is_dir():
+        existing_file(audio)
+        check_audio_name(output)
+        common.check_outputs([output, keep], [audio, *named])
+    common.check_outputs([keep], named)
+    with common.progress_bar(to) as progress:
+        player = player_of(load_sound(to, on, progress), progress)
+    if isinstance(player, synth.Instrument):
+        if keep:
+            io.save_instrument(keep, player)
+        player = player.in_room(None) if dry or hall else player
+    elif keep:
+        io.save_performer(keep, player)
+
+    def work(source: Path, target: Path) -> None:
+        common.check_outputs([target], named)
+        samples, rate = io.load_audio(source)
+        write_sound(target, expression.transfer(samples.to(on), rate, player, octaves=octaves), hall, dry, seed)
+
+    return each_file(audio, output, work, writes=".wav")

@@ -1,0 +1,81 @@
+"""Fits that go through a learned instrument: the compact one, and the full one in a room."""
+
+import torch
+from torch import Tensor
+
+from torchbow._tensors import Progress, reporting, share_of, spans
+from torchbow.fitting.adam import Adam, descend
+from torchbow.fitting.examples import LEAD_FRAMES, Examples, InstrumentError, examples_of, first_instrument
+from torchbow.fitting.learning import STEPS, learn
+from torchbow.fitting.strings import Analysed
+from torchbow.synth.instrument import Instrument, InstrumentControls
+from torchbow.synth.violin import ViolinControls
+
+ROUNDS = 60
+
+_PASSAGE_FRAMES = 600
+_AHEAD_FRAMES = 40  # after a passage, in which the room still tells of it
+# About how far each control moves in a step: the pitch as a ratio, the attack from 0 to 1, and the others in dB.
+_RATES = InstrumentControls(*torch.tensor([4e-4, 0.4, 0.15, 0.8, 0.05, 0.5, 0.3, 0.3]))
+_TIMBRE_COST, _JITTER_COST = 2e-4, 2e-3  # dB of error for a change of one step's size, and for one between two frames
+_SHARED_RATE = 0.3  # of its first learning rates, at which the instrument goes on learning
+
+_DETAIL_STEPS, _DETAIL_RATE_DB = 15, 0.7
+_DETAIL_COST = 0.25  # dB of error for each dB that the partials stray from the instrument's, on average
+
+
+@torch.enable_grad()
+def fit_compactly(
+    analysed: Analysed, room: bool, rounds: int, progress: Progress | None
+) -> tuple[InstrumentError, Examples]:
+    """An instrument, with the controls of each string that make it sound most like the recording."""
+    examples = examples_of(analysed)
+    error = InstrumentError(first_instrument(analysed, examples, room=room), examples)
+    learn(error, examples, STEPS, share_of(progress, 0, 0.5))
+    with torch.no_grad():
+        start = error.dried(examples.controls)
+    passages = spans(len(examples.measured), _PASSAGE_FRAMES)
+    changes = start.f0_hz.new_zeros(len(start), *start.f0_hz.shape)
+    parts = [changes[..., span].clone() for span in passages]
+    own = [Adam([(part, 1.0)], rounds) for part in parts]
+    shared = Adam([(value, _SHARED_RATE * rate) for value, rate in error.learning_rates()], rounds * len(passages))
+    for _ in reporting(range(rounds), share_of(progress, 0.5, 1)):
+        for span, part, adam in zip(passages, parts, own):
+            wider = span.start - LEAD_FRAMES, span.stop + _AHEAD_FRAMES
+            excerpt = Examples(start, examples.measured).excerpt(*wider)
+            before, after = changes[..., max(wider[0], 0) : span.start], changes[..., span.stop : wider[1]]
+            moved = torch.nn.functional.pad(torch.cat([before, part, after], -1), (max(-wider[0], 0), 0))
+            cost = _TIMBRE_COST * part[2:].square().mean() + _JITTER_COST * moved.diff().square().mean()
+            distance = error.of_dry(excerpt._replace(controls=_moved(excerpt.controls, moved)))
+            descend(distance + cost + error.penalty(), adam, shared)
+            changes[..., span] = part.detach()
+    controls = _moved(start, changes)
+    return error, examples._replace(controls=controls._replace(attack=controls.attack.clamp(0, 1)))
+
+
+def _moved(start: InstrumentControls, changes: Tensor) -> InstrumentControls:
+    pitch, *others = (change * float(rate) for change, rate in zip(changes, _RATES))
+    return InstrumentControls(start.f0_hz * pitch.exp(), *(value + change for value, change in zip(start[1:], others)))
+
+
+@torch.enable_grad()
+def with_detail(error: InstrumentError, examples: Examples) -> ViolinControls:
+    """The violin model's own controls, with what the instrument missed of each partial.
+
+    Straying has a cost, since much of what a partial does in a room is the room's own flutter.
+    """
+    instrument: Instrument = error.instrument
+    parts = []
+    for span in spans(len(examples.measured), _PASSAGE_FRAMES):
+        excerpt = examples.excerpt(span.start - LEAD_FRAMES, span.stop + _AHEAD_FRAMES)
+        with torch.no_grad():
+            plain = instrument.expanded(excerpt.controls)
+        detail = torch.zeros_like(plain.playing_db)
+        adam = Adam([(detail, _DETAIL_RATE_DB)], _DETAIL_STEPS)
+        for _ in range(_DETAIL_STEPS):
+            bands = error.spectrogram(plain._replace(playing_db=plain.playing_db + detail))
+            cost = _DETAIL_COST * (detail.square().mean() / 10 + detail.diff(dim=-2).square().mean())
+            descend(error.of_bands(bands, excerpt.measured) + cost, adam)
+        fitted = plain._replace(playing_db=plain.playing_db + detail.detach())
+        parts.append([control[:, LEAD_FRAMES : LEAD_FRAMES + span.stop - span.start] for control in fitted])
+    return ViolinControls(*(torch.cat(pieces, 1) for pieces in zip(*parts)))

@@ -1,0 +1,126 @@
+"""Training an :class:`Instrument` on recordings of one player."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningDataModule, LightningModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torchbow.fitting.examples import LEAD_FRAMES, Examples, InstrumentError, examples_of, first_instrument
+from torchbow.fitting.learning import EXCERPT_FRAMES, checked_for_learning, random_excerpt
+from torchbow.fitting.strings import analyse_strings
+from torchbow.io.files import blaming
+from torchbow.io.instruments import joined_recordings, save_instrument
+from torchbow.lightning.sampling import EpochSampler, Key
+from torchbow.synth.instrument import Instrument
+
+_MEMORIES = 0.8, 0.97  # Adam's, short for a short run
+
+
+class _Drawn(Dataset[Examples]):
+    def __init__(self, examples: Examples, seed: int) -> None:
+        self.examples, self.seed = examples, seed
+
+    def __getitem__(self, key: Key) -> Examples:
+        seed = int(np.random.default_rng([self.seed, *key]).integers(1 << 62))
+        return random_excerpt(self.examples, torch.Generator().manual_seed(seed))
+
+
+class InstrumentData(LightningDataModule):
+    """The pitch, level, attacks and spectrogram of up to 20 minutes of one player, which are held in memory.
+
+    Args:
+        folder: A folder of recordings at their true levels, or one recording.
+        pattern: Which of the folder's files are taken.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``: the body to start from. By default the pitches choose.
+        validation: Share of the time that is held out.
+        batch_size: Excerpts a step.
+        steps: Steps an epoch, on each device.
+        seed: Which excerpts are drawn.
+    """
+
+    def __init__(
+        self,
+        folder: str,
+        pattern: str = "*",
+        instrument: str | None = None,
+        validation: float = 0.1,
+        batch_size: int = 4,
+        steps: int = 100,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not 0 < validation < 1 or min(batch_size, steps) < 1:
+            raise ValueError("the data needs positive sizes, and a validation share between 0 and 1")
+        self.folder, self.pattern, self.instrument, self.validation = Path(folder), pattern, instrument, validation
+        self.batch_size, self.steps, self.seed = batch_size, steps, seed
+
+    def setup(self, stage: str) -> None:
+        with blaming(self.folder):
+            audio, rate = joined_recordings(self.folder, self.pattern)
+            self.analysed = checked_for_learning(analyse_strings(audio, rate, self.instrument))
+        self.examples = examples_of(self.analysed)
+        self.boundary = int((1 - self.validation) * len(self.examples.measured))
+
+    def train_dataloader(self) -> DataLoader[Examples]:
+        keys = EpochSampler(self.steps * self.batch_size, self.trainer)
+        return DataLoader(_Drawn(self.examples.excerpt(0, self.boundary), self.seed), self.batch_size, sampler=keys)
+
+    def val_dataloader(self) -> DataLoader[Examples]:
+        starts = range(self.boundary, len(self.examples.measured), EXCERPT_FRAMES)
+        excerpts: Any = [self.examples.excerpt(start - LEAD_FRAMES, start + EXCERPT_FRAMES) for start in starts]
+        return DataLoader(excerpts, batch_size=1)
+
+
+class InstrumentTask(LightningModule):
+    """Trains an :class:`Instrument` on :class:`InstrumentData`, logs ``val_loss`` in dB, and writes ``model.pt``.
+
+    Args:
+        room: Learn the room too.
+        pitches: The lowest and highest MIDI number that it can play. By default, those of its body.
+        pace: Multiplies every learning rate. They fall to zero at the Trainer's last step.
+    """
+
+    def __init__(self, room: bool = True, pitches: tuple[int, int] | None = None, pace: float = 1.0) -> None:
+        super().__init__()
+        self.room, self.pitches, self.pace = room, pitches, pace
+
+    @property
+    def data(self) -> InstrumentData:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
+    @property
+    def instrument(self) -> Instrument:
+        """A copy of what has been learned so far, at the level of the recordings."""
+        return self.error.finished(self.data.analysed.gain_db)
+
+    def setup(self, stage: str) -> None:
+        if not hasattr(self, "error"):
+            first = first_instrument(self.data.analysed, self.data.examples, room=self.room, pitches=self.pitches)
+            self.error = InstrumentError(first, self.data.examples)
+
+    def training_step(self, batch: Examples) -> Tensor:
+        error = self.error(batch)
+        self.log("loss", error, prog_bar=True, batch_size=1)
+        return error + self.error.penalty()
+
+    def validation_step(self, batch: Examples) -> None:
+        frames = batch.measured.shape[-2] - LEAD_FRAMES
+        self.log("val_loss", self.error(batch), prog_bar=True, batch_size=frames, sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        groups = [{"params": [value], "lr": self.pace * rate} for value, rate in self.error.learning_rates()]
+        adam, steps = torch.optim.Adam(groups, betas=_MEMORIES), self.trainer.estimated_stepping_batches
+        steps = steps if steps > 0 else math.inf
+        falling = torch.optim.lr_scheduler.LambdaLR(
+            adam, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        )
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": falling, "interval": "step"}}
+
+    def on_fit_end(self) -> None:
+        if self.trainer.is_global_zero:
+            save_instrument(Path(self.trainer.default_root_dir) / "model.pt", self.instrument)

@@ -1,0 +1,250 @@
+"""A learned instrument: from pitch, level and a few named controls to those of the violin model."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._checks import check_frames_last, floating, shape_cure
+from torchbow._precision import Layer, full_precision, raised, takes_half
+from torchbow.music.units import db_to_power, hz_to_midi, midi_to_hz, power_to_db
+from torchbow.synth.body import Body, as_body
+from torchbow.synth.bow_noise import TOP_HZ, band_hz
+from torchbow.synth.helmholtz import helmholtz_db
+from torchbow.synth.room import Room
+from torchbow.synth.violin import OFF_DB, Violin, ViolinControls, held_pitch
+
+PITCHLESS_DB = 60.0
+"""A ``noisiness`` at which no tone is left."""
+
+_NOISE_BANDS, _SHAPED, _MOST_HARMONICS = 64, 32, 128  # the network shapes the low harmonics one by one
+_HIGHEST_PARTIAL_HZ = 16000.0
+_COLOUR_PITCHES, _COLOUR_STEP = (24, 136), 0.25  # MIDI numbers of the colour curve's ends; semitones between its points
+_KEY_FEATURES = 12
+_SOFTEST_DB, _LOUDEST_DB = -60.0, 10.0  # against ``loud_db``: beyond these, only the level changes
+_OUTPUT_DB = 10.0  # for one unit of the network's output
+_ATTACK_NOISE_DB, _ATTACK_PARTIALS_DB = 4.0, -45.0  # of a full attack: the least rise of the noise, and its partials
+_HISS_PIVOT_HZ = 1500.0
+_BEYOND_DB = 60.0  # that the noise loses over the octave above ``top_hz``
+
+
+class InstrumentControls(NamedTuple):
+    """What the player of an :class:`Instrument` does, each ``(..., frames)``. Zero is the instrument's usual sound.
+
+    Attributes:
+        f0_hz: Pitch. NaN is a rest.
+        level_db: RMS level of the sound before the room. No other control changes it.
+        brightness: dB that each octave of harmonics gains over the one below.
+        noisiness: dB that the noise gains over the tone. At 60, only noise is left.
+        attack: From 0 to 1, how much of the scrape of a note's start is heard.
+        warmth: dB that the fundamental gains over the other harmonics.
+        hollowness: dB that the odd harmonics gain over the even ones.
+        hiss: dB that each octave of noise gains over the one below.
+    """
+
+    f0_hz: Tensor
+    level_db: Tensor
+    brightness: Tensor
+    noisiness: Tensor
+    attack: Tensor
+    warmth: Tensor
+    hollowness: Tensor
+    hiss: Tensor
+
+    @classmethod
+    def of(cls, f0_hz: Tensor, level_db: Tensor | float, **timbre: Tensor | float | None) -> "InstrumentControls":
+        """Controls of one shape, with zero for each that is left out."""
+        f0_hz = floating(f0_hz)
+        given = dict.fromkeys(cls._fields[2:]) | timbre | {"level_db": level_db}
+        return cls(f0_hz, **{name: _shaped_like(f0_hz, name, value) for name, value in given.items()})
+
+    @property
+    def voicing(self) -> Tensor:
+        return (self.noisiness < PITCHLESS_DB / 2).to(self.f0_hz.dtype)
+
+    def over_frames(self, change: Callable[[Tensor], Tensor]) -> "InstrumentControls":
+        """Apply ``change`` to each control, with the frames as its first axis."""
+        return InstrumentControls(*(change(control.movedim(-1, 0)).movedim(0, -1) for control in self))
+
+
+def _shaped_like(f0_hz: Tensor, name: str, value: Tensor | float | None) -> Tensor:
+    if not isinstance(value, Tensor):
+        return torch.full_like(f0_hz, value or 0.0)
+    if value.ndim > f0_hz.ndim or any(n not in (1, m) for n, m in zip(value.shape[::-1], f0_hz.shape[::-1])):
+        problem = f"{name} is {tuple(value.shape)}, which does not fit (..., frames) = {tuple(f0_hz.shape)}"
+        raise ValueError(problem + (shape_cure(name, value) or shape_cure("f0_hz", f0_hz)))
+    return value.to(f0_hz.dtype).expand_as(f0_hz)
+
+
+def _between(table: Tensor, place: Tensor) -> Tensor:
+    """Rows of a table at fractional places, and its ends beyond it."""
+    place = place.clamp(0, len(table) - 1)
+    below = place.detach().nan_to_num().long().clamp(max=len(table) - 2)
+    rows, rises = (x.index_select(0, below.flatten()).view(*place.shape, -1) for x in (table, table.diff(dim=0)))
+    return rows + (place - below)[..., None] * rises
+
+
+class Instrument(Layer):
+    """:class:`InstrumentControls` to audio ``(..., frames * hop_samples)``, through the violin model and a room.
+
+    A partial's level is the sum of what a small network says of its order, given the pitch and the level; of a
+    colour that stays at its frequency, as the body does; and of each named control times a fixed shape. So each
+    control does what it says, on any instrument. Every frame stands alone, and nothing looks ahead.
+
+    Args:
+        sample_rate: Samples a second.
+        body: ``"violin"``, ``"viola"``, ``"cello"`` or a :class:`Body`. It stays fixed: the colour adds to it.
+        room: The room, if any.
+        pitches: The lowest and highest MIDI number that it can play. By default, those of its body.
+        width: Units of the network's layers.
+
+    Attributes:
+        loud_db: The level of loud playing.
+        heard: The lowest and highest MIDI number that it learned from. Beyond them, only the colour changes.
+        top_hz: It is silent above this, where its recordings had no sound.
+        vibrato: The player's rate in Hz and depth in semitones, for playing scores.
+    """
+
+    loud_db: Tensor
+    heard: Tensor
+    top_hz: Tensor
+    vibrato: Tensor
+    body_db: Tensor
+    noise_share: Tensor
+    orders: Tensor
+    tone_shapes: Tensor
+    noise_shapes: Tensor
+    source_db: Tensor
+    noise_hz: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int,
+        body: str | Body = "violin",
+        *,
+        room: Room | None = None,
+        pitches: tuple[int, int] | None = None,
+        width: int = 64,
+    ) -> None:
+        super().__init__()
+        if room is not None and room.sample_rate != sample_rate:
+            raise ValueError(f"the room runs at {room.sample_rate} Hz, not at {sample_rate} Hz: use room.at_rate")
+        body = as_body(body, sample_rate).at_rate(sample_rate).requires_grad_(False).cpu()
+        lowest, highest = pitches or body.instrument.pitches
+        self.sample_rate, self.pitches, self.width = sample_rate, (lowest, highest), width
+        self.violin, self.room = Violin(sample_rate, body, noise_bands=_NOISE_BANDS), room
+        self.harmonics = min(int(_HIGHEST_PARTIAL_HZ / midi_to_hz(torch.tensor(lowest))) + 1, _MOST_HARMONICS)
+
+        self.keys = nn.Parameter(torch.zeros(highest - lowest + 2, _KEY_FEATURES))  # what one semitone has of its own
+        layers = nn.Linear(2 + _KEY_FEATURES, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+        self.hidden, self.out = nn.Sequential(*layers), nn.Linear(width, _SHAPED + _NOISE_BANDS, bias=False)
+        nn.init.zeros_(self.out.weight)
+        colour_hz = midi_to_hz(torch.arange(*_COLOUR_PITCHES, _COLOUR_STEP))
+        noise_hz, order = band_hz(_NOISE_BANDS).float(), torch.arange(1.0, self.harmonics + 1)
+        self.colour_db = nn.Parameter(torch.zeros_like(colour_hz))
+        self.tone_db = nn.Parameter(-20 * order.log10())
+        self.noise_db = nn.Parameter(-25 - 6 * (1 + noise_hz / 1000).log2())
+        self.attack_tone_db = nn.Parameter(torch.zeros_like(order))
+        self.attack_noise_db = nn.Parameter(torch.zeros_like(noise_hz))
+
+        learned = {
+            "loud_db": torch.tensor(-20.0),
+            "heard": torch.tensor([lowest, highest]).float(),
+            "top_hz": torch.tensor(TOP_HZ),
+            "vibrato": torch.tensor([5.5, 0.15]),
+            "body_db": body.gain_db_at(colour_hz),
+            "noise_share": db_to_power(body.gain_db_at(noise_hz)) * torch.gradient(noise_hz)[0] / TOP_HZ,
+        }
+        fixed = {
+            "orders": order,
+            "tone_shapes": torch.stack([order.log2(), (order == 1).float(), order % 2]),
+            "noise_shapes": torch.stack([torch.ones_like(noise_hz), (noise_hz.clamp(min=200) / _HISS_PIVOT_HZ).log2()]),
+            "source_db": helmholtz_db(self.harmonics, order),
+            "noise_hz": noise_hz,
+        }
+        for name, value in (learned | fixed).items():
+            self.register_buffer(name, value, persistent=name in learned)
+
+    def at_rate(self, sample_rate: int) -> "Instrument":
+        """A copy for another sample rate."""
+        other = self.in_room(self.room and self.room.at_rate(sample_rate))
+        other.sample_rate = sample_rate
+        body = self.violin.body.at_rate(sample_rate).requires_grad_(False)
+        other.violin = Violin(sample_rate, body, noise_bands=_NOISE_BANDS).to(self.loud_db.device)
+        return other
+
+    def in_room(self, room: Room | None) -> "Instrument":
+        """A copy in another room, or in none."""
+        other = copy.deepcopy(self)
+        other.room = room
+        return other
+
+    @takes_half
+    def forward(
+        self,
+        f0_hz: Tensor,
+        level_db: Tensor,
+        brightness: Tensor | None = None,
+        noisiness: Tensor | None = None,
+        attack: Tensor | None = None,
+        warmth: Tensor | None = None,
+        hollowness: Tensor | None = None,
+        hiss: Tensor | None = None,
+        *,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        check_frames_last("f0_hz", f0_hz)
+        timbre = dict(zip(InstrumentControls._fields[2:], (brightness, noisiness, attack, warmth, hollowness, hiss)))
+        dry = self.violin(*self.expanded(InstrumentControls.of(f0_hz, level_db, **timbre)), generator=generator)
+        return dry if self.room is None else self.room(dry)
+
+    def expanded(self, controls: InstrumentControls) -> ViolinControls:
+        """The violin model's own controls."""
+        return self._expanded(*controls)
+
+    @full_precision
+    def _expanded(self, *given: Tensor) -> ViolinControls:
+        controls = InstrumentControls(*given)
+        f0_hz = held_pitch(controls.f0_hz, self.violin.body.instrument.lowest_hz)
+        pitch, attack = hz_to_midi(f0_hz.clamp(min=1)), controls.attack.clamp(0, 1)
+        tone_db, noise_db = self._usual_sound(pitch, controls.level_db)
+
+        places = (pitch[..., None] + (12 * self.orders.log2() - _COLOUR_PITCHES[0])) / _COLOUR_STEP
+        colour_db, body_db = _between(torch.stack([raised(self.colour_db), self.body_db], 1), places).unbind(-1)
+        tone_db = tone_db + colour_db + attack[..., None] * raised(self.attack_tone_db)
+        tone_db = (
+            tone_db + torch.stack([controls.brightness, controls.warmth, controls.hollowness], -1) @ self.tone_shapes
+        )
+        tone_db = tone_db.masked_fill(f0_hz[..., None] * self.orders > self.top_hz, OFF_DB)
+        tone_db = tone_db - power_to_db(db_to_power(tone_db + body_db).sum(-1, keepdim=True))
+
+        noise_db = noise_db + attack[..., None] * (
+            _ATTACK_NOISE_DB + nn.functional.softplus(raised(self.attack_noise_db))
+        )
+        noise_db = noise_db + torch.stack([controls.noisiness, controls.hiss], -1) @ self.noise_shapes
+        excess_db = power_to_db(1 + db_to_power(noise_db) @ self.noise_share)[..., None]
+        return ViolinControls(
+            controls.f0_hz,
+            controls.level_db.masked_fill(controls.f0_hz.isnan(), OFF_DB),
+            tone_db - excess_db - self.source_db,
+            noise_db - excess_db,
+            _ATTACK_PARTIALS_DB + power_to_db(attack.square(), 1e-6) - excess_db[..., 0],
+            torch.ones_like(f0_hz),
+        )
+
+    def _usual_sound(self, pitch: Tensor, level_db: Tensor) -> tuple[Tensor, Tensor]:
+        """The levels of the harmonics and of the noise bands, before the colour and the named controls."""
+        lowest, highest = self.heard
+        height = (pitch.clamp(lowest, highest) - (lowest + highest) / 2) / 12
+        force = (level_db - self.loud_db).clamp(_SOFTEST_DB, _LOUDEST_DB) / 15 + 1
+        key = _between(raised(self.keys), pitch - self.pitches[0])
+        inputs = torch.cat([height[..., None], force[..., None], key], -1)
+        outputs = _OUTPUT_DB * self.out(self.hidden(inputs.to(self.out.weight.dtype))).to(pitch.dtype)
+        low = outputs[..., : min(_SHAPED, self.harmonics)]
+        high = low[..., -1:].expand(*low.shape[:-1], self.harmonics - low.shape[-1])
+        beyond_db = _BEYOND_DB * (self.noise_hz / self.top_hz - 1).clamp(0, 1)
+        return torch.cat([low, high], -1) + raised(self.tone_db), outputs[..., _SHAPED:] + raised(
+            self.noise_db
+        ) - beyond_db
