@@ -15,8 +15,9 @@ from torchbow.features.loudness import Loudness
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES, resample
 from torchbow.fitting.gestures import gestures
 from torchbow.hearing.company import check_solo
+from torchbow.hearing.whole import hear
 from torchbow.music.units import hz_to_midi, power_to_db
-from torchbow.pitch.one_voice import PitchTrack, hear_one_voice, keys_between, track_heard
+from torchbow.pitch.one_voice import PitchTrack, keys_between, track_heard
 from torchbow.synth.compact_fit import CompactFit
 from torchbow.synth.instrument import Instrument
 from torchbow.synth.vibrato import note_spans
@@ -62,7 +63,7 @@ def transfer(
 
 
 def _one_voice(audio: Tensor) -> PitchTrack:
-    heard = hear_one_voice(audio)
+    heard = hear(audio, quick=True)
     track = track_heard(audio, heard, keys_between())
     if audio.any():
         check_solo(audio, heard, track.voiced, double_stops=False)

@@ -9,16 +9,20 @@ from torchbow.fitting.examples import LEAD_FRAMES, Examples, InstrumentError, ex
 from torchbow.fitting.learning import STEPS, learn
 from torchbow.fitting.strings import Analysed
 from torchbow.synth.instrument import Instrument, InstrumentControls
+from torchbow.synth.room import Room
+from torchbow.synth.string_fit import C
 from torchbow.synth.violin import ViolinControls
 
-ROUNDS = 60
+ROUNDS = 50
 
 _PASSAGE_FRAMES = 600
 _AHEAD_FRAMES = 40  # after a passage, in which the room still tells of it
 # About how far each control moves in a step: the pitch as a ratio, the attack from 0 to 1, and the others in dB.
-_RATES = InstrumentControls(*torch.tensor([4e-4, 0.4, 0.15, 0.8, 0.05, 0.5, 0.3, 0.3]))
+_RATES = InstrumentControls(*torch.tensor([4e-4, 0.7, 0.15, 0.8, 0.05, 0.5, 0.3, 0.3]))
 _TIMBRE_COST, _JITTER_COST = 2e-4, 2e-3  # dB of error for a change of one step's size, and for one between two frames
 _SHARED_RATE = 0.3  # of its first learning rates, at which the instrument goes on learning
+
+_EARLY_FRAMES, _FAINT_ROOM_DB = 2, -12.0  # how late early reflections make the playing seem, in all but a faint room
 
 _DETAIL_STEPS, _DETAIL_RATE_DB = 15, 0.7
 _DETAIL_COST = 0.25  # dB of error for each dB that the partials stray from the instrument's, on average
@@ -51,6 +55,13 @@ def fit_compactly(
             changes[..., span] = part.detach()
     controls = _moved(start, changes)
     return error, examples._replace(controls=controls._replace(attack=controls.attack.clamp(0, 1)))
+
+
+def before_reflections(strings: C, room: Room | None) -> C:
+    """Reflections that arrive within the analysis window count as direct sound, and so delay what is fitted."""
+    if room is None or room.level_db.mean() < _FAINT_ROOM_DB:
+        return strings
+    return strings.over_frames(lambda x: torch.cat([x[_EARLY_FRAMES:], *[x[-1:]] * _EARLY_FRAMES])[: len(x)])
 
 
 def _moved(start: InstrumentControls, changes: Tensor) -> InstrumentControls:

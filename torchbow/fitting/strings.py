@@ -11,9 +11,9 @@ from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import resample
 from torchbow.fitting.violin_analysis import analyse
-from torchbow.hearing.whole import Heard
+from torchbow.hearing.whole import Heard, hear
 from torchbow.music.units import power_to_db
-from torchbow.pitch.one_voice import PitchTrack, hear_one_voice, held_track, keys_between, track_heard
+from torchbow.pitch.one_voice import PitchTrack, held_track, keys_between, track_heard
 from torchbow.pitch.separation import separate_voices
 from torchbow.pitch.voices import track_voices
 from torchbow.synth.body import Body, family_for, instrument_named
@@ -49,7 +49,7 @@ def analyse_strings(audio: Samples, sample_rate: int, family: str | None, respon
     target /= scale
 
     listened = conditioned(target, rate)
-    heard = hear_one_voice(listened)
+    heard = hear(listened, quick=True)
     track = track_heard(listened, heard, keys)
     if family is None:
         pitches = track.f0_hz[track.voiced]

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchbow._checks import Samples, as_recording, warn
 from torchbow._tensors import Progress
-from torchbow.fitting.compact import ROUNDS, fit_compactly, with_detail
+from torchbow.fitting.compact import ROUNDS, before_reflections, fit_compactly, with_detail
 from torchbow.fitting.descent import Loss
 from torchbow.fitting.refinement import refine_on_average, refine_on_sound
 from torchbow.fitting.strings import Analysed, analyse_strings
@@ -56,8 +56,8 @@ def fit_violin(
     if room:
         _check_notes(analysed)
         error, examples = fit_compactly(analysed, room, ROUNDS if steps is None else steps, progress)
-        strings, violin = with_detail(error, examples), error.instrument.violin
-        hall = error.instrument.room
+        violin, hall = error.instrument.violin, error.instrument.room
+        strings = before_reflections(with_detail(error, examples), hall)
     elif not analysed.voiced.any():
         warn(f"no {instrument} pitch was found, so the fit holds only noise or silence")
     if not room and steps != 0 and loss is None:
@@ -99,7 +99,7 @@ def fit_compact(
     _check_notes(analysed)
     error, examples = fit_compactly(analysed, room, steps, progress)
     learned = error.finished(analysed.gain_db, sample_rate)
-    first, second = _apart(examples.controls, analysed.gain_db)
+    first, second = _apart(before_reflections(examples.controls, learned.room), analysed.gain_db)
     frame_rate = analysed.violin.frame_rate
     return CompactFit(first, frame_rate, sample_rate, len(audio), learned, seed=seed, double_stop=second)
 

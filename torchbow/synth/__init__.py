@@ -5,8 +5,9 @@ from torchbow.synth.body import Body, Modes
 from torchbow.synth.compact_fit import CompactFit
 from torchbow.synth.instrument import Instrument, InstrumentControls
 from torchbow.synth.live import LiveInstrument
+from torchbow.synth.live_room import LiveRoom
 from torchbow.synth.performer import Performer
-from torchbow.synth.room import LiveRoom, Room
+from torchbow.synth.room import Room
 from torchbow.synth.violin import Violin, ViolinControls, ViolinState
 from torchbow.synth.violin_fit import ViolinFit
 from torchbow.synth.waveguide import BowedString, Clarinet, WaveguideState

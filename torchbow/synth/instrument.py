@@ -19,13 +19,14 @@ from torchbow.synth.violin import OFF_DB, Violin, ViolinControls, held_pitch
 PITCHLESS_DB = 60.0
 """A ``noisiness`` at which no tone is left."""
 
-_NOISE_BANDS, _SHAPED, _MOST_HARMONICS = 64, 32, 128  # the network shapes the low harmonics one by one
+_NOISE_BANDS, SHAPED, _MOST_HARMONICS = 64, 32, 128  # the network shapes the low harmonics one by one
 _HIGHEST_PARTIAL_HZ = 16000.0
-_COLOUR_PITCHES, _COLOUR_STEP = (24, 136), 0.25  # MIDI numbers of the colour curve's ends; semitones between its points
+COLOUR_PITCHES, COLOUR_STEP = (24, 136), 0.25  # MIDI numbers of the colour curve's ends; semitones between its points
 _KEY_FEATURES = 12
-_SOFTEST_DB, _LOUDEST_DB = -60.0, 10.0  # against ``loud_db``: beyond these, only the level changes
-_OUTPUT_DB = 10.0  # for one unit of the network's output
-_ATTACK_NOISE_DB, _ATTACK_PARTIALS_DB = 4.0, -45.0  # of a full attack: the least rise of the noise, and its partials
+SOFTEST_DB, LOUDEST_DB = -60.0, 10.0  # against ``loud_db``: beyond these, only the level changes
+FORCE_DB = 15.0  # for one unit of the network's input
+OUTPUT_DB = 10.0  # for one unit of the network's output
+ATTACK_NOISE_DB, ATTACK_PARTIALS_DB = 4.0, -45.0  # of a full attack: the least rise of the noise, and its partials
 _HISS_PIVOT_HZ = 1500.0
 _BEYOND_DB = 60.0  # that the noise loses over the octave above ``top_hz``
 
@@ -139,9 +140,9 @@ class Instrument(Layer):
 
         self.keys = nn.Parameter(torch.zeros(highest - lowest + 2, _KEY_FEATURES))  # what one semitone has of its own
         layers = nn.Linear(2 + _KEY_FEATURES, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
-        self.hidden, self.out = nn.Sequential(*layers), nn.Linear(width, _SHAPED + _NOISE_BANDS, bias=False)
+        self.hidden, self.out = nn.Sequential(*layers), nn.Linear(width, SHAPED + _NOISE_BANDS, bias=False)
         nn.init.zeros_(self.out.weight)
-        colour_hz = midi_to_hz(torch.arange(*_COLOUR_PITCHES, _COLOUR_STEP))
+        colour_hz = midi_to_hz(torch.arange(*COLOUR_PITCHES, COLOUR_STEP))
         noise_hz, order = band_hz(_NOISE_BANDS).float(), torch.arange(1.0, self.harmonics + 1)
         self.colour_db = nn.Parameter(torch.zeros_like(colour_hz))
         self.tone_db = nn.Parameter(-20 * order.log10())
@@ -211,7 +212,7 @@ class Instrument(Layer):
         pitch, attack = hz_to_midi(f0_hz.clamp(min=1)), controls.attack.clamp(0, 1)
         tone_db, noise_db = self._usual_sound(pitch, controls.level_db)
 
-        places = (pitch[..., None] + (12 * self.orders.log2() - _COLOUR_PITCHES[0])) / _COLOUR_STEP
+        places = (pitch[..., None] + (12 * self.orders.log2() - COLOUR_PITCHES[0])) / COLOUR_STEP
         colour_db, body_db = _between(torch.stack([raised(self.colour_db), self.body_db], 1), places).unbind(-1)
         tone_db = tone_db + colour_db + attack[..., None] * raised(self.attack_tone_db)
         tone_db = (
@@ -221,7 +222,7 @@ class Instrument(Layer):
         tone_db = tone_db - power_to_db(db_to_power(tone_db + body_db).sum(-1, keepdim=True))
 
         noise_db = noise_db + attack[..., None] * (
-            _ATTACK_NOISE_DB + nn.functional.softplus(raised(self.attack_noise_db))
+            ATTACK_NOISE_DB + nn.functional.softplus(raised(self.attack_noise_db))
         )
         noise_db = noise_db + torch.stack([controls.noisiness, controls.hiss], -1) @ self.noise_shapes
         excess_db = power_to_db(1 + db_to_power(noise_db) @ self.noise_share)[..., None]
@@ -230,7 +231,7 @@ class Instrument(Layer):
             controls.level_db.masked_fill(controls.f0_hz.isnan(), OFF_DB),
             tone_db - excess_db - self.source_db,
             noise_db - excess_db,
-            _ATTACK_PARTIALS_DB + power_to_db(attack.square(), 1e-6) - excess_db[..., 0],
+            ATTACK_PARTIALS_DB + power_to_db(attack.square(), 1e-6) - excess_db[..., 0],
             torch.ones_like(f0_hz),
         )
 
@@ -238,13 +239,14 @@ class Instrument(Layer):
         """The levels of the harmonics and of the noise bands, before the colour and the named controls."""
         lowest, highest = self.heard
         height = (pitch.clamp(lowest, highest) - (lowest + highest) / 2) / 12
-        force = (level_db - self.loud_db).clamp(_SOFTEST_DB, _LOUDEST_DB) / 15 + 1
+        force = (level_db - self.loud_db).clamp(SOFTEST_DB, LOUDEST_DB) / FORCE_DB + 1
         key = _between(raised(self.keys), pitch - self.pitches[0])
         inputs = torch.cat([height[..., None], force[..., None], key], -1)
-        outputs = _OUTPUT_DB * self.out(self.hidden(inputs.to(self.out.weight.dtype))).to(pitch.dtype)
-        low = outputs[..., : min(_SHAPED, self.harmonics)]
+        outputs = OUTPUT_DB * self.out(self.hidden(inputs.to(self.out.weight.dtype))).to(pitch.dtype)
+        low = outputs[..., : min(SHAPED, self.harmonics)]
         high = low[..., -1:].expand(*low.shape[:-1], self.harmonics - low.shape[-1])
-        beyond_db = _BEYOND_DB * (self.noise_hz / self.top_hz - 1).clamp(0, 1)
-        return torch.cat([low, high], -1) + raised(self.tone_db), outputs[..., _SHAPED:] + raised(
-            self.noise_db
-        ) - beyond_db
+        tone_db = torch.cat([low, high], -1) + raised(self.tone_db)
+        return tone_db, outputs[..., SHAPED:] + self.usual_noise_db()
+
+    def usual_noise_db(self) -> Tensor:
+        return raised(self.noise_db) - _BEYOND_DB * (self.noise_hz / self.top_hz - 1).clamp(0, 1)

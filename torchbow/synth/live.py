@@ -16,12 +16,15 @@ from torchbow.ops.noise import uniform
 from torchbow.ops.oscillator import kernels
 from torchbow.synth.bow_noise import ROLL_OFF_DB
 from torchbow.synth.helmholtz import helmholtz_amplitudes
-from torchbow.synth.instrument import Instrument, InstrumentControls
+from torchbow.synth.instrument import Instrument
+from torchbow.synth.live_room import LiveRoom
+from torchbow.synth.live_timbre import LiveTimbre
 from torchbow.synth.responses import convolved
-from torchbow.synth.room import LiveRoom, Room
-from torchbow.synth.violin import Violin
+from torchbow.synth.room import Room
+from torchbow.synth.violin import OFF_DB, Violin
 
-_DRAWN_HOPS = 10  # of noise at a time
+_DRAWN_HOPS = 25  # of noise at a time
+_NO_ATTACK_DB = -100.0
 
 
 class _LiveString:
@@ -35,16 +38,20 @@ class _LiveString:
         self._window = torch.hann_window(2 * self._hop).numpy() * self._hop
         self._steps = np.arange(self._hop)
         self._due = np.zeros(colouring.size, np.float32)
-        self._hops, self._phase, self._last_hz = 0, 0.0, violin.body.instrument.lowest_hz
+        self._hops, self._phase = 0, 0.0
         self._last: tuple[float, np.ndarray, np.ndarray] | None = None
 
     def next_hop(
-        self, f0_hz: float, level_db: float, playing_db: np.ndarray, noise_db: np.ndarray, attack_db: float
+        self,
+        f0_hz: float,
+        level_db: float,
+        playing_db: np.ndarray,
+        noise_db: np.ndarray,
+        attack_db: float,
+        voicing: float,
     ) -> np.ndarray:
         if not self._hops % _DRAWN_HOPS:
             self._draw()
-        voicing = float(not math.isnan(f0_hz))
-        self._last_hz = f0_hz = max(f0_hz, 0) if voicing else self._last_hz
         amplitudes = voicing * self._source * np.exp((level_db + playing_db) * NEPERS_PER_DB)
         now = f0_hz / self._violin.sample_rate, amplitudes, noise_db + level_db
         before, self._last = self._last or now, now
@@ -53,7 +60,8 @@ class _LiveString:
         kernels.synthesise(np.array([self._phase]), frequencies, np.stack([before[1], now[1]]), self._hop, tone)
         phases = self._phase + self._steps * (before[0] + self._steps * ((now[0] - before[0]) / (2 * self._hop)))
         self._due += self._bow_noise((before[2] + now[2]) / 2, phases, voicing)
-        self._due[: 2 * self._hop] += self._attack_noise(f0_hz) * math.exp((level_db + attack_db) * NEPERS_PER_DB)
+        if attack_db > _NO_ATTACK_DB:
+            self._due[: 2 * self._hop] += self._attack_noise(f0_hz) * math.exp((level_db + attack_db) * NEPERS_PER_DB)
         tone += self._due[: self._hop]
         self._due = np.concatenate([self._due[self._hop :], np.zeros(self._hop, np.float32)])
         self._hops, self._phase = self._hops + 1, (self._phase + (before[0] + now[0]) * self._hop / 2) % 1
@@ -95,8 +103,9 @@ class LiveInstrument:
     """
 
     def __init__(self, instrument: Instrument, *, seed: int = 0) -> None:
-        self._instrument = instrument.in_room(None).to("cpu", torch.float32).requires_grad_(False)
-        violin = self._instrument.violin
+        dry = instrument.in_room(None).to("cpu", torch.float32).requires_grad_(False)
+        violin = dry.violin
+        self._timbre, self._last_hz = LiveTimbre(dry), violin.body.instrument.lowest_hz
         self.sample_rate, self.hop_samples, self.delay = violin.sample_rate, violin.hop_samples, 1 / violin.frame_rate
         response = violin.body.impulse_response()
         if instrument.room is not None:
@@ -104,13 +113,17 @@ class LiveInstrument:
         self._body_and_room = LiveRoom(Room(self.sample_rate, response=response), self.hop_samples)
         self._string = _LiveString(violin, instrument.harmonics, seed)
 
-    @torch.inference_mode()
     def push(self, f0_hz: Tensor | float, level_db: Tensor | float, **timbre: Tensor | float) -> Tensor:
         """``(frames * hop_samples,)`` from numbers or ``(frames,)``, named as in :class:`InstrumentControls`."""
-        pitches = torch.as_tensor(f0_hz, dtype=torch.float32).reshape(-1)
-        controls = self._instrument.expanded(InstrumentControls.of(pitches, level_db, **timbre))
-        f0s, levels, playing, noise, attacks = (control.numpy() for control in controls[:5])
-        if not math.isfinite(levels.sum() + playing.sum() + noise.sum()):
+        given = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (f0_hz, level_db, *timbre.values()))
+        frames = np.stack(np.broadcast_arrays(*given), -1).reshape(-1, 2 + len(timbre))
+        if not np.isfinite(frames[:, 1:]).all() or np.isinf(frames[:, 0]).any():
             raise ValueError("a control is not finite; only the pitch may be NaN, for a rest")
-        hops = map(self._string.next_hop, f0s.tolist(), levels.tolist(), playing, noise, attacks.tolist())
-        return self._body_and_room.push(torch.from_numpy(np.concatenate([*hops, np.zeros(0, np.float32)])))
+        hops = [self._next_hop(hz, level, dict(zip(timbre, rest))) for hz, level, *rest in frames.tolist()]
+        return torch.from_numpy(np.array(hops, np.float32).ravel())
+
+    def _next_hop(self, f0_hz: float, level_db: float, timbre: dict[str, float]) -> np.ndarray:
+        resting = math.isnan(f0_hz)
+        self._last_hz, level_db = (self._last_hz, OFF_DB) if resting else (max(f0_hz, 0), level_db)
+        levels = self._timbre(self._last_hz, level_db, **timbre)
+        return self._body_and_room.next_block(self._string.next_hop(self._last_hz, level_db, *levels, not resting))

@@ -137,36 +137,3 @@ def _band_noises(sample_rate: int, seconds: float) -> Tensor:
     white = (uniform(torch.tensor(0), 2, 0, size, torch.float32, "torch") - 0.5) * math.sqrt(12)
     bands = irfft(rfft(white) * band_weights(bin_hz(size, sample_rate).float()).T, size)
     return bands[:, margin : margin + length].clone()
-
-
-class LiveRoom:
-    """A room as it is now, for blocks of one size, without delay and without gradients.
-
-    The response is cut into pieces of a block each, so a block costs two short Fourier transforms.
-    """
-
-    def __init__(self, room: Room, block_samples: int) -> None:
-        response = room.impulse_response().detach()
-        pieces = nn.functional.pad(response, (0, -len(response) % block_samples)).view(-1, block_samples)
-        self._block, self._size = block_samples, fft_size(2 * block_samples)
-        self._pieces = torch.fft.rfft(pieces, self._size)
-        self._due = torch.zeros_like(self._pieces)  # a ring of the spectra of the blocks to come
-        self._now, self._overlap = 0, response.new_zeros(block_samples)
-
-    @torch.no_grad()
-    def push(self, audio: Tensor) -> Tensor:
-        """The room's sound during a whole number of blocks ``(samples,)``."""
-        if audio.ndim != 1 or len(audio) % self._block:
-            raise ValueError(f"need mono blocks of {self._block} samples, not {tuple(audio.shape)}")
-        return torch.cat([self._next(block) for block in audio.view(-1, self._block)] or [audio])
-
-    def _next(self, block: Tensor) -> Tensor:
-        spectrum, now = torch.fft.rfft(block, self._size), self._now
-        ahead = len(self._due) - now
-        self._due[now:].addcmul_(self._pieces[:ahead], spectrum)
-        self._due[:now].addcmul_(self._pieces[ahead:], spectrum)
-        sound = torch.fft.irfft(self._due[now], self._size)
-        self._due[now] = 0
-        heard = sound[: self._block] + self._overlap
-        self._now, self._overlap = (now + 1) % len(self._due), sound[self._block : 2 * self._block]
-        return heard
