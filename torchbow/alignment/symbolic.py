@@ -9,6 +9,7 @@ from torchbow.music.notes import Notes, Score, chord_numbers
 from torchbow.ops import diagonal_band, dtw
 
 _TOGETHER, _RADIUS = 0.045, 600  # seconds within which played notes are one chord; chords that the path may stray
+_WRITTEN_TOGETHER = 0.02
 _LEAST_MATCH = 0.6
 
 
@@ -19,12 +20,20 @@ def _chords(notes: Notes, within: float) -> tuple[Tensor, Tensor]:
     return notes.onsets[torch.searchsorted(numbers, torch.arange(len(keys)))], torch.nn.functional.normalize(keys)
 
 
+def played_part(played: Notes, score: Score) -> Score:
+    """The stretch of a score that a performance covers, by time warping that may start and end anywhere."""
+    (written, ours), (_, theirs) = _chords(score.notes, _WRITTEN_TOGETHER), _chords(played, _TOGETHER)
+    path = dtw(torch.nn.functional.pad(1.1 - theirs @ ours.T, (0, 0, 1, 1))).alignment
+    first, last = written[path[1:-1].any(0).nonzero()[[0, -1], 0]]
+    return score[(score.notes.onsets >= first) & (score.notes.onsets <= last + _WRITTEN_TOGETHER)]
+
+
 def match_notes(played: Notes, score: Score) -> Tensor:
     """For each note of the score, the index of its note in ``played`` (sorted by onset), or -1.
 
     Time warping over the chords gives a rough clock, on which each note then takes the nearest of its pitch.
     """
-    (written, ours), (times, theirs) = _chords(score.notes, 0.02), _chords(played, _TOGETHER)
+    (written, ours), (times, theirs) = _chords(score.notes, _WRITTEN_TOGETHER), _chords(played, _TOGETHER)
     band = diagonal_band(len(written), len(times), _RADIUS)
     likeness = torch.cat(
         [(rows @ theirs.T).gather(1, columns) for rows, columns in zip(ours.split(500), band.split(500))]

@@ -7,6 +7,7 @@ import click
 from torchbow import __version__
 from torchbow.cli import (
     accompany,
+    adapt,
     align,
     analyze,
     check,
@@ -39,6 +40,7 @@ __all__ = ["main"]
             retime,
             pitch,
             transcribe,
+            adapt,
             train,
             accompany,
             check,

@@ -9,7 +9,7 @@ from torchbow.cli.folders import each_file
 @click.command("transcribe")
 @click.argument("audio", type=common.PATH)
 @common.output_option("The MIDI file, or a folder if AUDIO is one.")
-@click.option("--model", default="default", metavar="NAME_OR_FILE", help="A model that train wrote, or its folder.")
+@click.option("--model", default="default", metavar="NAME_OR_FILE", help="A model that adapt or train wrote.")
 @click.option("--plot", type=common.PATH, help="Also draw a piano roll in this picture.")
 @click.option("--csv", "table", type=common.PATH, help="Also write the notes, with their confidence, to this file.")
 @common.device_option

@@ -13,16 +13,18 @@ from torchbow.synth.room import Room
 from torchbow.synth.string_fit import C
 from torchbow.synth.violin import ViolinControls
 
-ROUNDS = 50
+ROUNDS = 60
 
 _PASSAGE_FRAMES = 600
 _AHEAD_FRAMES = 40  # after a passage, in which the room still tells of it
 # About how far each control moves in a step: the pitch as a ratio, the attack from 0 to 1, and the others in dB.
-_RATES = InstrumentControls(*torch.tensor([4e-4, 0.7, 0.15, 0.8, 0.05, 0.5, 0.3, 0.3]))
+_RATES = 8e-4, 0.5, 0.15, 0.8, 0.05, 0.5, 0.3, 0.3
 _TIMBRE_COST, _JITTER_COST = 2e-4, 2e-3  # dB of error for a change of one step's size, and for one between two frames
-_SHARED_RATE = 0.3  # of its first learning rates, at which the instrument goes on learning
+# A room makes every partial flutter, which the timbre should not follow.
+_ROOM_RATES, _ROOM_JITTER_COST = (1.4e-3, 0.7, 0.12, 0.2, 0.02, 0.2, 0.1, 0.1), 6e-3
+_SHARED_RATE = 0.6  # of its first learning rates, at which the instrument goes on learning
 
-_EARLY_FRAMES, _FAINT_ROOM_DB = 2, -12.0  # how late early reflections make the playing seem, in all but a faint room
+_EARLY_FRAMES, _FAINT_ROOM_DB = 1, -12.0  # how late early reflections make the playing seem, in all but a faint room
 
 _DETAIL_STEPS, _DETAIL_RATE_DB = 15, 0.7
 _DETAIL_COST = 0.25  # dB of error for each dB that the partials stray from the instrument's, on average
@@ -39,6 +41,7 @@ def fit_compactly(
     with torch.no_grad():
         start = error.dried(examples.controls)
     passages = spans(len(examples.measured), _PASSAGE_FRAMES)
+    rates, jitter_cost = (_ROOM_RATES, _ROOM_JITTER_COST) if room else (_RATES, _JITTER_COST)
     changes = start.f0_hz.new_zeros(len(start), *start.f0_hz.shape)
     parts = [changes[..., span].clone() for span in passages]
     own = [Adam([(part, 1.0)], rounds) for part in parts]
@@ -49,11 +52,11 @@ def fit_compactly(
             excerpt = Examples(start, examples.measured).excerpt(*wider)
             before, after = changes[..., max(wider[0], 0) : span.start], changes[..., span.stop : wider[1]]
             moved = torch.nn.functional.pad(torch.cat([before, part, after], -1), (max(-wider[0], 0), 0))
-            cost = _TIMBRE_COST * part[2:].square().mean() + _JITTER_COST * moved.diff().square().mean()
-            distance = error.of_dry(excerpt._replace(controls=_moved(excerpt.controls, moved)))
+            cost = _TIMBRE_COST * part[2:].square().mean() + jitter_cost * moved.diff().square().mean()
+            distance = error.of_dry(excerpt._replace(controls=_moved(excerpt.controls, moved, rates)))
             descend(distance + cost + error.penalty(), adam, shared)
             changes[..., span] = part.detach()
-    controls = _moved(start, changes)
+    controls = _moved(start, changes, rates)
     return error, examples._replace(controls=controls._replace(attack=controls.attack.clamp(0, 1)))
 
 
@@ -64,8 +67,8 @@ def before_reflections(strings: C, room: Room | None) -> C:
     return strings.over_frames(lambda x: torch.cat([x[_EARLY_FRAMES:], *[x[-1:]] * _EARLY_FRAMES])[: len(x)])
 
 
-def _moved(start: InstrumentControls, changes: Tensor) -> InstrumentControls:
-    pitch, *others = (change * float(rate) for change, rate in zip(changes, _RATES))
+def _moved(start: InstrumentControls, changes: Tensor, rates: tuple[float, ...]) -> InstrumentControls:
+    pitch, *others = (change * rate for change, rate in zip(changes, rates))
     return InstrumentControls(start.f0_hz * pitch.exp(), *(value + change for value, change in zip(start[1:], others)))
 
 

@@ -48,6 +48,7 @@ class PianoTask(LightningModule):
     ) -> None:
         super().__init__()
         self.model = load_model(start_from).requires_grad_().train() if start_from else new_model(kind, options or {})
+        self.model.reopen()
         self.learning_rate, self.fresh = learning_rate, not start_from
 
     @property
@@ -114,7 +115,7 @@ class PianoTask(LightningModule):
     def on_fit_end(self) -> None:
         if self.trainer.is_global_zero:
             self.model.eval().finish()
-            self.model.tune(
-                [(self.model.rolls(audio.to(self.device)), notes) for audio, notes in self.data.validation_pieces()]
-            )
-            save_model(Path(self.trainer.default_root_dir) / "model.pt", self.model)
+            pieces = [(audio.to(self.device), notes) for audio, notes in self.data.validation_pieces()]
+            self.model.tune([(self.model.rolls(audio), notes) for audio, notes in pieces])
+            settled = self.model.settled([audio for audio, _ in pieces])
+            save_model(Path(self.trainer.default_root_dir) / "model.pt", settled)

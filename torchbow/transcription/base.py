@@ -16,12 +16,14 @@ from torchbow._tensors import Progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
-from torchbow.music.rolls import Rolls
+from torchbow.music.rolls import LOWEST_KEY, Rolls
 from torchbow.transcription.metrics import f1, match_counts, matched
+from torchbow.transcription.novelty import familiarity
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
 
+_CHUNK = 700  # frames
 _WORTHWHILE = 0.01  # a smaller gain on a few pieces is chance
 
 
@@ -54,6 +56,7 @@ class Transcriber(Layer):
     margin: ClassVar[int]  # frames of context that a chunk needs on each side
     choices: ClassVar[Mapping[str, Sequence[float]]]  # the values that each setting may take; the middle one to start
     parallel: ClassVar[bool] = False  # whether it learns by gradient alone, so that DDP can train it
+    streams: ClassVar[bool] = False  # whether a note is decided within a few frames of its end
 
     settings: Tensor
     calibration: Tensor
@@ -80,22 +83,41 @@ class Transcriber(Layer):
         """Notes from rolls on the CPU, and three features of each ``(notes, 3)`` that bear on whether it is right."""
         raise NotImplementedError
 
+    def reopen(self) -> None:
+        """Drop what would no longer hold once training changes the model."""
+
+    def settled(self, recordings: Sequence[Tensor]) -> "Transcriber":
+        """The model to save after training, given some conditioned recordings of pianos."""
+        return self
+
     @torch.no_grad()
+    def listen(self, chunk: Tensor) -> Tensor:
+        """The rolls of a short piece of audio side by side, and then any further tables, on the CPU."""
+        return torch.stack(tuple(self(chunk)), -1).float().cpu()
+
+    def tables(self, audio: Samples, progress: Progress | None = None) -> Tensor:
+        """What :meth:`listen` gives, for one recording of any length."""
+        audio = as_audio(audio)
+        return in_chunks(self.listen, audio, self.hop_samples, margin=self.margin, most=_CHUNK, progress=progress)
+
     def rolls(self, audio: Samples, progress: Progress | None = None) -> Rolls:
         """The rolls of one recording of any length, on the CPU."""
-        audio = as_audio(audio)
-
-        def stacked(chunk: Tensor) -> Tensor:
-            return torch.stack(tuple(self(chunk)), -1).float().cpu()
-
-        return Rolls(
-            *in_chunks(stacked, audio, self.hop_samples, margin=self.margin, most=700, progress=progress).unbind(-1)
-        )
+        return Rolls(*self.tables(audio, progress).unbind(-1)[:3])
 
     def notes(self, rolls: Rolls) -> Transcription:
         notes, features = self.decode(rolls, self.settings.tolist())
         weights, order = self.calibration.float().cpu(), notes.order()
         return Transcription(notes[order], (features @ weights[:-1] + weights[-1]).sigmoid()[order])
+
+    def judged_notes(self, tables: Tensor) -> tuple[Transcription, Tensor]:
+        """The notes of :meth:`tables`, and the probability that each is a piano's, by which its confidence falls."""
+        frame, onset, velocity, *strangeness = tables.unbind(-1)
+        notes, confidence = self.notes(Rolls(frame, onset, velocity))
+        familiar = torch.ones_like(confidence)
+        if strangeness and strangeness[0].any():
+            frames = (notes.onsets / self.hop).round().long().clamp(max=len(frame) - 1)
+            familiar = familiarity(strangeness[0][frames, notes.pitches - LOWEST_KEY])
+        return Transcription(notes, confidence * familiar), familiar
 
     def tune(self, examples: Sequence[tuple[Rolls, Notes]]) -> None:
         """Search the decoder's settings, one at a time, for the best sum of frame and note F1; then calibrate."""

@@ -1,5 +1,6 @@
 """The piano models by name, and transcription with any of them."""
 
+import os
 import pkgutil
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,13 +11,14 @@ import torch
 
 from torchbow._checks import (
     Samples,
+    warn,
 )
 from torchbow._saved import restored, shipped, unpack
 from torchbow._tensors import Progress
 from torchbow.features.conditioning import conditioned
 from torchbow.transcription.base import Transcriber, Transcription
 
-FILE_KIND, FILE_VERSION = "piano model", 1
+FILE_KIND, FILE_VERSION = "piano model", 2
 KINDS = {
     "deep-kernel": "deep_kernel:DeepKernelGP",
     "svm": "svm:KeySVM",
@@ -26,7 +28,8 @@ KINDS = {
     "gpdm": "gpdm:OnlineGPDM",
 }
 
-_LEAD = 8  # frames of silence in front, so that a note on the first sample has an onset
+LEAD = 8  # frames of silence in front, so that a note on the first sample has an onset
+_FOREIGN_SHARE = 0.3  # of the notes
 
 
 def new_model(kind: str, options: Mapping[str, Any]) -> Transcriber:
@@ -40,7 +43,8 @@ def packed(model: Transcriber) -> dict[str, Any]:
     """What a model's file holds."""
     kind = next(kind for kind, name in KINDS.items() if name.endswith(f":{type(model).__name__}"))
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
-    return {"kind": FILE_KIND, "version": FILE_VERSION, "model": kind, "options": model.options, "weights": weights}
+    version = FILE_VERSION if {"familiar", "corrected"} & set(model.options) else 1  # which earlier releases open
+    return {"kind": FILE_KIND, "version": version, "model": kind, "options": model.options, "weights": weights}
 
 
 def read_model(path: Path | None = None) -> Transcriber:
@@ -57,8 +61,30 @@ def transcribe(
     """The notes of a piano recording ``(samples,)`` of any length, by the shipped model unless another is given."""
     audio = conditioned(audio, sample_rate)
     model = read_model().to(audio.device) if model is None else model
-    audio = torch.nn.functional.pad(audio.to(model.settings.device), (_LEAD * model.hop_samples, 0))
-    notes, confidence = model.notes(model.rolls(audio, progress))
-    onsets, offsets = ((times - _LEAD * model.hop).clamp(min=0) for times in (notes.onsets, notes.offsets))
-    heard = (offsets > onsets) & bool(audio.any())
-    return Transcription(replace(notes, onsets=onsets, offsets=offsets)[heard], confidence[heard])
+    audio = torch.nn.functional.pad(audio.to(model.settings.device), (LEAD * model.hop_samples, 0))
+    found, familiar = model.judged_notes(model.tables(audio, progress))
+    if not audio.any():
+        return Transcription(found.notes[:0], found.confidence[:0])
+    if not len(familiar):
+        warn("no piano note was found in the sound")
+    elif (foreign := float((familiar < 0.5).float().mean())) > _FOREIGN_SHARE:
+        warn(f"{foreign:.0%} of the notes do not sound like a piano's, so their confidence is low; use a solo piano")
+    return shifted(found, -LEAD * model.hop)
+
+
+def shifted(found: Transcription, seconds: float) -> Transcription:
+    """On a clock that is so much later, without the notes that end before its zero."""
+    onsets, offsets = ((times + seconds).clamp(min=0) for times in (found.notes.onsets, found.notes.offsets))
+    heard = offsets > onsets
+    return Transcription(replace(found.notes, onsets=onsets, offsets=offsets)[heard], found.confidence[heard])
+
+
+def export_onnx(path: str | os.PathLike[str], model: Transcriber | None = None) -> None:
+    """Write a deep-kernel model, by default the shipped one, as one ONNX file. It needs ``torchbow[onnx]``.
+
+    The input ``audio`` is ``(1, samples)`` at 16 kHz, scaled so that its loud passages have an RMS near 0.1.
+    The outputs ``frame``, ``onset`` and ``velocity`` are rolls ``(1, frames, 88)``, 24 ms apart.
+    """
+    from torchbow.transcription.portable import Portable
+
+    Portable(read_model() if model is None else model).write(path)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchbow._devices import narrow, wide
 from torchbow._precision import Layer, full_precision
-from torchbow.transcription.thesis import rbf
+from torchbow.transcription.kernel import rbf
 
 _NOVELTY = 1e-6  # the share of an input's prior variance that the basis must fail to explain for it to join
 

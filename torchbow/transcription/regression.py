@@ -12,7 +12,8 @@ from torchbow._devices import narrow, wide
 from torchbow._precision import Layer, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
-from torchbow.transcription.thesis import FEATURES, ThesisModel, random_rows, rbf
+from torchbow.transcription.kernel import rbf
+from torchbow.transcription.thesis import FEATURES, ThesisModel, random_rows
 
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
 

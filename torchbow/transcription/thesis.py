@@ -29,12 +29,6 @@ def rank_order_filter(values: Tensor, before: int, after: int, order: int) -> Te
     return near.kthvalue(before + after + 2 - order).values
 
 
-def rbf(a: Tensor, b: Tensor, lengthscale: Tensor) -> Tensor:
-    """``exp(-|a - b|² / 2ℓ²)`` between the rows of ``a`` and of ``b``."""
-    a, b = a / lengthscale, b.to(a.dtype) / lengthscale
-    return (a @ b.mT - (a.square().sum(-1, keepdim=True) + b.square().sum(-1)[..., None, :]) / 2).clamp(-60, 0).exp()
-
-
 def strengths(rolls: Rolls) -> Tensor:
     """What the models regress: the cube root of the velocity, which sets soft notes well apart from silence."""
     return rolls.frame * rolls.velocity ** (1 / 3)

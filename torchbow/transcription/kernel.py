@@ -1,0 +1,9 @@
+"""The kernel that every piano model uses."""
+
+from torch import Tensor
+
+
+def rbf(a: Tensor, b: Tensor, lengthscale: Tensor | float) -> Tensor:
+    """``exp(-|a - b|² / 2ℓ²)`` between the rows of ``a`` and of ``b``."""
+    a, b = a / lengthscale, b.to(a.dtype) / lengthscale
+    return (a @ b.mT - (a.square().sum(-1, keepdim=True) + b.square().sum(-1)[..., None, :]) / 2).clamp(-60, 0).exp()

@@ -1,0 +1,95 @@
+"""Transcribing a piano as it is played."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbow._checks import Samples, as_audio
+from torchbow.features.conditioning import LEVEL
+from torchbow.features.frames import loud_level
+from torchbow.features.resampling import ANALYSIS_RATE
+from torchbow.music.notes import Notes
+from torchbow.transcription.base import Transcriber, Transcription
+from torchbow.transcription.models import LEAD, read_model, shifted
+
+_UNDECIDED = 4  # frames at the end, in which a later one can still move a note's start or end
+_CONTEXT = 250  # frames that are kept before the oldest open note, for its velocity and confidence
+_LEVEL_MEMORY = 120  # seconds of sound that the level follows
+_QUIETEST = 1e-4  # a level under this is not raised any further
+
+
+class PianoStream:
+    """Push audio at 16 kHz in blocks of any size, and get each note at most ``delay`` seconds after it ends.
+
+    With the ``level`` of the whole recording, the times and pitches are those of :func:`transcribe`. Velocities
+    and confidences draw on neighbouring notes, and so may differ a little.
+
+    Args:
+        model: By default the shipped one.
+        level: The RMS amplitude of loud playing. By default it follows the last two minutes.
+        chunk: Seconds that are transcribed at a time. With 0.5, ``delay`` is 1.7 s. Longer ones cost less.
+
+    Attributes:
+        sounding: The notes that have begun and not yet ended, which are known with the same delay.
+    """
+
+    def __init__(self, model: Transcriber | None = None, *, level: float | None = None, chunk: float = 0.5) -> None:
+        self._model = model = read_model() if model is None else model
+        if not model.streams:
+            raise ValueError("the thesis's models decode a whole recording at once: stream a deep-kernel model")
+        if chunk <= 0 or (level is not None and level <= 0):
+            raise ValueError(f"need a positive chunk and level, not {chunk} and {level}")
+        self._level, self._chunk = level, math.ceil(chunk / model.hop)
+        self.delay = (self._chunk + model.margin + _UNDECIDED + 1) * model.hop
+        self.sounding = Notes.from_rows([])
+        self._audio, self._audio_start = torch.zeros(LEAD * model.hop_samples), 0  # starts and ends are in frames
+        self._tables: list[Tensor] = []
+        self._tables_start = self._listened = 0
+        self._reported, self._recent = -math.inf, torch.zeros(0)
+
+    def push(self, samples: Samples) -> Transcription:
+        block = as_audio(samples).detach().float().cpu()
+        if block.ndim != 1 or not block.isfinite().all():
+            raise ValueError(f"need finite mono samples (samples,), not {tuple(block.shape)}; average the channels")
+        self._audio, before = torch.cat([self._audio, block]), self._listened
+        while self._listened + self._chunk + self._model.margin <= self._frames_in():
+            self._listen(self._listened + self._chunk)
+        if self._listened == before:
+            return Transcription(self.sounding[:0], torch.zeros(0))
+        return self._ended_by(self._listened - _UNDECIDED)
+
+    def finish(self) -> Transcription:
+        """The notes that are left when the sound is over."""
+        if self._listened <= self._frames_in():
+            self._listen(self._frames_in() + 1)
+        return self._ended_by(math.inf)
+
+    def _frames_in(self) -> int:
+        return self._audio_start + len(self._audio) // self._model.hop_samples
+
+    def _listen(self, stop: int) -> None:
+        model, hop = self._model, self._model.hop_samples
+        audio = self._audio[: (stop + model.margin - self._audio_start) * hop]
+        tables = model.listen(((audio - audio.mean()) * self._gain(audio)).to(model.settings.device))
+        self._tables.append(tables[self._listened - self._audio_start : stop - self._audio_start])
+        start = max(stop - model.margin, 0)
+        self._audio, self._audio_start, self._listened = self._audio[(start - self._audio_start) * hop :], start, stop
+
+    def _gain(self, audio: Tensor) -> float:
+        if self._level:
+            return LEVEL / self._level
+        fresh = audio[-self._chunk * self._model.hop_samples :] if self._listened else audio
+        self._recent = torch.cat([self._recent, fresh - fresh.mean()])[-_LEVEL_MEMORY * ANALYSIS_RATE :]
+        return LEVEL / max(float(loud_level(self._recent, ANALYSIS_RATE)), _QUIETEST)
+
+    def _ended_by(self, frame: float) -> Transcription:
+        tables, hop = torch.cat(self._tables), self._model.hop
+        notes, confidence = shifted(self._model.judged_notes(tables)[0], (self._tables_start - LEAD) * hop)
+        now = (frame - LEAD - 0.25) * hop  # ends lie on half frames
+        ended = (notes.offsets > self._reported) & (notes.offsets <= now)
+        self.sounding, self._reported = notes[(notes.offsets > now) & (notes.onsets <= now)], now
+        oldest = min([self._listened, *(self.sounding.onsets / hop).long().tolist()])
+        start = max(oldest - _CONTEXT, self._tables_start)
+        self._tables, self._tables_start = [tables[start - self._tables_start :]], start
+        return Transcription(notes[ended], confidence[ended])
