@@ -7,7 +7,7 @@ from sounds import play
 
 from torchbow import io
 from torchbow.accompaniment import Accompanist, BeatController, Degrees, extract_expression, written_expression
-from torchbow.accompaniment.expression import natural_observation
+from torchbow.accompaniment.extraction import natural_observation
 from torchbow.accompaniment.recorded import hear_audio, hear_notes, performed, play_along
 from torchbow.alignment import AudioFollower, MidiFollower, ScoreMismatch
 from torchbow.music import Notes, Score

@@ -20,6 +20,11 @@ LINES = [
     "render violin.pt --transpose 2 --stretch 1.1 -o out/sound.wav",
     "render waveguide.pt -o out/sound.wav",
     "render score.mid -o out/sound.wav",
+    "render score.mid --like violin --room body.wav -o out/sound.wav",
+    "transfer take.wav --to violin -o out/sound.wav",
+    "fit take.wav --room --steps 1 -o out/fit.pt",
+    "fit duet.wav --compact --steps 1 -o out/fit.pt --plot out/fit.png",
+    "adapt piano.wav piano.mid -o out/piano.model",
     "onsets take.wav -o out/onsets.csv",
     "onsets take.wav --method paper -o out/onsets.csv",
     "align take.wav score.mid -o out/notes.csv",
@@ -37,7 +42,10 @@ ELSEWHERE = {"demo", "check", "train"}  # below, and with the other tests of Lig
 
 
 @pytest.fixture(autouse=True)
-def inputs(run):
+def inputs(run, monkeypatch, piano_pairs):
+    monkeypatch.setattr("torchbow.fitting.compact.STEPS", 2)
+    io.save_audio("piano.wav", io.load_audio(piano_pairs / "0.flac").samples[:48000], 16000)
+    Path("piano.mid").write_bytes((piano_pairs / "0.mid").read_bytes())
     take = play(ROWS, vibrato=0.1)
     io.save_audio("take.wav", take, 16000)
     io.save_audio("note.wav", take[:8000], 16000)
@@ -54,6 +62,8 @@ def contents(path):
         fit = io.load_fit(path) if path.suffix == ".pt" else None
         audio, rate = (fit.render(), fit.sample_rate) if fit else io.load_audio(path)
         return features.Loudness(rate, hop=0.05)(audio).clamp(min=-60).numpy(), 1.0 if path.stem != "new_tune" else 2.0
+    if path.suffix == ".model":
+        return io.load_model(path).rolls(io.load_audio("piano.wav").samples[:16000]).onset.numpy(), 0.05
     if path.suffix == ".mid":
         return np.array(io.load_score(path, part="all").notes.rows()), 0.011
     if path.suffix == ".csv":

@@ -80,6 +80,17 @@ def pitch_and_level(scale, short):
     return violin_controls(scale, short)[:2]
 
 
+def named_controls(scale, short):
+    f0_hz, level_db = pitch_and_level(scale, short)
+    return f0_hz, level_db, *(0.2 + 0.6 * torch.rand_like(f0_hz) for _ in range(6))
+
+
+def instrument():
+    made = synth.Instrument(RATE, room=synth.Room(RATE, decay=0.05), pitches=(60, 72), width=8)
+    torch.nn.init.normal_(made.out.weight, std=0.1)
+    return made
+
+
 def beats(scale, short):
     lengths = 0.5 + scale * torch.rand(2, 1 if short else 6)
     return lengths.cumsum(-1), lengths, scale * torch.randn_like(lengths)
@@ -146,6 +157,9 @@ CASES = {
     fitting.SpectralLoss: loss(lambda rate, how: fitting.SpectralLoss(rate, reduction=how)),
     fitting.TimbreLoss: loss(lambda rate, how: fitting.TimbreLoss(rate, reduction=how)),
     fitting.WeightedLoss: loss(lambda rate, how: fitting.WeightedLoss([(2, fitting.MFCCLoss(rate))], reduction=how)),
+    fitting.TransportLoss: loss(lambda rate, how: fitting.TransportLoss(rate, reduction=how)),
+    synth.Room: Case(lambda: synth.Room(RATE, decay=0.1), audio),
+    synth.Instrument: Case(instrument, named_controls, shows_nan=False),
     pitch.HarmonicClustering: Case(pitch.HarmonicClustering, peaks),
     synth.Body: Case(lambda: synth.Body(RATE, "cello"), audio),
     synth.Violin: Case(lambda: synth.Violin(RATE, noise_bands=8), violin_controls, shows_nan=False),

@@ -5,7 +5,8 @@ import torch
 from sounds import RATE, dominant_hz, tone
 
 from torchbow.fitting import SpectralLoss, fit_violin
-from torchbow.io import FileError, load_fit, load_performer, save_fit
+from torchbow.io import FileError, load_fit, load_instrument, load_performer, save_fit
+from torchbow.synth import LiveInstrument
 
 FILES = Path(__file__).parents[1] / "files"
 
@@ -40,3 +41,14 @@ def test_other_files_are_refused_with_a_cause(tmp_path, change, cause):
 def test_performer_format_1_still_plays():
     audio = load_performer(FILES / "performer_1.pt")(torch.full((50,), 440.0), torch.full((50,), -20.0))
     assert dominant_hz(audio, 8000, high=600) == pytest.approx(440, abs=0.5)
+
+
+@pytest.mark.parametrize("name", ["violin_fit_2.pt", "compact_fit_1.pt"])
+def test_the_formats_with_a_room_still_play_what_they_did(name):
+    expected = torch.load(FILES / "renders.pt", weights_only=True)[name]
+    assert torch.allclose(load_fit(FILES / name).render()[-500:], expected, atol=1e-4)
+
+
+def test_instrument_format_1_still_plays_what_it_did():
+    audio = LiveInstrument(load_instrument(FILES / "instrument_1.pt")).push(torch.full((20,), 440.0), -20)
+    assert torch.allclose(audio[-500:], torch.load(FILES / "renders.pt", weights_only=True)["instrument"], atol=1e-4)

@@ -1,17 +1,5 @@
 """An accompanist that listens, and has its own expression."""
 
-from torchbow.accompaniment.accompanist import Accompanist, Event
-from torchbow.accompaniment.controller import BeatController, Degrees
-from torchbow.accompaniment.expression import Expression, extract_expression, written_expression
-from torchbow.accompaniment.recorded import to_pretty_midi
+import lazy_loader
 
-__all__ = [
-    "Accompanist",
-    "BeatController",
-    "Degrees",
-    "Event",
-    "Expression",
-    "extract_expression",
-    "to_pretty_midi",
-    "written_expression",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

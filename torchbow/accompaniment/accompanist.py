@@ -9,7 +9,7 @@ import numpy as np
 
 from torchbow.accompaniment.clocks import PaperClock, TrackingClock
 from torchbow.accompaniment.controller import BeatController, Degrees
-from torchbow.accompaniment.expression import Expression
+from torchbow.accompaniment.extraction import Expression
 from torchbow.accompaniment.plan import Cue, make_plan
 from torchbow.accompaniment.rehearsal import rehearsed
 from torchbow.alignment.following import Arrival, first_chord

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchbow.accompaniment.controller import BeatController, Degrees
-from torchbow.accompaniment.expression import Expression
+from torchbow.accompaniment.extraction import Expression
 from torchbow.music.notes import Score, chord_numbers, top_line
 
 Kind = Literal["off", "pedal", "beat", "chord", "on"]

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.special import expit
 from torch import Tensor
 
 from torchbow._tensors import local_maxima
@@ -81,7 +80,7 @@ class LiveEvidence:
         begins = np.append(starting, np.float32(onset))
         rising = np.where(begins >= np.maximum.reduce(self._past), begins, np.minimum(begins, -1) - 1)
         self._past.append(begins)
-        pitch, start = expit(sounding), expit(rising[:-1])
+        pitch, start = _sigmoid(sounding), _sigmoid(rising[:-1])
         held, struck = ([key for key in keys if 0 <= key < PITCHES] for keys in (held, struck))
         unexplained = pitch.copy()
         unexplained[held] = 0
@@ -94,3 +93,7 @@ class LiveEvidence:
         return Evidence(
             lenient[None], unexplained[None], start[None], any_onset, loudest[None], unexplained[loudest][None]
         )
+
+
+def _sigmoid(logits: ndarray) -> ndarray:
+    return 1 / (1 + np.exp(-logits.clip(min=-80)))

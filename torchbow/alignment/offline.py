@@ -12,15 +12,15 @@ from torchbow._checks import (
     warn,
 )
 from torchbow._tensors import Progress
-from torchbow.alignment.chords import OVERLAP
 from torchbow.alignment.onsets import Method, check_method
-from torchbow.alignment.paper import paper_onsets
+from torchbow.alignment.paper import paper_alignment
 from torchbow.alignment.playing import PERFORMING, PRACTISING, Played, confidence_of, follow_playing
 from torchbow.features.conditioning import conditioned
 from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.hearing.whole import Heard, hear
 from torchbow.music.midi_objects import AnyScore, as_score
-from torchbow.music.notes import Notes, Score, chord_numbers, top_line
+from torchbow.music.notes import Notes, Score
+from torchbow.pitch.one_voice import hear_one_voice
 
 _FEW_NOTES = 4
 
@@ -58,16 +58,10 @@ def align(
     check_method(method)
     score = as_score(score)
     audio = conditioned(audio, sample_rate)
-    heard = hear(audio, progress)
     if method == "default":
-        return align_heard(audio, heard, score)
-    tuning = align_heard(audio, heard, score).tuning
-    line, chord = score.notes[top_line(score.notes)], chord_numbers(score.notes.onsets)
-    onsets = paper_onsets(audio, torch.cat([line.onsets, line.offsets[-1:]]), line.pitches + tuning, method)
-    last_sound = (heard.sounding.amax(-1) > 0).cumsum(0).argmax()[None].cpu() + 1
-    ends = torch.cat([onsets[1:].nan_to_num(), last_sound * ANALYSIS_HOP]).cummax(0).values
-    last_chord = (torch.searchsorted(line.onsets, score.notes.offsets - OVERLAP) - 1).maximum(chord)
-    notes = replace(score.notes, onsets=onsets[chord], offsets=ends[last_chord].maximum(onsets[chord] + ANALYSIS_HOP))
+        return align_heard(audio, hear(audio, progress), score)
+    heard = hear_one_voice(audio, progress)
+    notes, tuning = paper_alignment(audio, heard, score, method)
     starts, stops = (
         (times.nan_to_num() / ANALYSIS_HOP).round().long().numpy() for times in (notes.onsets, notes.offsets)
     )

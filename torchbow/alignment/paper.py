@@ -1,45 +1,81 @@
 """Score alignment as published (Koizumi 2013, section 3.1.2)."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchbow._tensors import interpolate
+from torchbow.alignment.chords import OVERLAP
+from torchbow.alignment.evidence import evidence_of
 from torchbow.alignment.onsets import PAPER_HOP, Method, paper_candidates, paper_strength
-from torchbow.features.resampling import ANALYSIS_RATE
+from torchbow.alignment.playing import check_fit
+from torchbow.alignment.transposition import likely_shifts
+from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.hearing.whole import Heard
+from torchbow.music.notes import Notes, Score, chord_numbers, top_line
 from torchbow.music.units import hz_to_midi
 from torchbow.ops import diagonal_band, dtw, hmm_viterbi
-from torchbow.pitch.one_voice import track_pitch
+from torchbow.pitch.one_voice import keys_between, track_heard
 
 _NEAREST = 24  # candidates that a note chooses from
 _RADIUS = 150  # notes that the performance may run ahead or behind
+_WRONG, _RIGHT = 3.0, 0.7  # semitones from which a pitch is simply wrong, and within which it is right
+_HEARD_FRAMES = 4
+_LEAST_FIT, _GOOD_FIT = 0.5, 0.8  # shares of the notes that are found, times that of the frames that are explained
 
 
-def paper_onsets(audio: Tensor, written: Tensor, pitches: Tensor, method: Method) -> Tensor:
-    """The onset of each note of one line in conditioned audio, on the CPU; NaN throughout if it has no pitch.
+class _Warp(NamedTuple):
+    """When each change of pitch comes and when the last note ends, and how well that fits from 0 to 1."""
 
-    Args:
-        audio: The recording.
-        written: The notes' written times and the end of the last, ``(notes + 1,)``.
-        pitches: The notes' pitches.
-        method: Which strength curve proposes the candidates.
-    """
-    track = track_pitch(audio, ANALYSIS_RATE)
-    voiced = track.voiced.cpu()
+    times: Tensor
+    fit: float
+    tuning: float
+
+
+def _warp(times: Tensor, played: Tensor, pitches: Tensor, tuning: float) -> _Warp:
+    band = diagonal_band(len(played), len(pitches), _RADIUS)
+    errors = (played[:, None] - (pitches + tuning)[band]).abs()
+    path = dtw(errors.clamp(max=_WRONG), band=band).alignment > 0
+    first = torch.searchsorted(band[path], torch.arange(len(pitches)))
+    right = errors[path] < _RIGHT
+    heard = band[path][right].bincount(minlength=len(pitches)) >= _HEARD_FRAMES
+    fit = float(heard.float().mean() * right.float().mean())
+    return _Warp(torch.cat([times[path.nonzero()[first, 0]], times[-1:]]), fit, tuning)
+
+
+def paper_alignment(audio: Tensor, heard: Heard, score: Score, method: Method) -> tuple[Notes, float]:
+    """The score's notes at the times of its top line in conditioned audio, and the tuning. Silence gives NaN."""
+    if not len(score):
+        raise ValueError("the score has no notes")
+    line, chord = score.notes[top_line(score.notes)], chord_numbers(score.notes.onsets)
+    track = track_heard(audio, heard, keys_between())
+    voiced, strength = track.voiced.cpu(), paper_strength(audio, method).cpu()
     times, played = track.times.cpu().double()[voiced], hz_to_midi(track.f0_hz.cpu()[voiced])
-    strength = paper_strength(audio, method).cpu()
-    candidates = paper_candidates(strength, len(pitches))
+    candidates = paper_candidates(strength, len(line))
     if not len(times) or not len(candidates):
-        return torch.full_like(written[:-1], torch.nan)
+        return replace(score.notes, onsets=torch.nan * score.beats, offsets=torch.nan * score.beats), 0.0
 
     # The pitch track places the changes of pitch. Repeated notes share out the time by their values.
-    changes = (pitches.diff(prepend=pitches[:1] - 1) != 0).nonzero()[:, 0]
-    band = diagonal_band(len(played), len(changes), _RADIUS)
-    path = dtw((played[:, None] - pitches[changes][band]).abs().clamp(max=3), band=band).alignment > 0
-    first = torch.searchsorted(band[path], torch.arange(len(changes)))
-    known = torch.cat([times[path.nonzero()[first, 0]], times[-1:]])
-    guesses = interpolate(written[:-1], torch.cat([written[changes], written[-1:]]), known)
+    changes, warps = (line.pitches.diff(prepend=line.pitches[:1] - 1) != 0).nonzero()[:, 0], []
+    for shift in likely_shifts(evidence_of(heard), score):
+        warps.append(_warp(times, played, line.pitches[changes], heard.tuning + shift))
+        if warps[-1].fit > _GOOD_FIT:
+            break
+    warp = max(warps, key=lambda warp: warp.fit)
+    check_fit(warp.fit, _LEAST_FIT, warp.tuning)
+    guesses = interpolate(line.onsets, torch.cat([line.onsets[changes], line.offsets[-1:]]), warp.times)
 
-    # Eq. 3.11 for all notes at once, so that no candidate is chosen twice or out of order.
+    onsets = _chosen(candidates, strength, guesses)
+    ends = torch.cat([onsets[1:], times[-1:]]).cummax(0).values
+    last_chord = (torch.searchsorted(line.onsets, score.notes.offsets - OVERLAP) - 1).maximum(chord)
+    offsets = ends[last_chord].maximum(onsets[chord] + ANALYSIS_HOP)
+    return replace(score.notes, onsets=onsets[chord], offsets=offsets), warp.tuning
+
+
+def _chosen(candidates: Tensor, strength: Tensor, guesses: Tensor) -> Tensor:
+    """Eq. 3.11 for all notes at once, so that no candidate is chosen twice or out of order."""
     count = min(_NEAREST, len(candidates))
     start = (torch.searchsorted(candidates * PAPER_HOP, guesses) - count // 2).clamp(0, len(candidates) - count)
     choices = candidates[start[:, None] + torch.arange(count)]

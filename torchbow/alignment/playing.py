@@ -68,14 +68,19 @@ def follow_playing(audio: Tensor, heard: Heard, score: Score, jumps: Jumps) -> P
         if fit > _GOOD_FIT:
             break
     fit, played = max(trials, key=lambda trial: trial[0])
-    if fit < _LEAST_FIT:
+    check_fit(fit, _LEAST_FIT, played.tuning)
+    return replace(played, notes=as_they_speak(audio, heard, played.notes, played.tuning))
+
+
+def check_fit(fit: float, least: float, tuning: float) -> None:
+    """Refuse another piece, and report a transposition."""
+    if fit < least:
         raise ScoreMismatch(
             f"the score seems to be of another piece ({max(fit, 0):.0%} of it fits); check it and its part"
         )
-    if abs(played.tuning) > _REPORTED_SHIFT:
-        side = "above" if played.tuning > 0 else "below"
-        warn(f"the recording sounds {abs(played.tuning):.1f} semitones {side} the score; pitches are given as written")
-    return replace(played, notes=as_they_speak(audio, heard, played.notes, played.tuning))
+    if abs(tuning) > _REPORTED_SHIFT:
+        side = "above" if tuning > 0 else "below"
+        warn(f"the recording sounds {abs(tuning):.1f} semitones {side} the score; pitches are given as written")
 
 
 def _trial(heard: Heard, evidence: Evidence, score: Score, shift: int, jumps: Jumps) -> tuple[float, Played]:

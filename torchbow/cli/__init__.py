@@ -1,5 +1,6 @@
 """The command line. A command imports torch only when it runs, so that ``--help`` is quick."""
 
+import sys
 from collections.abc import Sequence
 
 import click
@@ -58,9 +59,10 @@ def _torchbow() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, from ``sys.argv`` by default, and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with one_line_warnings():
-            return _torchbow.main(arguments, prog_name="torchbow", standalone_mode=False) or 0
+            return _torchbow.main(arguments, prog_name="torchbow", standalone_mode=False, obj=words) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return 2

@@ -1,6 +1,5 @@
 import warnings
 from contextlib import nullcontext
-from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -43,7 +42,8 @@ def command(
     on = common.start(device)
     import torch
 
-    from torchbow import alignment, expression, io
+    from torchbow import alignment, io
+    from torchbow.expression.analysis import explain, listen
     from torchbow.io.scores import score_format
     from torchbow.report.page import write_report
 
@@ -53,14 +53,14 @@ def command(
         written = common.score_for(source, score, part, movement, *outputs) if score else nullcontext()
         with written as notes, common.progress_bar(source.name) as progress:
             samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE)
-            explain = partial(expression.analyze, samples.to(on), rate, method=method, progress=progress)
+            listened = listen(samples.to(on), rate, method, progress)
             generator, notice = torch.Generator().manual_seed(0), ""
             try:
-                performance = explain(notes, played=played, generator=generator)
+                performance = explain(listened, notes, method, played, generator, progress)
             except alignment.ScoreMismatch as error:
                 notice = f"Analysed without its score, because {error}."
                 warnings.warn(f"{source}: {notice}", stacklevel=1)
-                performance = explain(generator=generator)
+                performance = explain(listened, None, method, False, generator, progress)
         file = score and common.score_file(source, score)
         printed = file if file and score_format(file) == "musicxml" else None
         write_report(folder, source.name, performance, samples, rate, notice, printed)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchbow._suffixes import SCORE_SUFFIXES
+from torchbow.cli.workers import own_share
 
 if TYPE_CHECKING:
     import torch
@@ -55,9 +56,22 @@ def one_line_warnings() -> Iterator[None]:
         yield
 
 
-def start(device: str | None) -> "torch.device":
-    """Load torch, arrange to announce any compiling, and choose the device."""
+def start(device: str | None, *, kernels: bool = True) -> "torch.device":
+    """Load torch and choose the device. A command without ``kernels`` is spared the loading of Numba."""
     import torch
+
+    if kernels:
+        _announce_compiling()
+    try:
+        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        torch.zeros(1, device=chosen).item()
+    except Exception:  # each back end has its own way to be absent
+        raise ValueError(f"device {device!r} is not present; try --device cpu") from None
+    click.get_current_context().meta["device"] = chosen.type
+    return chosen
+
+
+def _announce_compiling() -> None:
     from numba.core import event
 
     class Announcer(event.Listener):
@@ -72,12 +86,6 @@ def start(device: str | None) -> "torch.device":
             pass
 
     click.get_current_context().with_resource(event.install_listener("numba:compile", Announcer()))
-    try:
-        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-        torch.zeros(1, device=chosen).item()
-    except Exception:  # each back end has its own way to be absent
-        raise ValueError(f"device {device!r} is not present; try --device cpu") from None
-    return chosen
 
 
 @contextmanager
@@ -86,7 +94,7 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     from tqdm import tqdm
 
     shape = "{desc} {percentage:3.0f}%|{bar}| {remaining}"
-    with tqdm(total=1.0, desc=label, bar_format=shape, disable=None, leave=False, delay=1) as bar:
+    with tqdm(total=1.0, desc=label, bar_format=shape, disable=own_share() and True, leave=False, delay=1) as bar:
 
         def show(fraction: float) -> None:
             bar.update(fraction - bar.n)

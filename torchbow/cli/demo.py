@@ -15,7 +15,7 @@ _TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1),
 )
 @common.device_option
 def command(output: Path, device: str | None) -> None:
-    """Fit a violin phrase, explain it, retime it, and play a new tune in its manner.
+    """Fit a violin phrase, explain it, retime it, play a new tune in its manner, and play it on a saxophone.
 
     The phrase was rendered from the FluidR3 sound font, not by torchbow.
 
@@ -41,6 +41,7 @@ def command(output: Path, device: str | None) -> None:
         "wider_dynamics": expression.widen_dynamics(fit, 2).render(),
         "retimed": expression.retime(samples.to(on), rate, score),
         "new_tune": expression.play_score(music.Score.from_notes(tune), fit).render(),
+        "on_a_saxophone": expression.transfer(samples.to(on), rate, io.load_instrument("saxophone")).render(),
     }
     for name, audio in sounds.items():
         io.save_audio(output / f"{name}.wav", audio, rate)

@@ -62,35 +62,35 @@ def command(
         raise click.UsageError(f"--loss does not go with --{min(other)}; leave it out")
     compact = options.pop("compact", False)
     body, posterior = options.pop("body", None), options.pop("posterior", False)
-    options |= {"instrument": instrument} | ({"free": options["free"].split(",")} if "free" in options else {})
+    options |= {"free": options["free"].split(",")} if "free" in options else {}
     on = common.start(device)
-    from torchbow import fitting, io, synth
+    from torchbow import fitting, io
 
     def work(source: Path, target: Path) -> None:
         picture = common.beside(audio, target, plot, ".png")
         common.check_outputs([target, picture], [source, body])
         samples, rate = io.load_audio(source, longest=_LONGEST)
         samples = samples.to(on)
-        fit: synth.ViolinFit | synth.CompactFit | synth.WaveguideFit
+        fit: Any
         with common.progress_bar(source.name) as progress:
             if waveguide:
-                fit = fitting.fit_waveguide(samples, rate, method=method, progress=progress, **options)
+                from torchbow.fitting import waveguide as guides
+
+                take = guides.listen_to(samples, rate, instrument)
+                fit = guides.fit_take(take, method=method, progress=progress, **options)
             else:
                 response = io.load_audio(body, sample_rate=rate).samples.to(on) if body else None
                 fit_strings = fitting.fit_compact if compact else fitting.fit_violin
-                fit = fit_strings(samples, rate, response=response, progress=progress, **options)
+                fit = fit_strings(samples, rate, instrument=instrument, response=response, progress=progress, **options)
         io.save_fit(target, fit)
         if posterior:
-            _print_intervals(
-                source, fitting.waveguide_posterior(samples, rate, instrument=instrument, free=options.get("free"))
-            )
+            _print_intervals(source, guides.posterior_of(take, options.get("free")))
         if picture:
-            from torchbow.fitting.waveguide import distance_grid
             from torchbow.report.figures import save_figure
             from torchbow.report.fit_picture import fit_picture, grid_picture
 
             if method == "grid":
-                save_figure(picture, grid_picture(distance_grid(samples, rate, instrument)))
+                save_figure(picture, grid_picture(guides.distance_grid(take)))
             else:
                 save_figure(picture, fit_picture(fit, {"Recording": samples, "Resynthesis": fit.render()}))
 

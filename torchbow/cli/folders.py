@@ -4,8 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from pathlib import Path
 
+import click
+
 from torchbow._suffixes import AUDIO_SUFFIXES, PLAIN_SUFFIXES, SCORE_SUFFIXES
 from torchbow.cli.common import check_outputs, say
+from torchbow.cli.journal import Journal
+from torchbow.cli.workers import own_share, run_workers, worker_count
 
 
 def each_file(
@@ -16,31 +20,58 @@ def each_file(
     writes: str,
     reads: Collection[str] = AUDIO_SUFFIXES,
 ) -> int:
-    """Do ``work(input, output)`` on a file, or on each file of a folder, where a bad one does not stop the rest."""
+    """Do ``work(input, output)`` on a file, or on each file of a folder, where a bad one does not stop the rest.
+
+    A large folder is shared among the cores, and a run that was stopped goes on where it was.
+    """
     from torchbow.io import FileError
 
-    jobs = {source: output}
-    if source.is_dir():
-        jobs = {path: output / (name + writes) for path, name in _output_names(_listed(source, output, reads)).items()}
-        if not jobs:
-            raise FileError(source, f"holds no file that ends in {', '.join(reads)}; name another folder")
-    failures = 0
-    for path, target in jobs.items():
-        try:
-            check_outputs([target] if writes else [], jobs)
-            work(path, target)
-            say(f"wrote {target}")
-        except ValueError as error:
-            failures += 1
-            say(f"error: {error}" if isinstance(error, FileError) else f"error: {path}: {error}")
-    return int(failures > 0)
+    if not source.is_dir():
+        return int(not _done(work, source, output, [source], bool(writes)))
+    share, context = own_share(), click.get_current_context()
+    names = _output_names(_listed(source, output, reads, quietly=share is not None))
+    if not names:
+        raise FileError(source, f"holds no file that ends in {', '.join(reads)}; name another folder")
+    jobs = [(path, output / (name + writes)) for path, name in names.items()][share or slice(None)]
+    journal = Journal(output, context.obj)
+    left = [job for job in jobs if not journal.has(*job)]
+    if share is None and len(left) < len(jobs):
+        say(f"going on with a stopped run: {len(jobs) - len(left)} of {len(jobs)} files are done")
+
+    status, workers = 0, worker_count(len(left)) if share is None and context.meta["device"] == "cpu" else 1
+    if workers > 1:
+        status = run_workers(context.obj, workers)
+    else:
+        for path, target in left:
+            if _done(work, path, target, names, bool(writes)):
+                journal.add(path, target)
+            else:
+                status = 1
+    if share is None:
+        journal.close()
+    return status
 
 
-def _listed(folder: Path, output: Path, reads: Collection[str]) -> list[Path]:
+def _done(
+    work: Callable[[Path, Path], None], path: Path, target: Path, inputs: Collection[Path], is_file: bool
+) -> bool:
+    from torchbow.io import FileError
+
+    try:
+        check_outputs([target] if is_file else [], inputs)
+        work(path, target)
+    except ValueError as error:
+        say(f"error: {error}" if isinstance(error, FileError) else f"error: {path}: {error}")
+        return False
+    say(f"wrote {target}")
+    return True
+
+
+def _listed(folder: Path, output: Path, reads: Collection[str], *, quietly: bool) -> list[Path]:
     """The files to work on. A recording that is not among them is named."""
     paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     taken = [path for path in paths if path.suffix.lower() in reads and not path.is_dir()]
-    if ".wav" in reads:
+    if ".wav" in reads and not quietly:
         for path in sorted(set(paths) - set(taken)):
             if path.resolve() != output.resolve() and (reason := _why_passed_over(path)):
                 say(f"warning: passed over {path}, {reason}; name it on its own")

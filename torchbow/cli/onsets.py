@@ -17,7 +17,7 @@ def command(audio: Path, output: Path, method: Literal["default", "paper"], devi
 
     Example: torchbow onsets take.wav -o onsets.csv
     """
-    on = common.start(device)
+    on = common.start(device, kernels=False)
     from torchbow import alignment, io
     from torchbow.features.resampling import ANALYSIS_RATE
     from torchbow.io.text import write_table

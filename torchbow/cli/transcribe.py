@@ -18,7 +18,7 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
 
     Example: torchbow transcribe piano.wav -o piano.mid --plot roll.png
     """
-    on = common.start(device)
+    on = common.start(device, kernels=False)
     from torchbow import io, transcription
     from torchbow.features.resampling import ANALYSIS_RATE
     from torchbow.io.text import write_table

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,9 +17,9 @@ from torchbow.alignment.offline import align_heard
 from torchbow.alignment.onsets import heard_notes
 from torchbow.alignment.playing import PRACTISING, confidence_of, follow_playing
 from torchbow.expression.dynamics import SwitchingDynamics
-from torchbow.expression.gibbs import gibbs_dynamics
 from torchbow.expression.loudness_model import Split
 from torchbow.expression.note_details import NoteDetails, frames_of, note_measures, note_phases, with_decays
+from torchbow.expression.paper import gibbs_dynamics
 from torchbow.expression.partials import Cells, Partials, measure_partials
 from torchbow.expression.played_tempo import Tempo, played_tempo
 from torchbow.features.conditioning import LEVEL, conditioned
@@ -96,13 +96,40 @@ def analyze(
     Raises:
         ScoreMismatch: If the score is of another piece.
     """
-    audio, score = as_recording(audio), None if score is None else as_score(score)
+    score = None if score is None else as_score(score)
     if played and score is None:
         raise ValueError("stops and retries are found in a score; give one, or leave out played")
+    return explain(listen(audio, sample_rate, method, progress), score, method, played, generator, progress)
+
+
+class Listened(NamedTuple):
+    """Conditioned audio, how much louder the recording is, and what the ear made of it."""
+
+    audio: Tensor
+    gain_db: Tensor
+    heard: Heard
+
+
+@torch.no_grad()
+def listen(audio: Samples, sample_rate: int, method: Method, progress: Progress | None) -> Listened:
+    """The part of :func:`analyze` that needs no score."""
+    audio = as_recording(audio)
     check_method(method, len(audio) / sample_rate, _LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)
-    heard = hear(audio, share_of(progress, 0, 0.3))
+    return Listened(audio, gain_db, hear(audio, share_of(progress, 0, 0.3)))
+
+
+@torch.no_grad()
+def explain(
+    listened: Listened,
+    score: Score | None,
+    method: Method,
+    played: bool,
+    generator: torch.Generator | None,
+    progress: Progress | None,
+) -> Performance:
+    audio, gain_db, heard = listened
     attempts = None
     if score is None:
         (notes, confidence), tuning = _heard_alone(audio, heard), heard.tuning
@@ -123,7 +150,6 @@ def analyze(
     starts, stops = frames_of(whole, len(loudness))
     cells = Cells.of(starts, stops)
     partials = measure_partials(audio, heard, cells, notes.pitches + round(tuning - heard.tuning))
-    del heard
     phases = note_phases(whole, partials, stops - starts, loudness, timbre)
     levels = loudness[cells.frames] if method == "paper" else partials.level
     held = (frames_of(notes, len(loudness))[1] - starts).tolist()

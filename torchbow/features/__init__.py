@@ -1,22 +1,5 @@
 """Differentiable descriptions of audio."""
 
-from torchbow.features.cmkld import CMKLD, ComplexDomain, ComplexMelSpectrum, MelFrames, dynamic_threshold
-from torchbow.features.frames import frame_times
-from torchbow.features.loudness import Loudness, Timbre, principal_components
-from torchbow.features.mfcc import MFCC
-from torchbow.features.peaks import Peaks, spectral_peaks
+import lazy_loader
 
-__all__ = [
-    "CMKLD",
-    "MFCC",
-    "ComplexDomain",
-    "ComplexMelSpectrum",
-    "Loudness",
-    "MelFrames",
-    "Peaks",
-    "Timbre",
-    "dynamic_threshold",
-    "frame_times",
-    "principal_components",
-    "spectral_peaks",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

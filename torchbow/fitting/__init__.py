@@ -1,24 +1,5 @@
 """Losses, and the search for the controls that make a sound."""
 
-from torchbow.fitting.descent import FitResult, fit
-from torchbow.fitting.learning import learn_instrument
-from torchbow.fitting.losses import AudioLoss, MFCCLoss, SpectralLoss, TimbreLoss, WeightedLoss
-from torchbow.fitting.transport import TransportLoss
-from torchbow.fitting.violin import fit_compact, fit_violin
-from torchbow.fitting.waveguide import fit_waveguide, waveguide_posterior
+import lazy_loader
 
-__all__ = [
-    "AudioLoss",
-    "FitResult",
-    "MFCCLoss",
-    "SpectralLoss",
-    "TimbreLoss",
-    "TransportLoss",
-    "WeightedLoss",
-    "fit",
-    "fit_compact",
-    "fit_violin",
-    "fit_waveguide",
-    "learn_instrument",
-    "waveguide_posterior",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -17,7 +17,7 @@ from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
 from torchbow.features.mfcc import MFCC
 from torchbow.features.resampling import resample
-from torchbow.fitting.grid import DISTANCES, Grid, search_grid
+from torchbow.fitting.paper import DISTANCES, Grid, search_grid
 from torchbow.fitting.posterior import sample_posterior
 from torchbow.fitting.steady import FRAME_RATE, HOP, Note, find_notes, mfcc_slopes
 from torchbow.fitting.waveguide_descent import Space, descend
@@ -26,16 +26,21 @@ from torchbow.synth.body import INSTRUMENTS
 from torchbow.synth.waveguide import Waveguide
 from torchbow.synth.waveguide_fit import WAVEGUIDE_RATE, WaveguideFit, waveguide_named
 
-_STEPS = 7
+_STEPS, _DRAWS = 7, 400
 _FOLLOW = 12  # frames to either side
 
 
-class _Take(NamedTuple):
+class Take(NamedTuple):
+    """A recording at the waveguides' rate, its notes, and the instrument that is to play them."""
+
     audio: Tensor
     track: PitchTrack
     notes: list[Note]
     body: str
     instrument: Waveguide
+    name: str
+    sample_rate: int  # of the recording as it was given
+    length: int
 
     def longest(self) -> Note:
         if not self.notes:
@@ -43,14 +48,14 @@ class _Take(NamedTuple):
         return max(self.notes, key=lambda note: note.stop - note.start)
 
 
-def _listen(audio: Samples, sample_rate: int, name: str) -> _Take:
-    audio = as_recording(audio)
-    audio = resample(audio.detach().float() - audio.mean(), sample_rate, WAVEGUIDE_RATE)
+def listen_to(audio: Samples, sample_rate: int, name: str) -> Take:
+    given = as_recording(audio)
+    audio = resample(given.detach().float() - given.mean(), sample_rate, WAVEGUIDE_RATE)
     track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=55, highest_hz=2200)
     notes = find_notes(audio, track)
     lowest = min((float(note.f0_hz.median()) for note in notes), default=440)
     body = "violin" if lowest > 0.9 * INSTRUMENTS["violin"].lowest_hz else "cello"
-    return _Take(audio, track, notes, body, waveguide_named(name, body).to(audio.device))
+    return Take(audio, track, notes, body, waveguide_named(name, body).to(audio.device), name, sample_rate, len(given))
 
 
 def fit_waveguide(
@@ -78,11 +83,24 @@ def fit_waveguide(
         seed: Which noise the fit is made with, and plays.
         progress: Told the fraction that is done.
     """
+    take = listen_to(audio, sample_rate, instrument)
+    return fit_take(take, method=method, free=free, distance=distance, steps=steps, seed=seed, progress=progress)
+
+
+def fit_take(
+    take: Take,
+    *,
+    method: str = "gradient",
+    free: Collection[str] | None = None,
+    distance: str = "both",
+    steps: int = _STEPS,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> WaveguideFit:
     if method not in ("gradient", "grid") or distance not in DISTANCES:
         raise ValueError(
             f"the method is gradient or grid and the distance one of {DISTANCES}, not {method!r} and {distance!r}"
         )
-    take = _listen(audio, sample_rate, instrument)
     space, found = Space(take.instrument, free), []
     for note in reporting(take.notes, progress):
         if method == "grid":
@@ -90,7 +108,7 @@ def fit_waveguide(
         else:
             found.append(space.controls(descend(take.instrument, note, space, steps, seed)))
     f0_hz = take.track.f0_hz.clamp(take.instrument.lowest_hz, take.instrument.highest_hz)
-    fit = WaveguideFit({"f0_hz": f0_hz}, float(FRAME_RATE), sample_rate, len(audio), instrument, take.body, seed)
+    fit = WaveguideFit({"f0_hz": f0_hz}, float(FRAME_RATE), take.sample_rate, take.length, take.name, take.body, seed)
     if not found:
         warnings.warn("no steady note was found, so the fit is silent", stacklevel=2)
         return fit.with_controls(level_db=torch.full_like(f0_hz, -200))
@@ -107,14 +125,14 @@ def fit_waveguide(
     return fit.with_controls(level_db=_following_level(fit, take))
 
 
-def _side_by_side(feature: Callable[[Tensor], Tensor], fit: WaveguideFit, take: _Take) -> list[Tensor]:
+def _side_by_side(feature: Callable[[Tensor], Tensor], fit: WaveguideFit, take: Take) -> list[Tensor]:
     """A feature of the recording and of the fit's sound, at each of the fit's frames."""
     played = replace(fit, sample_rate=WAVEGUIDE_RATE, length=len(take.audio)).render()
     frames = torch.arange(len(fit.times)).clamp(max=len(played) // HOP)
     return [in_chunks(feature, audio, HOP, margin=3)[frames] for audio in (take.audio, played)]
 
 
-def _following_timbre(fit: WaveguideFit, take: _Take, inside: Tensor, owner: Tensor) -> Tensor:
+def _following_timbre(fit: WaveguideFit, take: Take, inside: Tensor, owner: Tensor) -> Tensor:
     """The change of the equaliser that follows the MFCCs through each note, over about a quarter of a second."""
     mfcc = MFCC(WAVEGUIDE_RATE, hop=1 / (3 * FRAME_RATE)).to(take.audio.device)
 
@@ -132,7 +150,7 @@ def _following_timbre(fit: WaveguideFit, take: _Take, inside: Tensor, owner: Ten
     )
 
 
-def _following_level(fit: WaveguideFit, take: _Take) -> Tensor:
+def _following_level(fit: WaveguideFit, take: Take) -> Tensor:
     """The gain that gives the recording's loudness. Where the loop falters, it is not made up for in full."""
     wanted, own = _side_by_side(Loudness(WAVEGUIDE_RATE).to(take.audio.device), fit, take)
     return (
@@ -142,9 +160,8 @@ def _following_level(fit: WaveguideFit, take: _Take) -> Tensor:
     )
 
 
-def distance_grid(audio: Tensor, sample_rate: int, instrument: str) -> Grid:
+def distance_grid(take: Take) -> Grid:
     """The paper's distances for the longest note of a recording."""
-    take = _listen(audio, sample_rate, instrument)
     return search_grid(take.instrument, take.longest(), 0)
 
 
@@ -154,14 +171,17 @@ def waveguide_posterior(
     *,
     instrument: str = "clarinet",
     free: Collection[str] | None = None,
-    draws: int = 400,
+    draws: int = _DRAWS,
     seed: int = 0,
 ) -> dict[str, Tensor]:
     """Draws ``(draws, ...)`` of each control for a recording's longest note, on the CPU.
 
     Their quantiles are credible intervals. The arguments are those of :func:`fit_waveguide`.
     """
-    take = _listen(audio, sample_rate, instrument)
+    return posterior_of(listen_to(audio, sample_rate, instrument), free, draws, seed)
+
+
+def posterior_of(take: Take, free: Collection[str] | None, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
     space, note = Space(take.instrument, free), take.longest()
     fitted = descend(take.instrument, note, space, _STEPS, seed)
     return space.controls(sample_posterior(take.instrument, note, space, fitted, draws, seed).float())

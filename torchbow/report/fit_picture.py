@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchbow.fitting.grid import DISTANCES, Grid
+from torchbow.fitting.paper import DISTANCES, Grid
 from torchbow.music.units import hz_to_midi
 from torchbow.report.figures import draw_spectrogram
 from torchbow.synth.compact_fit import CompactFit

@@ -1,19 +1,5 @@
 """Piano transcription with Gaussian processes."""
 
-from torchbow.transcription.adaptation import adapt
-from torchbow.transcription.base import Transcriber, Transcription
-from torchbow.transcription.cubature import CubatureKalmanFilter
-from torchbow.transcription.models import export_onnx, transcribe
-from torchbow.transcription.online_gp import OnlineGP
-from torchbow.transcription.stream import PianoStream
+import lazy_loader
 
-__all__ = [
-    "CubatureKalmanFilter",
-    "OnlineGP",
-    "PianoStream",
-    "Transcriber",
-    "Transcription",
-    "adapt",
-    "export_onnx",
-    "transcribe",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

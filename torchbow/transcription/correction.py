@@ -96,7 +96,9 @@ class CorrectionGP(Layer):
             chances = (logits + basis @ mean).sigmoid()
             precision = prior + basis.T @ ((weights * chances * (1 - chances))[:, None] * basis)
             step = _solved(precision, basis.T @ (weights * (labels - chances)) - prior @ (mean - start))
-            mean = min((mean + share * step for share in (1, 0.5, 0.2, 0.05, 0.01, 0)), key=lambda moved: float(cost(moved)))
+            mean = min(
+                (mean + share * step for share in (1, 0.5, 0.2, 0.05, 0.01, 0)), key=lambda moved: float(cost(moved))
+            )
         self.mean[output], self.precision[output] = mean, precision
 
 

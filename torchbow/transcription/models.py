@@ -21,11 +21,11 @@ from torchbow.transcription.base import Transcriber, Transcription
 FILE_KIND, FILE_VERSION = "piano model", 2
 KINDS = {
     "deep-kernel": "deep_kernel:DeepKernelGP",
-    "svm": "svm:KeySVM",
-    "gp": "regression:ExactRegression",
-    "sparse-gp": "regression:SparseRegression",
-    "gplvm": "gplvm:SharedGPLVM",
-    "gpdm": "gpdm:OnlineGPDM",
+    "svm": "paper.svm:KeySVM",
+    "gp": "paper.regression:ExactRegression",
+    "sparse-gp": "paper.regression:SparseRegression",
+    "gplvm": "paper.gplvm:SharedGPLVM",
+    "gpdm": "paper.gpdm:OnlineGPDM",
 }
 
 LEAD = 8  # frames of silence in front, so that a note on the first sample has an onset

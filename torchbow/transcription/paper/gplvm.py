@@ -9,8 +9,8 @@ from torchbow._precision import without_autocast
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.regression import SharedKernelGP
-from torchbow.transcription.thesis import FEATURES, ThesisModel, random_rows
+from torchbow.transcription.paper.frames import FEATURES, ThesisModel, random_rows
+from torchbow.transcription.paper.regression import SharedKernelGP
 
 _RIDGE = 0.03
 _SCALE = 0.02  # of the free latents, so that they move more slowly than the kernels' logarithms

@@ -10,7 +10,7 @@ from torchbow.features.frames import magnitude, spectrum
 from torchbow.music.rolls import KEYS, LOWEST_KEY
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.thesis import ThesisModel, draw_frames
+from torchbow.transcription.paper.frames import ThesisModel, draw_frames
 
 # Keys and their bins: up to B5, 0 to 2 kHz; C6 to B6, 1 to 3 kHz; from C7, 2 to 4 kHz.
 _BANDS = (

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchbow._precision import full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
-from torchbow.transcription.cubature import CubatureKalmanFilter, Gaussian
-from torchbow.transcription.online_gp import OnlineGP
-from torchbow.transcription.regression import SharedKernelGP
-from torchbow.transcription.thesis import FEATURES, ThesisModel, strengths
+from torchbow.transcription.paper.cubature import CubatureKalmanFilter, Gaussian
+from torchbow.transcription.paper.frames import FEATURES, ThesisModel, strengths
+from torchbow.transcription.paper.online_gp import OnlineGP
+from torchbow.transcription.paper.regression import SharedKernelGP
 
 _MEMORY, _LEAST_STEP = 0.97, 0.05  # of the initial dynamics
 _SPECTRUM_NOISE, _KEY_NOISE = 5e-3, 1e-3  # c0 of eq. 6.5.9, for each side

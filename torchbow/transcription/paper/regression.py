@@ -13,7 +13,7 @@ from torchbow._precision import Layer, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.thesis import FEATURES, ThesisModel, random_rows
+from torchbow.transcription.paper.frames import FEATURES, ThesisModel, random_rows
 
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
 

@@ -1,0 +1,1 @@
+"""The four models of Imamura (2017), and their parts."""
