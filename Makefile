@@ -19,8 +19,8 @@ wheel: $(VENV)/.installed-test
 
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
-	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw swift-f0
-	for name in ops ssm scores violin alignment lessons phases expression gibbs piano waveguide pitch accompaniment length; do \
+	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw swift-f0 sot-loss cels-audio
+	for name in ops ssm scores violin instruments alignment lessons phases expression gibbs piano thesis waveguide pitch accompaniment length start; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

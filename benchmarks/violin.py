@@ -43,10 +43,9 @@ def parts():
     for column, (pattern, instrument) in sets.items():
         for path in data(pattern):
             audio, rate = librosa.load(path, sr=None, duration=10)
-            fit = fit_violin(torch.from_numpy(audio), rate, instrument=instrument)
+            fit = replace(fit_violin(torch.from_numpy(audio), rate, instrument=instrument), seed=1)
             fits = {
-                "default fit": fit,
-                "the same, played with other noise": replace(fit, seed=1),
+                "default fit, played with fresh noise": fit,
                 "closed-form analysis alone": fit_violin(torch.from_numpy(audio), rate, instrument=instrument, steps=0),
                 **dict(without_parts(fit)),
             }

@@ -1,8 +1,8 @@
-# Imamura (2017), chapter 4: exact GP regression. The thesis takes 5,000 frames.
+# Imamura (2017), chapter 4: exact GP regression.
 # Give --data.folder.
 model:
   kind: gp
-  options: {frames: 9000}
+  options: {frames: 5000, spectra: 1}
   learning_rate: 0.02
 data:
   steps: 30

@@ -2,7 +2,7 @@
 # Give --data.folder.
 model:
   kind: gpdm
-  options: {frames: 9000, capacity: 200}
+  options: {frames: 5000, capacity: 200, spectra: 1}
 data:
   steps: 10
   seconds: 4.0

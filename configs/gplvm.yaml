@@ -1,8 +1,8 @@
-# Imamura (2017), chapter 5: the shared GPLVM. The thesis takes 5,000 frames.
+# Imamura (2017), chapter 5: the shared GPLVM.
 # Give --data.folder.
 model:
   kind: gplvm
-  options: {frames: 9000, latents: 88, inducing: 200}
+  options: {frames: 5000, latents: 88, inducing: 200, spectra: 5}
   learning_rate: 0.02
 data:
   steps: 60

@@ -2,7 +2,7 @@
 # Give --data.folder.
 model:
   kind: sparse-gp
-  options: {frames: 30000, inducing: 800}
+  options: {frames: 30000, inducing: 800, spectra: 1}
   learning_rate: 0.02
 data:
   steps: 80

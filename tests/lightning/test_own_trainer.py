@@ -20,7 +20,7 @@ from torch.testing import assert_close
 from torchbow import io
 from torchbow.cli import main
 from torchbow.cli.demo import PHRASE
-from torchbow.lightning import PerformerTask, PianoData, PianoTask, SoloData
+from torchbow.lightning import InstrumentData, InstrumentTask, PerformerTask, PianoData, PianoTask, SoloData
 from torchbow.lightning.optimiser import MuonAndAdam, joined_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -30,7 +30,7 @@ KINDS = {
     "svm": {"frames": 150, "examples": 30},
     "gp": {"frames": 60},
     "sparse-gp": {"frames": 60, "inducing": 20},
-    "gplvm": {"frames": 100, "latents": 8, "inducing": 20},
+    "gplvm": {"spectra": 2, "frames": 100, "latents": 8, "inducing": 20},
     "gpdm": {"frames": 60, "capacity": 5},
 }
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
@@ -205,3 +205,18 @@ def test_one_optimiser_goes_on_from_the_states_of_two():
     descend(apart, [matrix, vector])
     descend([together], twins)
     assert_close(twins, [matrix, vector])
+
+
+def test_an_instrument_learns_on_another_device_as_on_the_cpu(tmp_path):
+    io.save_audio(tmp_path / "take.wav", io.load_audio(PHRASE, sample_rate=8000).samples[:32000], 8000)
+
+    def validation_loss(**options):
+        trainer = Trainer(default_root_dir=tmp_path, max_steps=3, enable_checkpointing=False, **QUIET, **options)
+        trainer.fit(InstrumentTask(), InstrumentData(str(tmp_path / "take.wav"), batch_size=1, steps=3))
+        assert io.load_instrument(tmp_path).room is not None
+        return float(trainer.callback_metrics["val_loss"])
+
+    exact = validation_loss(accelerator="cpu")
+    assert validation_loss(accelerator="cpu", precision="bf16-mixed") == pytest.approx(exact, rel=0.05)
+    with StandIn("mps"):
+        assert validation_loss(accelerator="mps") == pytest.approx(exact, rel=0.02)

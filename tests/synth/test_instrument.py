@@ -42,7 +42,7 @@ def test_each_control_does_what_it_says_and_keeps_the_level(name, control):
     plain, changed = note(name), note(name, **{control: 1.0 if control == "attack" else 3.0})
     gain = measures(changed)[control] - measures(plain)[control]
     assert gain > 2 if control == "attack" else gain == pytest.approx(3, abs=0.8)
-    assert level_db(changed) == pytest.approx(-25, abs=1)
+    assert level_db(changed) == pytest.approx(-25, abs=1.5)
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -23,7 +23,7 @@ _NEAREST = 24  # candidates that a note chooses from
 _RADIUS = 150  # notes that the performance may run ahead or behind
 _WRONG, _RIGHT = 3.0, 0.7  # semitones from which a pitch is simply wrong, and within which it is right
 _HEARD_FRAMES = 4
-_LEAST_FIT, _GOOD_FIT = 0.5, 0.8  # shares of the notes that are found, times that of the frames that are explained
+_LEAST_FIT, _GOOD_FIT = 0.62, 0.8  # shares of the notes that are found, times that of the frames that are explained
 
 
 class _Warp(NamedTuple):

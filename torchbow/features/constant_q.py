@@ -13,6 +13,7 @@ from torchbow.features.resampling import ANALYSIS_RATE
 OCTAVES, BINS_PER_OCTAVE = 8, 12 * BINS_PER_SEMITONE
 ALIGNMENT = 2 ** (OCTAVES - 1)  # the hop, and any offset between chunks, must be a multiple of this
 
+_SPARE_HOPS = 3  # after the end, for the decimator to ring into
 _BLOCK = 64  # output samples of one product of the decimator
 
 
@@ -67,10 +68,29 @@ class VariableQ(Layer):
                 )
                 audio = (blocks @ self.decimator.to(audio.dtype)).flatten(-2)[..., : audio.shape[-1] // 2]
             parts = frame(audio, len(kernels), self.hop_samples >> octave)[..., :frames, :] @ kernels
-            octaves.append(
-                (
-                    parts.unflatten(-1, (2, BINS_PER_OCTAVE, parts.shape[-1] // (2 * BINS_PER_OCTAVE))).square().sum(-3)
-                    + 1e-20
-                ).sqrt()
-            )
+            octaves.append(_amplitudes(parts))
         return torch.cat(octaves[::-1], -2)
+
+    def portable(self, audio: Tensor) -> Tensor:
+        """The same for ``(batch, samples)`` by plain convolutions, which ONNX can take for any length."""
+        hops, taps, octaves = (
+            audio.shape[-1] // self.hop_samples + 1 + _SPARE_HOPS,
+            len(self.decimator) - 2 * _BLOCK,
+            [],
+        )
+        padded = nn.functional.pad(audio, (0, (_SPARE_HOPS + 1) * self.hop_samples))
+        audio = padded.index_select(-1, torch.arange(hops * self.hop_samples))[:, None]
+        for octave, kernels in enumerate(self.kernels):
+            hop, half = self.hop_samples >> octave, len(kernels) // 2
+            if octave:
+                audio = nn.functional.pad(audio, (taps // 2 - 1, taps - taps // 2 - 1))
+                audio = torch.conv1d(audio, self.decimator[None, None, :taps, 0], stride=2)
+            parts = torch.conv1d(nn.functional.pad(audio, (half, max(half - hop, 0))), kernels.T[:, None], stride=hop)
+            octaves.append(_amplitudes(parts.mT[:, :-_SPARE_HOPS]))
+        return torch.cat(octaves[::-1], -2)
+
+
+def _amplitudes(parts: Tensor) -> Tensor:
+    """From real and imaginary parts side by side to ``(..., bins, resolutions)``."""
+    pairs = parts.unflatten(-1, (2, BINS_PER_OCTAVE, parts.shape[-1] // (2 * BINS_PER_OCTAVE)))
+    return (pairs.square().sum(-3) + 1e-20).sqrt()

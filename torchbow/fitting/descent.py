@@ -143,7 +143,8 @@ class _Best:
     def update(self, values: Sequence[Tensor], loss: Tensor) -> None:
         better, self.loss = loss < self.loss, self.loss.fmin(loss)
         for value, kept in zip(values, self.values):
-            kept.copy_(value.detach().where(better.reshape(*better.shape, *[1] * (value.ndim - better.ndim)), kept))
+            taken = better.reshape(better.shape + (1,) * (value.ndim - better.ndim)).to(value.device)
+            kept.copy_(value.detach().where(taken, kept))
 
     @torch.no_grad()
     def restore(self, values: Sequence[Tensor]) -> None:

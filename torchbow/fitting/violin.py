@@ -118,4 +118,4 @@ def _apart(strings: C, gain_db: Tensor) -> tuple[C, C | None]:
     """The first string and the second, if there is one, at the recording's own level."""
     strings = strings._replace(level_db=strings.level_db + gain_db)
     first, *second = (type(strings)(*string) for string in zip(*strings))
-    return first, next(iter(second), None)
+    return first, second[0] if second else None

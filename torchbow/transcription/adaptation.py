@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _INDUCING, _REACH, _HEIGHT = 256, 1.5, 4.0
 _CONTEXT_RELEVANCE = 5.0  # its few inputs would be lost among the features
-_FRAME_LEVEL = 0.37  # a little under half of the F1, from where a true probability raises it
+FRAME_LEVEL = 0.37  # a little under half of the F1, from where a true probability raises it
 _CELLS = 40_000  # that are drawn
 _EASY = 0.004  # the least weight of a cell in the draw, against 1 for one that is in doubt
 _FRAME_WORTH, _ONSET_WORTH, _VELOCITY_WORTH = 0.2, 0.15, 0.02  # of an independent observation: neighbours repeat
@@ -112,4 +112,4 @@ def update(model: "DeepKernelGP", cells: Cells) -> None:
         gp.observe_labels(output, basis, logits, targets, worth * weights)
     gp.observe_values(2, basis, cells.targets[:, 2] - cells.latents[:, 2], _VELOCITY_WORTH * cells.weights[:, 2])
     if cells.weights[:, 0].any():
-        model.settings[1] = _FRAME_LEVEL
+        model.settings[1] = FRAME_LEVEL

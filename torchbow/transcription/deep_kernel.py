@@ -26,6 +26,7 @@ from torchbow.transcription.novelty import Novelty
 from torchbow.transcription.shared_gp import Predictive, SharedGP
 
 _REACH = 44  # frames to either side that the spectra and the network see
+_FLOOR, _COMPRESSION = 1e-4, 3.0  # an amplitude 60 dB under conditioned audio, and what brings the logarithms near one
 _NEVER = 2e-5  # keeps the logits finite
 _POSSIBLE = 0.05  # the probability from which an onset is looked at more closely
 _FAMILIAR = 256  # inducing points that sum up what piano notes are like
@@ -84,9 +85,11 @@ class DeepKernelGP(Transcriber):
     def features(self, audio: Tensor) -> Tensor:
         """What the network makes of each key, ``(..., frames, 88, width)``."""
         check_audio(audio)
-        spectra = (self.spectrum(audio.reshape(-1, audio.shape[-1])) / 1e-4).log1p() / 3
-        features = self.trunk(spectra.to(self.linear.weight.dtype))
+        features = self.features_of(self.spectrum(audio.reshape(-1, audio.shape[-1])))
         return features.reshape(*audio.shape[:-1], *features.shape[1:])
+
+    def features_of(self, amplitudes: Tensor) -> Tensor:
+        return self.trunk(((amplitudes / _FLOOR).log1p() / _COMPRESSION).to(self.linear.weight.dtype))
 
     @takes_half
     def forward(self, audio: Tensor) -> Rolls:

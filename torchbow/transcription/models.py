@@ -43,7 +43,9 @@ def packed(model: Transcriber) -> dict[str, Any]:
     """What a model's file holds."""
     kind = next(kind for kind, name in KINDS.items() if name.endswith(f":{type(model).__name__}"))
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
-    version = FILE_VERSION if {"familiar", "corrected"} & set(model.options) else 1  # which earlier releases open
+    version = (
+        FILE_VERSION if {"familiar", "corrected", "spectra"} & set(model.options) else 1
+    )  # which earlier releases open
     return {"kind": FILE_KIND, "version": version, "model": kind, "options": model.options, "weights": weights}
 
 

@@ -27,7 +27,8 @@ class Portable(nn.Module):
 
     def forward(self, audio: Tensor) -> tuple[Tensor, ...]:
         predictive = Predictive(*(getattr(self, name) for name in Predictive._fields))
-        return tuple(self.model.predict(self.model.features(audio), predictive))
+        features = self.model.features_of(self.model.spectrum.portable(audio))
+        return tuple(self.model.predict(features, predictive))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         torch.onnx.export(

@@ -18,9 +18,9 @@ from torchbow.music.units import midi_to_hz
 from torchbow.transcription.base import Excerpt, Transcriber
 
 _BINS, _PAST = 258, 25
-FEATURES = 2 * _BINS
-
 _WINDOW, _FLOOR = 2048, 5e-5
+_PRINTED_WINDOW = 1486  # the thesis's 93 ms
+_PEAK, _RANGE_DB = 0.5, 110  # of conditioned audio's strongest partials, and how far down from there eq. 2.3.1 reaches
 
 
 def rank_order_filter(values: Tensor, before: int, after: int, order: int) -> Tensor:
@@ -58,7 +58,12 @@ def draw_frames(
 
 
 class ThesisModel(Transcriber):
-    """Base of the models that estimate each frame's velocities, and leave the notes to a filter and two thresholds."""
+    """Base of the models that estimate each frame's velocities, and leave the notes to a filter and two thresholds.
+
+    Args:
+        spectra: How many frames of the thesis's own spectrum (eq. 2.3.1) are seen side by side. With 0, they see a
+            log-frequency spectrum and its recent past.
+    """
 
     hop_samples, margin = 192, 40
     choices: ClassVar[Mapping[str, Sequence[float]]] = {
@@ -71,14 +76,24 @@ class ThesisModel(Transcriber):
 
     filters: Tensor
 
-    def __init__(self, **options: object) -> None:
-        super().__init__(**options)
+    def __init__(self, spectra: int = 0, **options: object) -> None:
+        super().__init__(**options | ({"spectra": spectra} if spectra else {}))
+        self.spectra, self.dimensions = spectra, spectra * (_PRINTED_WINDOW // 2 + 1) or 2 * _BINS
         centres = midi_to_hz(30 + torch.arange(_BINS).double() / 3)
         self.register_buffer(
             "filters", averaging_filters(bin_hz(2 * _WINDOW, ANALYSIS_RATE), centres).float(), persistent=False
         )
 
     def features(self, audio: Tensor) -> Tensor:
+        return self._printed_features(audio) if self.spectra else self._logarithmic_features(audio)
+
+    def _printed_features(self, audio: Tensor) -> Tensor:
+        window = torch.hann_window(_PRINTED_WINDOW, device=audio.device)
+        decibels = 20 * (magnitude(spectrum(audio, window, self.hop_samples)) / _PEAK).log10()
+        levels = nn.functional.pad((1 + decibels / _RANGE_DB).clamp(min=0), (0, 0, self.spectra - 1, 0))
+        return levels.unfold(-2, self.spectra, 1).flatten(-2)
+
+    def _logarithmic_features(self, audio: Tensor) -> Tensor:
         """A log spectrum of three bins a semitone, beside its mean over the last 0.3 s.
 
         Most of its envelope is taken out, since that belongs to the room and the microphone.
@@ -91,8 +106,10 @@ class ThesisModel(Transcriber):
         return torch.cat([now, past], -1)
 
     def draw(self, excerpts: Iterator[Excerpt], count: int) -> tuple[Tensor, Tensor]:
-        """Random frames, each transposed by up to three semitones, so that a key learns from its neighbours too."""
+        """Random frames. On a log-frequency axis each is transposed, so that a key learns from its neighbours too."""
         inputs, targets = draw_frames(excerpts, count, self.features)
+        if self.spectra:
+            return inputs, targets
         shifts = torch.randint(-3, 4, (count, 1, 1)).to(inputs.device)
 
         def shifted(values: Tensor, steps: Tensor) -> Tensor:

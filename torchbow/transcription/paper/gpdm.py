@@ -10,7 +10,7 @@ from torchbow._precision import full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.paper.cubature import CubatureKalmanFilter, Gaussian
-from torchbow.transcription.paper.frames import FEATURES, ThesisModel, strengths
+from torchbow.transcription.paper.frames import ThesisModel, strengths
 from torchbow.transcription.paper.online_gp import OnlineGP
 from torchbow.transcription.paper.regression import SharedKernelGP
 
@@ -33,9 +33,9 @@ class OnlineGPDM(ThesisModel):
 
     gain: Tensor
 
-    def __init__(self, *, frames: int = 5000, capacity: int = 200) -> None:
-        super().__init__(frames=frames, capacity=capacity)
-        self.reduce = SharedKernelGP(FEATURES, KEYS, frames, sparse=False).requires_grad_(False)
+    def __init__(self, *, frames: int = 5000, capacity: int = 200, spectra: int = 0) -> None:
+        super().__init__(frames=frames, capacity=capacity, spectra=spectra)
+        self.reduce = SharedKernelGP(self.dimensions, KEYS, frames, sparse=False).requires_grad_(False)
         self.dynamics = OnlineGP(KEYS, 2 * KEYS, capacity=capacity).requires_grad_(False)  # f_μ and f_σ
         self.views = OnlineGP(KEYS, 4 * KEYS, capacity=capacity).requires_grad_(False)  # g_μ, h_μ, g_e and h_e
         self.register_buffer("gain", torch.ones(()))

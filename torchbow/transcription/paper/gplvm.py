@@ -9,7 +9,7 @@ from torchbow._precision import without_autocast
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.paper.frames import FEATURES, ThesisModel, random_rows
+from torchbow.transcription.paper.frames import ThesisModel, random_rows
 from torchbow.transcription.paper.regression import SharedKernelGP
 
 _RIDGE = 0.03
@@ -39,13 +39,13 @@ class SharedGPLVM(ThesisModel):
     lengthscale: Tensor
     _inverse: Tensor | None  # of K + λI; it depends on the frames alone, and only training needs it
 
-    def __init__(self, *, frames: int = 5000, latents: int = 88, inducing: int = 200) -> None:
-        super().__init__(frames=frames, latents=latents, inducing=inducing)
+    def __init__(self, *, frames: int = 5000, latents: int = 88, inducing: int = 200, spectra: int = 0) -> None:
+        super().__init__(frames=frames, latents=latents, inducing=inducing, spectra=spectra)
         self.to_spectrum, self.to_keys = (
-            SharedKernelGP(latents, size, inducing, sparse=True) for size in (FEATURES, KEYS)
+            SharedKernelGP(latents, size, inducing, sparse=True) for size in (self.dimensions, KEYS)
         )
         self.free = nn.Parameter(torch.zeros(frames, latents))
-        for name, width in (("inputs", FEATURES), ("targets", KEYS), ("weights", latents)):
+        for name, width in (("inputs", self.dimensions), ("targets", KEYS), ("weights", latents)):
             self.register_buffer(name, torch.zeros(frames, width))
         self.register_buffer("lengthscale", torch.ones(()))
         self.register_buffer("_inverse", None, persistent=False)

@@ -13,7 +13,7 @@ from torchbow._precision import Layer, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.paper.frames import FEATURES, ThesisModel, random_rows
+from torchbow.transcription.paper.frames import ThesisModel, random_rows
 
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
 
@@ -98,8 +98,8 @@ class _Regression(ThesisModel):
     def __init__(self, **options: int) -> None:
         super().__init__(**options)
         frames, inducing = options["frames"], options.get("inducing")
-        self.gp = SharedKernelGP(FEATURES, KEYS, inducing or frames, sparse=inducing is not None)
-        self.register_buffer("inputs", torch.zeros(frames, FEATURES))
+        self.gp = SharedKernelGP(self.dimensions, KEYS, inducing or frames, sparse=inducing is not None)
+        self.register_buffer("inputs", torch.zeros(frames, self.dimensions))
         self.register_buffer("targets", torch.zeros(frames, KEYS))
 
     def estimate(self, audio: Tensor) -> Tensor:
@@ -121,12 +121,12 @@ class _Regression(ThesisModel):
 class ExactRegression(_Regression):
     """An exact GP on ``frames`` random frames, whose kernel is learned on subsets of them."""
 
-    def __init__(self, *, frames: int = 5000) -> None:
-        super().__init__(frames=frames)
+    def __init__(self, *, frames: int = 5000, spectra: int = 0) -> None:
+        super().__init__(frames=frames, spectra=spectra)
 
 
 class SparseRegression(_Regression):
     """A sparse GP with ``inducing`` learned points, which can take many more ``frames``."""
 
-    def __init__(self, *, frames: int = 20000, inducing: int = 500) -> None:
-        super().__init__(frames=frames, inducing=inducing)
+    def __init__(self, *, frames: int = 20000, inducing: int = 500, spectra: int = 0) -> None:
+        super().__init__(frames=frames, inducing=inducing, spectra=spectra)

@@ -1,0 +1,83 @@
+"""What Imamura's (2017) figures depend on: chapter 4's GP, with one thing changed at a time.
+
+The kernel is the one that training starts from, so that each row costs one factorisation. Frame F1 is on the first
+30 s of ENSTDkCl, with the decoder's level chosen there: an upper bound, which no other choice of it could beat.
+"""
+
+import numpy as np
+import torch
+from harness import data, row, run, table
+
+from torchbow import io
+from torchbow.features.conditioning import conditioned
+from torchbow.music.rolls import piano_rolls
+from torchbow.transcription.kernel import rbf
+from torchbow.transcription.paper.frames import ThesisModel, rank_order_filter, strengths
+
+RATE, MODEL, EVERY = 16000, ThesisModel(), 3  # only each third frame is predicted
+
+
+def pieces(name, seconds):
+    for path in data(f"maps/{name}/*.flac"):
+        audio = conditioned(io.load_audio(path, sample_rate=RATE).samples[: seconds * RATE], RATE)
+        yield audio, piano_rolls(io.load_score(path.with_suffix(".mid")).notes, len(audio) // 192 + 1, MODEL.hop)
+
+
+FEATURES = {
+    "printed": ThesisModel(spectra=1).features,
+    "five printed frames side by side": ThesisModel(spectra=5).features,
+    "log-frequency, with the last 0.3 s": MODEL.features,
+}
+
+
+def prepared(takes, features):
+    return [
+        (FEATURES[features](audio)[::EVERY].clone(), type(rolls)(*(x[::EVERY] for x in rolls)))
+        for audio, rolls in takes
+    ]
+
+
+def counts(training, test, frames=5000, target=strengths):
+    """Hits, and found plus true, for each test piece at the best level."""
+    x, y = torch.cat([x for x, _ in training]), torch.cat([target(rolls) for _, rolls in training])
+    rows = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:frames]
+    x, y, lengthscale = x[rows] - x.mean(0), y[rows], 2 * x.var(0).sum().sqrt()
+    centre = torch.cat([x for x, _ in training]).mean(0)
+    root = torch.linalg.cholesky(rbf(x, x, lengthscale) + 0.03 * torch.eye(len(x)))
+    weights, levels = torch.cholesky_solve(y - y.mean(0), root), y[y > 0].mean() * torch.arange(0.1, 0.7, 0.03)
+    found = []
+    for features, rolls in test:
+        estimate = rank_order_filter((rbf(features - centre, x, lengthscale) @ weights + y.mean(0)).T, 2, 2, 3).T
+        on, true = estimate > levels[:, None, None], rolls.frame > 0
+        found.append(torch.stack([(on & true).sum((1, 2)), on.sum((1, 2)) + true.sum()]))
+    found = torch.stack(found)
+    return found[:, :, (found[:, 0].sum(0) / found[:, 1].sum(0)).argmax()].numpy()
+
+
+def f1(found):
+    return 2 * found[..., 0].sum(-1) / found[..., 1].sum(-1)
+
+
+def settings():
+    distant, close = list(pieces("ENSTDkAm", 90)), list(pieces("ENSTDkCl", 30))
+    training, test = prepared(distant, "printed"), prepared(close, "printed")
+    base = counts(training, test)
+    table("chapter 4's GP", "frame F1")
+    row("5,000 frames of 23 pieces", f1(base))
+    for count in (3, 6, 12):
+        row(f"{count} pieces", np.mean([f1(counts(training[k :: 23 // count][:count], test)) for k in (0, 1)]))
+    for frames in (1000, 2000, 9000):
+        row(f"{frames:,} frames", f1(counts(training, test, frames)))
+    row("velocity as the target, not its cube root", f1(counts(training, test, target=lambda r: r.frame * r.velocity)))
+    for name in list(FEATURES)[1:]:
+        row(f"features: {name}", f1(counts(prepared(distant, name), prepared(close, name))))
+    draws = f1(base[np.random.default_rng(0).integers(len(base), size=(2000, len(base)))])
+    row(
+        "first row: 90% interval over the choice of 9 test pieces",
+        "{:.3f} to {:.3f}".format(*np.quantile(draws, [0.05, 0.95])),
+    )
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        run(settings)
