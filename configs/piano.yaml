@@ -1,10 +1,11 @@
 # The recipe of the shipped model, on the pairs that training/render_pianos.py makes.
 model:
   kind: deep-kernel
-  learning_rate: 0.004
+  options: {width: 64}
+  learning_rate: 0.003
 data:
-  steps: 1000
-  validation: 0.02
+  steps: 500
+  validation: 0.012
+  gain_db: 3
 trainer:
-  max_epochs: 11
-  precision: bf16-mixed
+  max_epochs: 33

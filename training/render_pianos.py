@@ -19,7 +19,8 @@ from material import RATE, play_font, random_filter, random_noise, read, read_ro
 from piano_music import read_performances, read_scores, some_music
 from tqdm import trange
 
-from torchbow.io import save_midi
+from torchbow.io import FileError, save_midi
+from torchbow.lightning.pairs import checked_pair
 from torchbow.music.notes import Notes
 from torchbow.synth.plain_piano import synthetic_key
 
@@ -126,7 +127,7 @@ def main():
     parser.add_argument("-o", "--output", type=Path, required=True)
     for name in ("samples", "fonts", "rooms", "scores", "performances"):
         parser.add_argument(f"--{name}", nargs="*", type=Path, default=[])
-    parser.add_argument("--hours", type=float, default=7)
+    parser.add_argument("--hours", type=float, default=6)
     args = parser.parse_args()
     random, rooms = np.random.default_rng(0), read_rooms(args.rooms)
     scores, performances = read_scores(args.scores), read_performances(args.performances)
@@ -135,9 +136,14 @@ def main():
     args.output.mkdir(parents=True, exist_ok=True)
     for number in trange(round(args.hours * 3600 / SECONDS), mininterval=10):
         audio, notes = play(some_music(SECONDS, scores, performances, random), pianos[number % len(pianos)], random)
-        audio = recorded(audio, rooms, random)
-        soundfile.write(args.output / f"{number:04}.wav", 0.9 * audio / np.abs(audio).max(), RATE)
-        save_midi(args.output / f"{number:04}.mid", notes)
+        audio, paths = recorded(audio, rooms, random), [args.output / f"{number:04}.{end}" for end in ("wav", "mid")]
+        soundfile.write(paths[0], 0.9 * audio / np.abs(audio).max(), RATE)
+        save_midi(paths[1], notes)
+        try:
+            checked_pair(*paths)
+        except FileError:  # a few pieces are so blurred that training would take their MIDI for another's
+            for path in paths:
+                path.unlink()
 
 
 if __name__ == "__main__":

@@ -82,7 +82,7 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
                     (audio + midi)[0], f"has no {'MIDI' if audio else 'audio'} of its name; add it or remove this"
                 )
             if splits.get(stem) != "test":
-                pairs[splits.get(stem, "train")].append(_checked(audio[0], midi[0]))
+                pairs[splits.get(stem, "train")].append(checked_pair(audio[0], midi[0]))
         except FileError as error:
             problems.append(str(error))
     if problems:
@@ -90,7 +90,7 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
     return pairs
 
 
-def _checked(audio: Path, midi: Path) -> Pair:
+def checked_pair(audio: Path, midi: Path) -> Pair:
     """A few probes through the recording give its level, and show whether the MIDI's notes are in it."""
     notes = with_pedal(load_score(midi, part="all").notes, load_pedal(midi))
     with opened(audio) as file:

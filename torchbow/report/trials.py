@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
@@ -15,6 +16,7 @@ from torchbow.io import Audio, load_model
 from torchbow.music import Score
 from torchbow.music.rolls import Rolls, piano_rolls
 from torchbow.report.agreement import Trial
+from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription.base import Excerpt
 
 _SECONDS = 2.5  # of the phrase
@@ -94,8 +96,10 @@ def job_trials(phrase: Audio, score: Score) -> list[Trial]:
         played = expression.analyze(audio.to(on), rate, score)
         return [played.split.dynamics, played.details.attack_end, played.details.level]
 
+    piano = synthetic_piano(heard, _SECONDS, np.random.default_rng(0))
+
     def transcribe(on: torch.device) -> list[Tensor]:
-        notes, confidence = transcription.transcribe(audio.to(on), rate)
+        notes, confidence = transcription.transcribe(piano.to(on), ANALYSIS_RATE)
         return [notes.onsets, notes.pitches, confidence]
 
     def train(on: torch.device) -> list[Tensor]:
