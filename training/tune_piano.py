@@ -2,14 +2,19 @@
 
     python training/tune_piano.py run/model.pt --rendered pianos --recorded ENSTDkAm -o checkpoints/piano.pt
 
-The settings are chosen on both folders of audio and MIDI pairs. What a piano is like, it learns from the first alone.
+Both are folders of audio and MIDI pairs. The thresholds are chosen on the recorded ones, and the confidence on both.
+What a piano is like, it learns from renderings alone.
 """
 
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 from torchbow import io
 from torchbow.features.conditioning import conditioned
+from torchbow.synth.plain_piano import synthetic_piano
+from torchbow.transcription.practice import random_piece
 
 RATE, SECONDS = 16000, 30
 
@@ -21,6 +26,14 @@ def pairs(folder, count):
         yield conditioned(audio, RATE), notes[notes.onsets < SECONDS]
 
 
+def with_dry_ones(recordings):
+    """Every fourth is a digital piano, without any room or noise."""
+    random = np.random.default_rng(1)
+    for place in range(0, 4 * len(recordings) // 3, 4):
+        recordings.insert(place, conditioned(synthetic_piano(random_piece(15, random), 15, random), RATE))
+    return recordings
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("model", "--rendered", "--recorded"):
@@ -28,8 +41,10 @@ def main():
     parser.add_argument("-o", "--output", type=Path, required=True)
     args = parser.parse_args()
     model, rendered = io.load_model(args.model), list(pairs(args.rendered, 60))
-    model.tune([(model.rolls(audio), notes) for audio, notes in [*rendered[:12], *pairs(args.recorded, None)]])
-    io.save_model(args.output, model.settled([audio for audio, _ in rendered]))
+    real, made = ([(model.rolls(a), notes) for a, notes in x] for x in (pairs(args.recorded, None), rendered[:12]))
+    model.tune(real, worthwhile=0)
+    model.calibrate(real + made)
+    io.save_model(args.output, model.settled(with_dry_ones([audio for audio, _ in rendered])))
     print("onset and frame thresholds", model.settings.tolist(), "calibration", model.calibration.tolist())
 
 

@@ -101,6 +101,7 @@ WHOLE = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*sound like a piano")
 @pytest.mark.parametrize("name", WHOLE)
 def test_whole_recordings_may_be_arrays(name):
     array = TAKE.numpy()[::-1].copy()[::-1]  # read-only, and with a negative stride

@@ -207,7 +207,7 @@ def test_one_optimiser_goes_on_from_the_states_of_two():
     assert_close(twins, [matrix, vector])
 
 
-def test_an_instrument_learns_on_another_device_as_on_the_cpu(tmp_path):
+def test_an_instrument_learns_on_another_device_as_on_the_cpu(present, tmp_path):
     io.save_audio(tmp_path / "take.wav", io.load_audio(PHRASE, sample_rate=8000).samples[:32000], 8000)
 
     def validation_loss(**options):
@@ -218,5 +218,6 @@ def test_an_instrument_learns_on_another_device_as_on_the_cpu(tmp_path):
 
     exact = validation_loss(accelerator="cpu")
     assert validation_loss(accelerator="cpu", precision="bf16-mixed") == pytest.approx(exact, rel=0.05)
+    present("mps")
     with StandIn("mps"):
-        assert validation_loss(accelerator="mps") == pytest.approx(exact, rel=0.02)
+        assert validation_loss() == pytest.approx(exact, rel=0.02)

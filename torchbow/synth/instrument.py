@@ -83,7 +83,9 @@ def _between(table: Tensor, place: Tensor) -> Tensor:
     """Rows of a table at fractional places, and its ends beyond it."""
     place = place.clamp(0, len(table) - 1)
     below = place.detach().nan_to_num().long().clamp(max=len(table) - 2)
-    rows, rises = (x.index_select(0, below.flatten()).view(*place.shape, -1) for x in (table, table.diff(dim=0)))
+    rows, rises = (
+        x.index_select(0, below.flatten()).view(*place.shape, table.shape[1]) for x in (table, table.diff(dim=0))
+    )
     return rows + (place - below)[..., None] * rises
 
 

@@ -119,7 +119,7 @@ class Transcriber(Layer):
             familiar = familiarity(strangeness[0][frames, notes.pitches - LOWEST_KEY])
         return Transcription(notes, confidence * familiar), familiar
 
-    def tune(self, examples: Sequence[tuple[Rolls, Notes]]) -> None:
+    def tune(self, examples: Sequence[tuple[Rolls, Notes]], worthwhile: float = _WORTHWHILE) -> None:
         """Search the decoder's settings, one at a time, for the best sum of frame and note F1; then calibrate."""
 
         @functools.cache
@@ -133,10 +133,13 @@ class Transcriber(Layer):
         settings = tuple(values[len(values) // 2] for values in self.choices.values())
         for k, values in 2 * list(enumerate(self.choices.values())):
             best = max(((*settings[:k], value, *settings[k + 1 :]) for value in values), key=score)
-            settings = best if score(best) > score(settings) + _WORTHWHILE else settings
+            settings = best if score(best) > score(settings) + worthwhile else settings
         self.settings.copy_(torch.tensor(settings))
+        self.calibrate(examples)
 
-        decoded = [(*self.decode(rolls, settings), true) for rolls, true in examples]
+    def calibrate(self, examples: Sequence[tuple[Rolls, Notes]]) -> None:
+        """Make the confidence of a note the share of such notes that are right."""
+        decoded = [(*self.decode(rolls, self.settings.tolist()), true) for rolls, true in examples]
         right = torch.cat([matched(notes, true) >= 0 for notes, _, true in decoded]).double()
         design = nn.functional.pad(torch.cat([features for _, features, _ in decoded]).double(), (0, 1), value=1)
         weights, ridge = torch.zeros(4).double(), torch.eye(4).double()
