@@ -209,3 +209,15 @@ def test_the_fused_smoother_holds_on_unstable_dynamics():
     args = wide_model(3, 3, 400)
     args[1] = 1.3 * torch.linalg.qr(args[1]).Q
     assert_close(kalman_smoother(*args), kalman_smoother(*args, backend="torch"))
+
+
+def test_the_kernels_that_are_unrolled_for_long_runs_agree_with_torch():
+    args = [x.requires_grad_() for x in model("constant", 600)]
+
+    def results(backend):
+        gradients = torch.autograd.grad(kalman_log_likelihood(*args, backend=backend), args)
+        with torch.no_grad():
+            path = kalman_sample(*args, generator=torch.Generator().manual_seed(0), backend=backend)
+            return *gradients, *kalman_smoother(*args, backend=backend), path
+
+    assert_close(results("numba"), results("torch"), atol=1e-6, rtol=1e-6)

@@ -22,7 +22,7 @@ from torchbow.alignment.evidence import (
 )
 from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.hearing.network import PITCHES
-from torchbow.ops.bridge import kernel
+from torchbow.ops.bridge import kernel, subroutine
 
 ATTACK, SUSTAIN, OTHER, SILENCE = range(4)
 
@@ -46,6 +46,7 @@ _BEGINNING = 0.2  # the probability from which a key counts as begun
 _TRILL_SLACK, _CUT_TRILL = 0.1, 14.0  # how much sooner than due a trill may end, and the cost of ending sooner still
 _RHYTHM_WEIGHT, _RHYTHM_SPREAD, _MOST_LATE, _MOST_EARLY = 1.5, 0.35, 3.0, 5.0
 _LONG_AGO = 1000  # frames
+_FIRST_VISITS = 1 << 16  # rows of the table of visits, which grows when they are used up
 _TEMPO_STEP = 0.3  # how far a token's tempo moves towards each note's
 _DISTANCE_WEIGHT, _NEAR_CHORDS = 0.7, 16.0
 
@@ -126,15 +127,27 @@ def _live_step(
 ) -> tuple[float, int, float, int, bool, bool, bool]:
     _step(evidence, np.int64(0), frame, chords, jumps, beam, visits, np.int64(0))
     tokens, active = beam.tokens[1 - frame % 2], beam.active[: beam.alive[0]]
-    scores = np.array([tokens[chord, :, _SCORE].max() for chord in active])
-    chord = active[scores.argmax()]
-    state = tokens[chord, :, _SCORE].argmax()
-    token, chance = tokens[chord, state], 1 / np.exp(scores - scores.max()).sum()
+    chord, state = active[0], _best_state(tokens[active[0]], ATTACK)
+    for other in active:
+        its_state = _best_state(tokens[other], ATTACK)
+        if tokens[other, its_state, _SCORE] > tokens[chord, state, _SCORE]:
+            chord, state = other, its_state
+    token, total = tokens[chord, state], 0.0
+    for other in active:
+        total += math.exp(tokens[other, _best_state(tokens[other], ATTACK), _SCORE] - token[_SCORE])
+    chance = 1 / total
     return token[_SCORE], chord, chance, int(token[_BEGUN]), token[_JUMPED] > 0, state <= SUSTAIN, state == OTHER
 
 
 def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
-    visits, token = _search(evidence, chords, jumps, _opening(len(chords.own)))
+    beam, frames = _opening(len(chords.own)), len(evidence.onset)
+    visits, frame, written = np.empty((0, 5), np.int32), 0, 0
+    while frame < frames:
+        visits = np.concatenate(
+            [visits, np.empty((len(visits) // 2 + 2 * len(chords.own) + _FIRST_VISITS, 5), np.int32)]
+        )
+        frame, written = _search(evidence, chords, jumps, beam, visits, frame, written)
+    token = _last_token(beam.tokens[frames % 2], beam.active[: beam.alive[0]], chords, jumps)
     rows, visit, end = [], int(token[_VISIT]), int(token[_HELD])
     while visit >= 0:
         chord, start, visit, end_before, jumped = visits[visit].tolist()
@@ -144,7 +157,7 @@ def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
     return Path(found, starts, ends, jumped > 0)
 
 
-@kernel
+@subroutine
 def _summed(row: ndarray, keys: ndarray) -> tuple[float, float, int]:
     """The sum and the largest of some keys' probabilities, and their number."""
     total, most, count = 0.0, 0.0, 0
@@ -154,27 +167,27 @@ def _summed(row: ndarray, keys: ndarray) -> tuple[float, float, int]:
     return total, most, max(count, 1)
 
 
-@kernel
+@subroutine
 def _mean(row: ndarray, keys: ndarray) -> float:
     """Of a chord's keys. The likeliest counts for half, since a bow reaches two strings at most."""
     total, most, count = _summed(row, keys)
     return (total / count + most) / 2
 
 
-@kernel
+@subroutine
 def _harmony(row: ndarray, keys: ndarray) -> float:
     """What the other parts' keys add, if they are heard. The likeliest does not count: it may be the soloist alone."""
     total, most, count = _summed(row, keys)
     return HARMONY_WEIGHT * math.log1p((total - most) / count / NO_HARMONY)
 
 
-@kernel
+@subroutine
 def _attack(starting: ndarray, onset: float, keys: ndarray) -> float:
     chance = min(max(_mean(starting, keys), 1e-3), 1 - 1e-3)
     return ONSET_WEIGHT * (math.log(chance / (1 - chance)) + onset)
 
 
-@kernel
+@subroutine
 def _silence(loudest: ndarray, chances: ndarray, beside: ndarray) -> float:
     """The part is silent if the other parts explain what sounds."""
     chance = 0.0
@@ -185,7 +198,7 @@ def _silence(loudest: ndarray, chances: ndarray, beside: ndarray) -> float:
     return FRAME_WEIGHT * math.log(1 + UNHEARD - chance)
 
 
-@kernel
+@subroutine
 def _rhythm(seconds: float, written: float, pace: float, trilled: bool) -> tuple[float, float]:
     """The log weight of a note's length under a token's log ``pace``, and the pace after it."""
     if written <= 0 or seconds >= _LONG_AGO * ANALYSIS_HOP:
@@ -201,7 +214,7 @@ def _rhythm(seconds: float, written: float, pace: float, trilled: bool) -> tuple
     return -cost, pace + _TEMPO_STEP * min(max(surprise, -1.0), 1.0)
 
 
-@kernel
+@subroutine
 def _enter(new: ndarray, source: ndarray, score: float, frame: int, pace: float, jumped: bool) -> None:
     """Put a token into a chord's attack, if it is better than the one there."""
     if score > new[_SCORE]:
@@ -210,17 +223,17 @@ def _enter(new: ndarray, source: ndarray, score: float, frame: int, pace: float,
 
 
 @kernel
-def _search(evidence: Evidence, chords: Chords, jumps: Jumps, beam: _Beam) -> tuple[ndarray, ndarray]:
-    """The table of visits, and the best token at the end."""
-    visits, written, frames = np.empty((1 << 16, 5), np.int32), 0, len(evidence.onset)
-    for frame in range(frames):
-        if written + 2 * len(chords.own) > len(visits):
-            visits = np.concatenate((visits, np.empty((len(visits) // 2 + 2 * len(chords.own), 5), np.int32)))
+def _search(
+    evidence: Evidence, chords: Chords, jumps: Jumps, beam: _Beam, visits: ndarray, frame: int, written: int
+) -> tuple[int, int]:
+    """Go on from a frame until the end, or until ``visits`` is full. Returns the frame and the visits reached."""
+    while frame < len(evidence.onset) and written + 2 * len(chords.own) <= len(visits):
         written = _step(evidence, frame, frame, chords, jumps, beam, visits, written)
-    return visits[:written], _last_token(beam.tokens[frames % 2], beam.active[: beam.alive[0]], chords, jumps)
+        frame += 1
+    return frame, written
 
 
-@kernel
+@subroutine
 def _step(
     evidence: Evidence, row: int, frame: int, chords: Chords, jumps: Jumps, beam: _Beam, visits: ndarray, written: int
 ) -> int:
@@ -235,7 +248,7 @@ def _step(
         harmony = _harmony(evidence.unexplained[row], chords.under[chord])
         emissions = (_NEVER, sustain + harmony, OTHER_SOUND + harmony, silence + harmony)
         written = _stay(emissions, frame, chord, old[chord], new[chord], visits, written)
-        best = SUSTAIN + old[chord, SUSTAIN:, _SCORE].argmax()
+        best = _best_state(old[chord], SUSTAIN)
         token = old[chord, best]
         leaving = token[_SCORE] + (jumps.after_stop if frame - token[_HELD] > _STOP_FRAMES else jumps.in_flow)
         if leaving > leap:
@@ -260,7 +273,7 @@ def _step(
                     False,
                 )
                 touched = _list(beam.listed, beam.reached, touched, target, frame)
-    since = np.sort(beam.begun)[-_RECENT_KEYS] - _SHORTEST if onset > _JUMPING_ONSET else 0
+    since = _oldest_recent(beam.begun) - _SHORTEST if onset > _JUMPING_ONSET else 0
     for target in range(1, len(new) if onset > _JUMPING_ONSET else 0):
         if starting[chords.starting[target, 0]] > _JUMPING_START and chords.own[target]:
             if abs(target - origin) > jumps.reach and not _led_up_to(beam.begun, since, chords.starting, target):
@@ -278,13 +291,36 @@ def _step(
     return written
 
 
-@kernel
+@subroutine
+def _oldest_recent(begun: ndarray) -> int:
+    """The latest frame since which ``_RECENT_KEYS`` keys have begun."""
+    oldest = -2 * _LONG_AGO
+    for frame in begun:
+        if frame > oldest:
+            count = 0
+            for other in begun:
+                count += other >= frame
+            oldest = frame if count >= _RECENT_KEYS else oldest
+    return oldest
+
+
+@subroutine
+def _best_state(tokens: ndarray, first: int) -> int:
+    """Of a chord's tokens from the state ``first`` on."""
+    best = first
+    for state in range(first + 1, SILENCE + 1):
+        if tokens[state, _SCORE] > tokens[best, _SCORE]:
+            best = state
+    return best
+
+
+@subroutine
 def _led_up_to(begun: ndarray, since: int, keys: ndarray, chord: int) -> bool:
     """Whether the top keys of the two chords before this one have begun ``since`` a frame."""
     return min(begun[keys[chord - 1, 0]], begun[keys[max(chord - 2, 1), 0]]) >= max(since, 0)
 
 
-@kernel
+@subroutine
 def _list(listed: ndarray, reached: ndarray, count: int, chord: int, frame: int) -> int:
     """Note that a chord was reached in this frame, once."""
     if listed[chord] == frame:
@@ -293,7 +329,7 @@ def _list(listed: ndarray, reached: ndarray, count: int, chord: int, frame: int)
     return count + 1
 
 
-@kernel
+@subroutine
 def _stay(
     emissions: tuple[float, ...], frame: int, chord: int, old: ndarray, new: ndarray, visits: ndarray, written: int
 ) -> int:
@@ -320,7 +356,7 @@ def _stay(
     return written
 
 
-@kernel
+@subroutine
 def _prune(tokens: ndarray, reached: ndarray, active: ndarray, width: float) -> int:
     """Keep the tokens within the beam. Returns how many chords hold one, which ``active`` lists."""
     best, alive = _NEVER, 0
@@ -339,7 +375,6 @@ def _prune(tokens: ndarray, reached: ndarray, active: ndarray, width: float) -> 
     return alive
 
 
-@kernel
 def _last_token(tokens: ndarray, active: ndarray, chords: Chords, jumps: Jumps) -> ndarray:
     """To stop short of the score's end weighs as much as dropping the rest, or as a jump."""
     best, found = _NEVER, tokens[active[0], ATTACK]

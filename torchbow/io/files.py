@@ -45,7 +45,8 @@ def existing_file(path: PathLike) -> Path:
 def writing(path: PathLike) -> Iterator[Path]:
     """A temporary name with the same ending, which takes the place of ``path`` if all goes well."""
     path = Path(path)
-    temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    ending = path.suffix or ".part"  # torch.save refuses a hidden name without one
+    temporary = path.with_name(f".{uuid.uuid4().hex}{ending}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary.touch()

@@ -21,6 +21,7 @@ from typing import Any, Literal
 import numba
 import numpy as np
 import torch
+from numba.extending import register_jitable
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -36,17 +37,26 @@ _THREAD_WORK = 20_000  # elements; below this, starting threads costs more than 
 # Reordering sums lets loops vectorise. The flags that assume away NaN and infinity stay off.
 _NUMBA_OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the result on disk if any cache folder can be written."""
+    """Compile on first use, and keep the result on disk if any cache folder can be written.
+
+    Kernels spell out their loops. Assigning one array to another, or sorting one, takes Numba seconds to compile.
+    """
     try:
         return numba.njit(cache=True, **_NUMBA_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_NUMBA_OPTIONS)(function)
+
+
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of kernels, which compiles sooner for having no entry from Python: there it runs uncompiled."""
+    return register_jitable(**_NUMBA_OPTIONS)(function)
 
 
 def uses_kernel(backend: Backend, like: Tensor, *, torch_form_loops: bool = False) -> bool:

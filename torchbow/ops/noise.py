@@ -3,16 +3,15 @@
 from typing import Any
 
 import torch
-from numba.extending import register_jitable
 from numpy import ndarray
 from torch import Tensor
 
-from torchbow.ops.bridge import Backend, kernel, operator, uses_kernel
+from torchbow.ops.bridge import Backend, kernel, operator, subroutine, uses_kernel
 
 _MASK = 0xFFFFFFFF
 
 
-@register_jitable
+@subroutine
 def _scramble(x: Any) -> Any:
     """A hash of 32 bits, for an integer or a tensor of them."""
     x = x & _MASK

@@ -5,18 +5,18 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.bridge import kernel, subroutine
 
 _NEGLIGIBLE = -300.0  # log of a factor that leaves nothing of a weight below _HEAVY
 _HEAVY = 1e100
 
 
-@kernel
+@subroutine
 def _cell(table: ndarray, i: int, w: int, outside: float) -> float:
     return table[i, w] if i >= 0 and 0 <= w < table.shape[1] else outside
 
 
-@kernel
+@subroutine
 def _before(table: ndarray, shifts: ndarray, i: int, w: int, outside: float) -> tuple[float, float, float]:
     """The cells that lead here: diagonally, from above and from the left."""
     above = w + shifts[i]
@@ -39,12 +39,12 @@ def cheapest_path(cost: ndarray, shifts: ndarray, lengths: ndarray, alignment: n
             i, w = i - 1, w + shifts[i] - (diagonal <= above)
 
 
-@kernel
+@subroutine
 def _discount(exponent: float) -> float:
     return math.exp(exponent) if exponent > _NEGLIGIBLE else 0.0
 
 
-@kernel
+@subroutine
 def _shares(cost: ndarray, shifts: ndarray, lengths: ndarray, gamma: float, shares: ndarray) -> float:
     """The soft distance, and how each cell's paths divide among its three ways in.
 
@@ -79,7 +79,7 @@ def _shares(cost: ndarray, shifts: ndarray, lengths: ndarray, gamma: float, shar
     return gamma * (left - math.log(left_weight))
 
 
-@kernel
+@subroutine
 def _hand_back(shares: ndarray, shifts: ndarray, mass: ndarray, i: int, w: int, amounts: tuple[float, ...]) -> None:
     above = w + shifts[i]
     for way, (row, column) in enumerate(((i - 1, above - 1), (i - 1, above), (i, w - 1))):

@@ -13,18 +13,24 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.bridge import kernel, subroutine
 from torchbow.ops.hmm.chain import IMPOSSIBLE
 
 _UNDERFLOW = 1e-250
 
 
-@kernel
+@subroutine
 def _source(w: int, j: int, banded: bool, lowest: int) -> int:
     return j - lowest - w if banded else w
 
 
-@kernel
+@subroutine
+def _copy(source: ndarray, out: ndarray) -> None:
+    for j in range(len(out)):
+        out[j] = source[j]
+
+
+@subroutine
 def _propagate(previous: ndarray, gains: ndarray, banded: bool, lowest: int, total: ndarray) -> None:
     states = len(total)
     total[:] = 0
@@ -40,7 +46,7 @@ def _propagate(previous: ndarray, gains: ndarray, banded: bool, lowest: int, tot
                 total[j] += p * gains[w, j]
 
 
-@kernel
+@subroutine
 def _log_sum(previous: ndarray, weights: ndarray, j: int, banded: bool, lowest: int) -> float:
     peak, total = -math.inf, 0.0
     for w in range(len(weights)):
@@ -54,7 +60,7 @@ def _log_sum(previous: ndarray, weights: ndarray, j: int, banded: bool, lowest: 
     return peak + math.log(total) if total > 0 else peak
 
 
-@kernel
+@subroutine
 def _normalise(predicted: ndarray, emission: ndarray, logs: ndarray, probabilities: ndarray) -> float:
     """Take in one frame, as logarithms and as probabilities relative to the best state, whose score is returned."""
     peak = -1e300
@@ -73,7 +79,7 @@ def messages(
     """``predicted[t, j] = log p(frames before t, state j at t)``, with ``gains = exp(weights)``."""
     frames, states = emission.shape
     logs, probabilities, total = np.empty(states), np.empty(states), np.empty(states)
-    predicted[0] = initial
+    _copy(initial, predicted[0])
     for t in range(frames - 1):
         k = min(t, len(weights) - 1)
         peak = _normalise(predicted[t], emission[t], logs, probabilities)
@@ -125,10 +131,10 @@ def messages_adjoint(
                     d_emission[t, i] += share
         for j in range(states):
             carried[j] = d_emission[t, j] + d_predicted[t, j]
-    d_initial[:] = carried
+    _copy(carried, d_initial)
 
 
-@kernel
+@subroutine
 def _scaled_product(matrices: ndarray, k: int, vector: ndarray, out: ndarray) -> None:
     """``out = vector @ matrices[k] / vector.sum()``, four rows at a time to save loads and stores."""
     size, total = len(vector), 0.0
@@ -155,9 +161,15 @@ def connected_posteriors(
     likelihoods: ndarray, gains: ndarray, scales: ndarray, length: ndarray, posteriors: ndarray
 ) -> None:
     """Forward-backward without logarithms, for dense chains that cannot underflow."""
-    states, into = likelihoods.shape[1], np.ascontiguousarray(gains.transpose(0, 2, 1))
-    message, taken = np.ones(states), np.empty(states)
+    states, into = likelihoods.shape[1], np.empty(gains.shape)
+    for k in range(len(gains)):
+        for i in range(states):
+            for j in range(states):
+                into[k, j, i] = gains[k, i, j]
+    message, taken, scale = np.empty(states), np.empty(states), 0.0
+    message[:] = 1
     for t in range(length[0]):
+        scale += scales[t, 0]
         for j in range(states):
             posteriors[t, j] = taken[j] = message[j] * likelihoods[t, j]
         _scaled_product(gains, min(t, len(gains) - 1), taken, message)
@@ -170,7 +182,7 @@ def connected_posteriors(
             posteriors[t, j] *= message[j] / total
             taken[j] = message[j] * likelihoods[t, j]
         _scaled_product(into, min(max(t - 1, 0), len(gains) - 1), taken, message)
-    if not abs(scales[: length[0]].sum()) < -IMPOSSIBLE / 2:
+    if not abs(scale) < -IMPOSSIBLE / 2:
         posteriors[:] = math.nan
     posteriors[length[0] :] = 0
 
@@ -181,7 +193,9 @@ def viterbi(
 ) -> None:
     frames, states = length[0], emission.shape[1]
     ways = np.zeros((frames, states), np.int16)
-    score, best = initial + emission[0], np.empty(states)
+    score, best = np.empty(states), np.empty(states)
+    for j in range(states):
+        score[j] = initial[j] + emission[0, j]
     for t in range(1, frames):
         k = min(t - 1, len(weights) - 1)
         best[:] = -math.inf
@@ -197,7 +211,7 @@ def viterbi(
         path[t - 1] = min(max(_source(ways[t, path[t]], path[t], banded, lowest), 0), states - 1)
 
 
-@kernel
+@subroutine
 def _draw(logs: ndarray, uniform: float) -> int:
     """The inverse of the distribution function. Overwrites ``logs``."""
     peak, total = logs.max(), 0.0

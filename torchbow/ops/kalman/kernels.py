@@ -4,8 +4,8 @@ Observation channels arrive decorrelated and are taken in one at a time, so no m
 no covariance needs full rank. Every parameter has a time axis, of length one if it is constant.
 
 The number of states arrives as the length of a tuple. That makes it part of the type, so Numba
-compiles, and unrolls, one kernel for each size. The empty tuple stands for any larger size, for
-which every inner loop runs along a row, so that it vectorises.
+compiles, and unrolls, one kernel for each size. The empty tuple stands for any size: it serves
+large models, whose inner loops run along a row so that they vectorise, and runs too short to repay a compilation.
 """
 
 import math
@@ -13,13 +13,14 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.bridge import kernel, subroutine
 from torchbow.ops.kalman.model import EXACT, FLOOR, ROUNDING
 
+MOST_UNROLLED = 8  # states; for more, vector loops are faster
 _LOG_TAU = math.log(2 * math.pi)
 
 
-@kernel
+@subroutine
 def _are_covariances(covs: ndarray, size: tuple[int, ...]) -> bool:
     """As ``model.is_covariance``, by an LDL factorisation."""
     n = len(size) or covs.shape[1]
@@ -42,7 +43,7 @@ def _are_covariances(covs: ndarray, size: tuple[int, ...]) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def _row_products(left: ndarray, right: ndarray, out: ndarray) -> None:
     """``out = left @ right.T`` for large square matrices, in tiles that load each row once for several sums."""
     n = len(out)
@@ -61,15 +62,17 @@ def _row_products(left: ndarray, right: ndarray, out: ndarray) -> None:
             out[h, j], out[h, j + 1], out[h, j + 2], out[h, j + 3] = e, f, g, z
 
 
-@kernel
+@subroutine
 def _product(left: ndarray, s: int, right: ndarray, t: int, out: ndarray, size: tuple[int, ...]) -> None:
     """``out[0] = left[s] @ right[t].T``. For small matrices, a view would cost more than the product."""
-    if not len(size):
+    n = len(size) or out.shape[1]
+    if n > MOST_UNROLLED:
         _row_products(left[s], right[t], out[0])
-    for i in range(len(size)):
-        for j in range(len(size)):
+        return
+    for i in range(n):
+        for j in range(n):
             value = 0.0
-            for k in range(len(size)):
+            for k in range(n):
                 value += left[s, i, k] * right[t, j, k]
             out[0, i, j] = value
 
@@ -93,8 +96,11 @@ def run_filter(
     """``tape[t, m]`` keeps ``u = P h``, ``1 / s`` and the innovation ``v`` of each update, for the adjoint."""
     n = len(size) or means.shape[1]
     half, whole = np.empty((1, n, n)), np.empty((1, n, n))
-    means[0] = initial_mean
-    covs[0] = (initial_cov + initial_cov.T) / 2
+    for i in range(n):
+        means[0, i] = initial_mean[i]
+        for j in range(n):
+            covs[0, i, j] = (initial_cov[i, j] + initial_cov[j, i]) / 2
+    possible = _are_covariances(covs[:1], size) and _are_covariances(process_cov[: len(y) - 1], size)
     total = 0.0
     for t in range(len(y)):
         if t > 0:
@@ -131,9 +137,9 @@ def run_filter(
                 means[t, i] += gain * v
                 for j in range(n):
                     covs[t, i, j] -= gain * tape[t, m, j]
-    possible = _are_covariances(initial_cov.reshape(1, n, n), size)
-    possible = possible and _are_covariances(process_cov[: len(y) - 1], size)
-    log_likelihood[0] = total if possible and math.isfinite(means[-1].sum()) else math.nan
+    for i in range(n):
+        possible = possible and math.isfinite(means[-1, i])
+    log_likelihood[0] = total if possible else math.nan
 
 
 @kernel

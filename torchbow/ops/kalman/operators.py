@@ -5,17 +5,19 @@ from typing import Any
 
 from torch import Tensor
 
+from torchbow._devices import is_traced
 from torchbow.ops.bridge import Gradients, Recursion, operator
 from torchbow.ops.kalman import kernels, smoothing_kernels, torch_form
 from torchbow.ops.kalman.model import Model
 
-_MOST_UNROLLED = 8  # states; for more, one kernel with vector loops serves every size
+_FEWEST_UNROLLED = 1000  # observed values; with fewer, the time goes to Python and not to the kernel
 
 
 def unrolled_size(model: Model) -> list[int]:
     """The kernels' ``size``."""
     states = model.initial_mean.shape[-1]
-    return [0] * states if states <= _MOST_UNROLLED else []
+    is_long = is_traced() or model.y.shape[1:].numel() >= _FEWEST_UNROLLED  # a traced length may be any
+    return [0] * states if is_long and states <= kernels.MOST_UNROLLED else []
 
 
 @operator("kalman_filter", kernels.run_filter)

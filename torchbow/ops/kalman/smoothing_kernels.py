@@ -153,7 +153,9 @@ def recur(left: ndarray, right: ndarray, drive: ndarray, states: ndarray) -> Non
     """``states[t] = left[t - 1] @ states[t - 1] @ right[t - 1].T + drive[t]``."""
     rows, columns = drive.shape[1:]
     half = np.empty((rows, columns))
-    states[0] = drive[0]
+    for i in range(rows):
+        for j in range(columns):
+            states[0, i, j] = drive[0, i, j]
     for t in range(1, len(drive)):
         for i in range(rows):
             for j in range(columns):

@@ -11,12 +11,20 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.bridge import kernel, subroutine
 
 FADE = 0.02  # cycles a sample below the Nyquist frequency over which a harmonic fades out
 
 
-@kernel
+@subroutine
+def _ramp(hop: int, like: ndarray) -> ndarray:
+    ramp = np.empty(hop, like.dtype)
+    for i in range(hop):
+        ramp[i] = i / hop
+    return ramp
+
+
+@subroutine
 def _fundamental(phase: float, start: float, stop: float, ramp: ndarray, work: ndarray) -> None:
     """Fill ``work`` with the cosine and sine of a linear chirp (twice) and with its frequency."""
     slope = (stop - start) / len(ramp)
@@ -34,7 +42,7 @@ def _fundamental(phase: float, start: float, stop: float, ramp: ndarray, work: n
 @kernel
 def synthesise(phases: ndarray, frequencies: ndarray, amplitudes: ndarray, hop: int, audio: ndarray) -> None:
     real = audio.dtype.type
-    ramp = (np.arange(hop) / hop).astype(audio.dtype)
+    ramp = _ramp(hop, audio)
     work = np.empty((5, hop), audio.dtype)
     cos1, sin1, cos, sin, frequency = work[0], work[1], work[2], work[3], work[4]
     for k in range(len(phases)):
@@ -65,7 +73,7 @@ def synthesise_adjoint(
     d_amplitudes: ndarray,
 ) -> None:
     real, hop = d_audio.dtype.type, len(d_audio) // len(phases)
-    ramp = (np.arange(hop) / hop).astype(d_audio.dtype)
+    ramp = _ramp(hop, d_audio)
     work = np.empty((5, hop), d_audio.dtype)
     cos1, sin1, cos, sin, frequency = work[0], work[1], work[2], work[3], work[4]
     by_angle, by_frequency = np.empty_like(ramp), np.empty_like(ramp)

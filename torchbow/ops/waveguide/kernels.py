@@ -7,7 +7,7 @@ wave, which begins with the past that the caller hands in, so an adjoint finds a
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.bridge import kernel, subroutine
 
 REED_OFFSET, BOW_OFFSET = 0.7, 0.75
 
@@ -15,26 +15,33 @@ _TINY = 1e-30  # keeps dying waves out of the denormal range, where arithmetic i
 _HUGE = 1e15  # where the adjoint of a chaotic regime is cut off
 
 
-@kernel
+@subroutine
 def _at(controls: ndarray, k: int, row: int, ramp: float) -> float:
     return controls[k, row] + ramp * (controls[k + 1, row] - controls[k, row])
 
 
-@kernel
+@subroutine
 def _back(now: int, delay: float) -> tuple[np.uint64, float]:
     """The sample that lies the whole part of a delay ago, and the fraction left. Unsigned indices need no wrap."""
     whole = int(delay)
     return np.uint64(now - whole), delay - whole
 
 
-@kernel
+@subroutine
 def _share(d_controls: ndarray, k: int, ramp: float, gradients: tuple[float, ...]) -> None:
     for row in range(len(gradients)):
         d_controls[k, row] += (1 - ramp) * gradients[row]
         d_controls[k + 1, row] += ramp * gradients[row]
 
 
-@kernel
+@subroutine
+def _copy(waves: ndarray, out: ndarray) -> None:
+    for row in range(len(out)):
+        for n in range(out.shape[1]):
+            out[row, n] = waves[row, n]
+
+
+@subroutine
 def _bounded(value: float) -> float:
     return min(max(value, -_HUGE), _HUGE) if abs(value) > _TINY else 0.0
 
@@ -62,7 +69,7 @@ def reed_adjoint(
 ) -> None:
     hop, start, one = len(noise) // (len(controls) - 1), waves.shape[1] - len(noise), np.uint64(1)
     wave, d_wave = waves[0], carried[0]
-    d_wave[:] = d_waves[0]
+    _copy(d_waves, carried)
     for k in range(len(controls) - 2, -1, -1):
         for i in range(hop - 1, -1, -1):
             n, ramp = k * hop + i, i / hop
@@ -121,7 +128,7 @@ def bow_adjoint(
     controls: ndarray, noise: ndarray, waves: ndarray, d_waves: ndarray, d_controls: ndarray, carried: ndarray
 ) -> None:
     hop, start, one = len(noise) // (len(controls) - 1), waves.shape[1] - len(noise), np.uint64(1)
-    carried[:] = d_waves
+    _copy(d_waves, carried)
     nut, bridge, d_nut, d_bridge = waves[0], waves[1], carried[0], carried[1]
     for k in range(len(controls) - 2, -1, -1):
         for i in range(hop - 1, -1, -1):
