@@ -26,7 +26,8 @@ LINES = [
 
 
 def python(folder, *words, **variables):
-    subprocess.run([sys.executable, *words], cwd=folder, env=os.environ | variables, check=True, capture_output=True)
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables  # an installed package has its bytecode
+    subprocess.run([sys.executable, *words], cwd=folder, env=environment, check=True, capture_output=True)
 
 
 def commands():
@@ -37,7 +38,7 @@ def commands():
         base = seconds(lambda: python(folder, "-c", "import torch"), 2)
         table("command", f"seconds beyond import torch, which takes {base:.1f}")
         for line in LINES:
-            whole = seconds(lambda line=line: python(folder, "-m", "torchbow", *line.split()), 1)
+            whole = seconds(lambda line=line: python(folder, "-m", "torchbow", *line.split()), 2)
             row(line.split()[0], f"{whole - base:.1f}")
 
 

@@ -212,7 +212,7 @@ def test_the_fused_smoother_holds_on_unstable_dynamics():
 
 
 def test_the_kernels_that_are_unrolled_for_long_runs_agree_with_torch():
-    args = [x.requires_grad_() for x in model("constant", 600)]
+    args = [x.requires_grad_() for x in model("constant", 1000)]
 
     def results(backend):
         gradients = torch.autograd.grad(kalman_log_likelihood(*args, backend=backend), args)

@@ -22,7 +22,7 @@ from torchbow.cli import (
     transcribe,
     transfer,
 )
-from torchbow.cli.common import one_line_warnings, say
+from torchbow.cli.common import one_line_warnings, say, seldom_collecting
 
 __all__ = ["main"]
 
@@ -61,7 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, from ``sys.argv`` by default, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with one_line_warnings():
+        with one_line_warnings(), seldom_collecting():
             return _torchbow.main(arguments, prog_name="torchbow", standalone_mode=False, obj=words) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

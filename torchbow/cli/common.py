@@ -1,5 +1,8 @@
 """Options, messages and the handling of folders, which all commands share."""
 
+import atexit
+import gc
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
 
 PATH = click.Path(path_type=Path)
 SOUNDS = "violin, cello, flute or saxophone; a trained model; a fit; or recordings to learn from."
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1, mps and so on.  [default: cuda if present]")
 part_option = click.option("--part", help="The score's part, by name or number, or 'all'.")
@@ -69,6 +73,24 @@ def start(device: str | None, *, kernels: bool = True) -> "torch.device":
         raise ValueError(f"device {device!r} is not present; try --device cpu") from None
     click.get_current_context().meta["device"] = chosen.type
     return chosen
+
+
+@contextmanager
+def seldom_collecting() -> Iterator[None]:
+    """Spare the garbage collector the million objects that torch and Numba are made of.
+
+    Searching them again and again takes a quarter of a command's start.
+    """
+    if "torch" in sys.modules:  # the caller's process is not ours to tune
+        yield
+        return
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _announce_compiling() -> None:

@@ -1,12 +1,49 @@
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
 
 import click
 
 from torchbow.cli import common
+from torchbow.cli.workers import core_count
 
 PHRASE = Path(__file__).with_name("demo_phrase.flac")
 _TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1), (64, 1), (62, 4)]  # pitch, quavers
+_QUAVER = 0.3  # seconds
+
+
+@contextmanager
+def _one_core_spared() -> Iterator[None]:
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(min(threads, core_count() - 1))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def _analysis_compiled_meanwhile() -> Iterator[None]:
+    """Let a second core analyse the phrase once, so that those kernels are on disk by the end of the block."""
+    if core_count() < 2 or "torch" in sys.modules:  # a running program may well have them loaded
+        yield
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-m", "torchbow", "analyze", str(PHRASE), "-o", folder, "--device", "cpu"]
+        with subprocess.Popen(words, env=os.environ | {"OMP_NUM_THREADS": "1"}, stderr=subprocess.DEVNULL) as helper:
+            try:
+                with _one_core_spared():
+                    yield
+            except BaseException:
+                helper.terminate()
+                raise
 
 
 @click.command("demo")
@@ -21,35 +58,34 @@ def command(output: Path, device: str | None) -> None:
 
     Example: torchbow demo -o demo
     """
-    on = common.start(device)
-    from torchbow import expression, fitting, io, music
-    from torchbow.report.figures import save_figure
-    from torchbow.report.fit_picture import fit_picture
-    from torchbow.report.page import write_report
+    with _analysis_compiled_meanwhile():
+        on = common.start(device)
+        from torchbow import expression, fitting, io, music
+        from torchbow.report.figures import save_figure
+        from torchbow.report.fit_picture import fit_picture
+        from torchbow.report.page import write_report
 
-    samples, rate = io.load_audio(PHRASE)
-    io.save_audio(output / "original.wav", samples, rate)
-    common.say("fitting a violin phrase that was rendered from the FluidR3 sound font")
-    with common.progress_bar("fit") as progress:
-        fit = fitting.fit_violin(samples.to(on), rate, progress=progress)
-    io.save_fit(output / "fit.pt", fit)
-    score, ends = io.load_score(PHRASE.with_suffix(".csv")), accumulate(length for _, length in _TUNE)
-    tune = music.Notes.from_rows((0.3 * (end - length), 0.3 * end, pitch) for (pitch, length), end in zip(_TUNE, ends))
-    sounds = {
-        "resynthesis": fit.render(),
-        "transposed": fit.transposed(3).render(),
-        "wider_dynamics": expression.widen_dynamics(fit, 2).render(),
-        "retimed": expression.retime(samples.to(on), rate, score),
-        "new_tune": expression.play_score(music.Score.from_notes(tune), fit).render(),
-        "on_a_saxophone": expression.transfer(samples.to(on), rate, io.load_instrument("saxophone")).render(),
-    }
-    for name, audio in sounds.items():
-        io.save_audio(output / f"{name}.wav", audio, rate)
-    titles = {"Original": samples, "Resynthesis": sounds["resynthesis"], "A minor third up": sounds["transposed"]}
-    save_figure(output / "fit.png", fit_picture(fit, titles))
-    write_report(
-        output, "A phrase from the FluidR3 violin", expression.analyze(samples.to(on), rate, score), samples, rate
-    )
-    common.say(
-        f"wrote {output}: open report.html and fit.png, and compare original.wav with {'.wav, '.join(sounds)}.wav"
-    )
+        samples, rate = io.load_audio(PHRASE)
+        audio = samples.to(on)
+        io.save_audio(output / "original.wav", samples, rate)
+        common.say("fitting a violin phrase that was rendered from the FluidR3 sound font")
+        with common.progress_bar("fit") as progress:
+            fit = fitting.fit_violin(audio, rate, progress=progress)
+        io.save_fit(output / "fit.pt", fit)
+        sounds = {"resynthesis": fit.render(), "transposed": fit.transposed(3).render()}
+        titles = {"Original": samples, "Resynthesis": sounds["resynthesis"], "A minor third up": sounds["transposed"]}
+        save_figure(output / "fit.png", fit_picture(fit, titles))
+        sounds["on_a_saxophone"] = expression.transfer(audio, rate, io.load_instrument("saxophone")).render()
+        score = io.load_score(PHRASE.with_suffix(".csv"))
+        sounds["retimed"] = expression.retime(audio, rate, score)
+
+    ends = accumulate(length for _, length in _TUNE)
+    rows = ((_QUAVER * (end - length), _QUAVER * end, pitch) for (pitch, length), end in zip(_TUNE, ends))
+    tune = music.Score.from_notes(music.Notes.from_rows(rows))
+    sounds["wider_dynamics"] = expression.widen_dynamics(fit, 2).render()
+    sounds["new_tune"] = expression.play_score(tune, fit).render()
+    for name, sound in sounds.items():
+        io.save_audio(output / f"{name}.wav", sound, rate)
+    write_report(output, "A phrase from the FluidR3 violin", expression.analyze(audio, rate, score), samples, rate)
+    names = ", ".join(f"{name}.wav" for name in sounds)
+    common.say(f"wrote {output}: open report.html and fit.png, and compare original.wav with {names}")

@@ -21,9 +21,10 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
     on = common.start(device, kernels=False)
     from torchbow import io, transcription
     from torchbow.features.resampling import ANALYSIS_RATE
+    from torchbow.io.models import found_model
     from torchbow.io.text import write_table
 
-    transcriber = io.load_model(model).to(on)
+    transcriber = found_model(model, only_to_listen=True).to(on)
 
     def work(source: Path, target: Path) -> None:
         picture, rows = common.beside(audio, target, plot, ".png"), common.beside(audio, target, table, ".csv")

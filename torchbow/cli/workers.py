@@ -16,12 +16,16 @@ def own_share() -> slice | None:
     return slice(int(number), None, int(count)) if count else None
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def worker_count(files: int) -> int:
     if wanted := os.environ.get("TORCHBOW_JOBS"):
         if not wanted.isdigit():
             raise ValueError(f"TORCHBOW_JOBS is {wanted!r}; set it to a number of processes")
         return min(int(wanted), files)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = core_count()
     if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {}):
         cores = min(cores, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // _MEMORY_EACH)
     return min(cores, files // _FILES_EACH)

@@ -1,10 +1,12 @@
 """A log-frequency spectrum from nnAudio's variable-Q transform."""
 
+import importlib.metadata
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchbow._cache import kept
 from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import frame
 from torchbow.features.keywise import BINS_PER_SEMITONE
@@ -13,6 +15,8 @@ from torchbow.features.resampling import ANALYSIS_RATE
 OCTAVES, BINS_PER_OCTAVE = 8, 12 * BINS_PER_SEMITONE
 ALIGNMENT = 2 ** (OCTAVES - 1)  # the hop, and any offset between chunks, must be a multiple of this
 
+_LOWEST_HZ = 27.5  # A0
+_TAPS = 256  # of the longest kernel
 _SPARE_HOPS = 3  # after the end, for the decimator to ring into
 _BLOCK = 64  # output samples of one product of the decimator
 
@@ -32,29 +36,15 @@ class VariableQ(Layer):
     kernels: Tensor
 
     def __init__(self, hop_samples: int, gammas: Sequence[float]) -> None:
-        from nnAudio.features import VQT
-
         super().__init__()
         self.hop_samples = hop_samples
-        options = {
-            "fmin": 27.5,
-            "n_bins": OCTAVES * BINS_PER_OCTAVE,
-            "bins_per_octave": BINS_PER_OCTAVE,
-            "verbose": False,
-        }
-        designs = [VQT(ANALYSIS_RATE, hop_samples, gamma=gamma, earlydownsample=False, **options) for gamma in gammas]
-
-        def kernels(design: nn.Module, octave: int) -> Tensor:
-            pair = torch.stack([design.get_buffer(f"cqt_kernels_{part}_{octave}")[:, 0] for part in ("real", "imag")])
-            return nn.functional.pad(pair, [(256 - pair.shape[-1]) // 2] * 2)
-
-        table = torch.stack(
-            [torch.stack([kernels(design, octave) for design in designs], 2) for octave in range(OCTAVES)]
-        )
-        lowpass = designs[0].lowpass_filter.flatten()
-        rows = [nn.functional.pad(lowpass, (2 * k, 2 * (_BLOCK - k))) for k in range(_BLOCK)]
-        self.register_buffer("kernels", 2 * table.flatten(1, 3).mT.contiguous(), persistent=False)
-        self.register_buffer("decimator", torch.stack(rows, 1), persistent=False)
+        settings = importlib.metadata.version("nnAudio"), ANALYSIS_RATE, OCTAVES, BINS_PER_OCTAVE, hop_samples, *gammas
+        with torch.device("cpu"):
+            design = kept("-".join(map(str, ("vqt", *settings))), lambda: _design(hop_samples, gammas))
+        rows = [nn.functional.pad(design["lowpass"], (2 * k, 2 * (_BLOCK - k))) for k in range(_BLOCK)]
+        kernels = 2 * design["kernels"].flatten(1, 3).mT.contiguous()
+        self.register_buffer("kernels", kernels.to(torch.get_default_device()), persistent=False)
+        self.register_buffer("decimator", torch.stack(rows, 1).to(torch.get_default_device()), persistent=False)
 
     @full_precision
     def forward(self, audio: Tensor) -> Tensor:
@@ -88,6 +78,21 @@ class VariableQ(Layer):
             parts = torch.conv1d(nn.functional.pad(audio, (half, max(half - hop, 0))), kernels.T[:, None], stride=hop)
             octaves.append(_amplitudes(parts.mT[:, :-_SPARE_HOPS]))
         return torch.cat(octaves[::-1], -2)
+
+
+def _design(hop_samples: int, gammas: Sequence[float]) -> dict[str, Tensor]:
+    """The kernels ``(octaves, real and imaginary, bins, gammas, taps)`` and the decimator's low-pass filter."""
+    from nnAudio.features import VQT
+
+    grid = {"fmin": _LOWEST_HZ, "n_bins": OCTAVES * BINS_PER_OCTAVE, "bins_per_octave": BINS_PER_OCTAVE}
+    designs = [VQT(ANALYSIS_RATE, hop_samples, gamma=g, earlydownsample=False, verbose=False, **grid) for g in gammas]
+
+    def kernels(design: nn.Module, octave: int) -> Tensor:
+        pair = torch.stack([design.get_buffer(f"cqt_kernels_{part}_{octave}")[:, 0] for part in ("real", "imag")])
+        return nn.functional.pad(pair, [(_TAPS - pair.shape[-1]) // 2] * 2)
+
+    octaves = [torch.stack([kernels(design, octave) for design in designs], 2) for octave in range(OCTAVES)]
+    return {"kernels": torch.stack(octaves), "lowpass": designs[0].lowpass_filter.flatten()}
 
 
 def _amplitudes(parts: Tensor) -> Tensor:

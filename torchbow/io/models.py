@@ -19,16 +19,20 @@ def save_model(path: PathLike, model: Transcriber) -> None:
 
 def load_model(source: PathLike = "default") -> Transcriber:
     """The shipped piano model, a saved one, or the one in a training run's folder. It is frozen, on the CPU."""
+    return found_model(source, only_to_listen=False)
+
+
+def found_model(source: PathLike, *, only_to_listen: bool) -> Transcriber:
     path = Path(source)
     if source in ("default", "deep-kernel"):
-        return read_model()
+        return read_model(only_to_listen=only_to_listen)
     if source in KINDS and not path.exists():
         raise FileError(
             source, f"has no shipped weights; run torchbow train --config {source} --data.folder PAIRS -o {source}"
         )
     path = existing_file(path / "model.pt" if path.is_dir() else path)
     with blaming(path):
-        return read_model(path)
+        return read_model(path, only_to_listen=only_to_listen)
 
 
 def save_performer(path: PathLike, performer: Performer) -> None:

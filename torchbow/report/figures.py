@@ -1,5 +1,7 @@
 """What the pictures share. Figures are made without pyplot, so no window opens and no global state changes."""
 
+from typing import Any
+
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -27,6 +29,7 @@ def draw_spectrogram(
     )
     peak_db = float(levels.max()) if peak_db is None else peak_db
     extent = (0, len(audio) / sample_rate, 0, bins * sample_rate / size / 1000)
-    axes.imshow(levels.T, origin="lower", aspect="auto", extent=extent, vmin=peak_db - 80, vmax=peak_db, cmap="magma")
+    colours: dict[str, Any] = {"vmin": peak_db - 80, "vmax": peak_db, "cmap": "magma", "interpolation_stage": "data"}
+    axes.imshow(levels.T, origin="lower", aspect="auto", extent=extent, **colours)
     axes.set_ylabel("kHz")
     return peak_db

@@ -28,6 +28,8 @@ def fit_picture(fit: ViolinFit | CompactFit | WaveguideFit, sounds: dict[str, Te
             pitch.plot(times, hz_to_midi(string.f0_hz).where(string.voicing > 0.5, torch.nan).cpu())
         level_db, hz = fit.controls.level_db.cpu(), torch.logspace(1.8, 4, 600).clamp(max=fit.sample_rate / 2)
         third.semilogx(hz, fit.expanded().synthesiser().cpu().body.gain_db_at(hz))
+        third.xaxis.set_major_formatter("{x:.0f}")
+        third.xaxis.set_minor_formatter("")
         third.set(title="Body", xlabel="Hz", ylabel="dB")
     else:
         level_db, shown = (

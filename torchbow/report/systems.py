@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from matplotlib.image import imsave
+from PIL import Image
 from torch import Tensor
 
 from torchbow._tensors import interpolate, runs
@@ -17,6 +17,7 @@ from torchbow.music.units import midi_to_hz, pitch_name, power_to_db
 from torchbow.report.lesson import LARGE_SLIP, note_names
 
 _LEFT, _WIDTH = 96, 1090
+_GREY_RANGE_DB, _GREY_GAMMA = 100.0, 1.3  # from white to black, with the faint half kept pale
 
 
 class _Lane(NamedTuple):
@@ -97,7 +98,8 @@ def _spectrogram(lane: _Lane, audio: Tensor, sample_rate: int, tuning: float, lo
     frames = power(spectrum(audio, torch.hann_window(size), max(len(audio) // 700, 1), 2 * size))
     levels = power_to_db(frames @ averaging_filters(bin_hz(2 * size, sample_rate).float(), centres))
     picture = io.BytesIO()
-    imsave(picture, levels.T.flip(0).numpy(), vmin=loud_db - 50, vmax=loud_db + 50, cmap="Greys", format="jpeg")
+    darkness = ((levels.T.flip(0) - loud_db) / _GREY_RANGE_DB + 0.5).clamp(0, 1) ** _GREY_GAMMA
+    Image.fromarray((255 * (1 - darkness)).byte().contiguous().numpy()).save(picture, "jpeg")
     labels = {float(p): pitch_name(p) for p in range(math.ceil(lane.low), math.floor(lane.high)) if p % 12 in (0, 4, 7)}
     return (
         f'<image x="{_LEFT}" y="{lane.top}" width="{_WIDTH}" height="{lane.height}" preserveAspectRatio="none" '

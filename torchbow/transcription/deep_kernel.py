@@ -2,17 +2,15 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import gpytorch
 import torch
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor, nn
 
 from torchbow._checks import (
     check_audio,
 )
-from torchbow._devices import drawn, widest
+from torchbow._devices import drawn
 from torchbow._precision import full_precision, takes_half
 from torchbow.features.constant_q import VariableQ
 from torchbow.features.keywise import KeywiseNet
@@ -23,7 +21,7 @@ from torchbow.transcription.cells import CONTEXT, MEMORY, cell_inputs
 from torchbow.transcription.correction import CorrectionGP
 from torchbow.transcription.decoding import struck_notes
 from torchbow.transcription.novelty import Novelty
-from torchbow.transcription.shared_gp import Predictive, SharedGP
+from torchbow.transcription.predictive import Predictive, SavedGP
 
 _REACH = 44  # frames to either side that the spectra and the network see
 _FLOOR, _COMPRESSION = 1e-4, 3.0  # an amplitude 60 dB under conditioned audio, and what brings the logarithms near one
@@ -33,6 +31,9 @@ _FAMILIAR = 384  # inducing points that sum up what piano notes are like
 _SAMPLED = 2048  # cells of a batch that the GP sees
 _CELLS = 2e6  # independent cells that the training data is taken to be worth, against the GP's prior
 _WEIGHTS = (1.0, 3.0)  # of the frame and onset terms
+_VELOCITY_WEIGHT = 0.3
+_GP_WEIGHT = 0.3  # of its bound, beside the loss of the linear head
+_EASY_CELL = 0.02  # the loss that any cell is taken to have when cells are drawn, so that easy ones are seen too
 VELOCITY_SPAN = 6.0  # of the latent function, from the softest to the loudest
 _FORGIVEN = 0.8  # of the velocity error that a whole excerpt shares: a recording's level is arbitrary
 
@@ -75,8 +76,14 @@ class DeepKernelGP(Transcriber):
         self.correction = CorrectionGP(width + CONTEXT, 3, corrected) if corrected else None
         self.spectrum = VariableQ(self.hop_samples, gammas=(4, 22))
         self.trunk = KeywiseNet(keys=KEYS, first_bin=0, channels=2, width=width, dilations=(1, 2, 4, 8, 16, 2))
-        self.to_gp, self.linear, self.gp = nn.Linear(width, inputs), nn.Linear(width, 3), SharedGP(inputs, inducing)
+        self.to_gp, self.linear = nn.Linear(width, inputs), nn.Linear(width, 3)
+        self.gp = self._new_gp(inputs, inducing)
         self.linear.bias.data = torch.tensor([-3.0, -4.0, 0.0])
+
+    def _new_gp(self, inputs: int, inducing: int) -> Any:
+        from torchbow.transcription.shared_gp import SharedGP
+
+        return SharedGP(inputs, inducing)
 
     @property
     def margin(self) -> int:  # type: ignore[override]
@@ -124,26 +131,17 @@ class DeepKernelGP(Transcriber):
             nn.functional.binary_cross_entropy_with_logits(guesses[:, :2], targets[:, :2], reduction="none") * weights
         )
         losses = losses.sum(-1) + targets[:, 1] * (guesses[:, 2] - targets[:, 2]).square()
-        chance = (losses.detach() + 0.02) / (losses.detach() + 0.02).sum()
+        chance = nn.functional.normalize(losses.detach() + _EASY_CELL, p=1, dim=0)
         quantiles = drawn(torch.rand, (_SAMPLED,), chance, generator)
         cells = torch.searchsorted(chance.cumsum(0), quantiles).clamp(max=len(chance) - 1)
         evidence = (self._expected_log_likelihood(features[cells], targets[cells]) / chance[cells]).mean() / len(losses)
-        return 10 * (losses.mean() - 0.3 * (evidence - self.gp.variational_strategy.kl_divergence().sum() / _CELLS))
+        bound = evidence - self.gp.variational_strategy.kl_divergence().sum() / _CELLS
+        return 10 * (losses.mean() - _GP_WEIGHT * bound)
 
     @full_precision
     def _expected_log_likelihood(self, features: Tensor, targets: Tensor) -> Tensor:
-        with gpytorch.settings.linalg_dtypes(widest(features.device)):
-            latent = self.gp(_projected(self.to_gp, features))
-            means, variances = latent.mean, latent.variance
-        states, velocity = (
-            gpytorch.distributions.MultivariateNormal(means[part], DiagLinearOperator(variances[part]))
-            for part in (slice(2), 2)
-        )
-        on, off = (
-            self.gp.key_state.expected_log_prob(torch.full_like(means[:2], label), states) for label in (1.0, 0.0)
-        )
-        total = targets.new_tensor(_WEIGHTS) @ torch.lerp(off, on, targets[:, :2].T)
-        return total + 0.3 * targets[:, 1] * self.gp.velocity.expected_log_prob(targets[:, 2], velocity)
+        terms = self.gp.expected_log_likelihoods(_projected(self.to_gp, features), targets)
+        return targets.new_tensor(_WEIGHTS) @ terms[:2] + _VELOCITY_WEIGHT * targets[:, 1] * terms[2]
 
     def decode(self, rolls: Rolls, settings: Sequence[float]) -> tuple[Notes, Tensor]:
         return struck_notes(rolls, self.hop, *settings)
@@ -174,6 +172,13 @@ class DeepKernelGP(Transcriber):
     def reopen(self) -> None:
         self.correction = None
         self.options.pop("corrected", None)
+
+
+class Listener(DeepKernelGP):
+    """A saved model for transcribing alone, which starts seconds sooner. It can be neither trained nor saved."""
+
+    def _new_gp(self, inputs: int, inducing: int) -> SavedGP:
+        return SavedGP()
 
 
 def _common_error(guesses: Tensor, targets: Tensor, weights: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torchbow._saved import restored, shipped, unpack
 from torchbow._tensors import Progress
 from torchbow.features.conditioning import conditioned
 from torchbow.transcription.base import Transcriber, Transcription
+from torchbow.transcription.deep_kernel import Listener
 
 FILE_KIND, FILE_VERSION = "piano model", 2
 KINDS = {
@@ -43,16 +44,19 @@ def packed(model: Transcriber) -> dict[str, Any]:
     """What a model's file holds."""
     kind = next(kind for kind, name in KINDS.items() if name.endswith(f":{type(model).__name__}"))
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
-    version = (
-        FILE_VERSION if {"familiar", "corrected", "spectra"} & set(model.options) else 1
-    )  # which earlier releases open
+    fits_version_1 = not {"familiar", "corrected", "spectra"} & set(model.options)  # which earlier releases open
+    version = 1 if fits_version_1 else FILE_VERSION
     return {"kind": FILE_KIND, "version": version, "model": kind, "options": model.options, "weights": weights}
 
 
-def read_model(path: Path | None = None) -> Transcriber:
+def read_model(path: Path | None = None, *, only_to_listen: bool = False) -> Transcriber:
     """A saved model, or the shipped one, frozen."""
     saved = unpack(path or shipped("checkpoints", "piano.pt"), {FILE_KIND: FILE_VERSION})
-    model = restored(saved, lambda **options: new_model(saved.get("model", ""), options))
+    kind = saved.get("model", "")
+    if only_to_listen and kind == "deep-kernel":
+        model: Transcriber = restored(saved, Listener)
+    else:
+        model = restored(saved, lambda **options: new_model(kind, options))
     return model.requires_grad_(False).eval()
 
 
@@ -62,7 +66,7 @@ def transcribe(
 ) -> Transcription:
     """The notes of a piano recording ``(samples,)`` of any length, by the shipped model unless another is given."""
     audio = conditioned(audio, sample_rate)
-    model = read_model().to(audio.device) if model is None else model
+    model = read_model(only_to_listen=True).to(audio.device) if model is None else model
     audio = torch.nn.functional.pad(audio.to(model.settings.device), (LEAD * model.hop_samples, 0))
     found, familiar = model.judged_notes(model.tables(audio, progress))
     if not audio.any():

@@ -10,7 +10,7 @@ from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.rolls import Rolls
 from torchbow.transcription.base import Transcriber
 from torchbow.transcription.deep_kernel import DeepKernelGP
-from torchbow.transcription.shared_gp import Predictive
+from torchbow.transcription.predictive import Predictive
 
 
 class Portable(nn.Module):

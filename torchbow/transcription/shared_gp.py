@@ -1,31 +1,12 @@
 """The sparse variational GP that all keys share."""
 
-from typing import NamedTuple
-
 import gpytorch
 import torch
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchbow._devices import narrow, wide
-from torchbow.transcription.kernel import rbf
-
-
-class Predictive(NamedTuple):
-    """What prediction needs of the posterior, as plain tensors."""
-
-    points: Tensor
-    lengthscale: Tensor
-    whitening: Tensor
-    prior_mean: Tensor
-    prior_variance: Tensor
-    mean: Tensor
-    covariance_changes: Tensor
-
-    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Means and variances, each ``(..., 3)``."""
-        whitened = rbf(x, self.points, self.lengthscale) @ self.whitening
-        changes = torch.stack([((whitened @ change) * whitened).sum(-1) for change in self.covariance_changes], -1)
-        return self.prior_mean + whitened @ self.mean.T, (self.prior_variance + changes).clamp(min=0)
+from torchbow._devices import widest
+from torchbow.transcription.predictive import JITTER, Posterior, Predictive
 
 
 class SharedGP(gpytorch.models.ApproximateGP):
@@ -35,7 +16,7 @@ class SharedGP(gpytorch.models.ApproximateGP):
         outputs = torch.Size([3])
         belief = gpytorch.variational.CholeskyVariationalDistribution(inducing, outputs)
         super().__init__(
-            gpytorch.variational.VariationalStrategy(self, torch.randn(inducing, inputs), belief, jitter_val=1e-3)
+            gpytorch.variational.VariationalStrategy(self, torch.randn(inducing, inputs), belief, jitter_val=JITTER)
         )
         self.variational_strategy.variational_params_initialized.fill_(1)
         with torch.no_grad():
@@ -52,26 +33,29 @@ class SharedGP(gpytorch.models.ApproximateGP):
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
 
-    def predictive(self, like: Tensor) -> Predictive:
-        """It gives what a call gives, without GPyTorch's caches and its float64."""
-        strategy = self.variational_strategy
-        belief = strategy._variational_distribution
-        scale, lengthscale = self.kernel.outputscale.to(like), self.kernel.base_kernel.lengthscale[0].to(like)
-        points = strategy.inducing_points.to(like)
+    def expected_log_likelihoods(self, x: Tensor, targets: Tensor) -> Tensor:
+        """Of each cell's frame, onset and velocity ``(cells, 3)``, as ``(3, cells)``. Labels may be soft."""
+        with gpytorch.settings.linalg_dtypes(widest(x.device)):
+            latent = self(x)
+            means, variances = latent.mean, latent.variance
+        states = gpytorch.distributions.MultivariateNormal(means[:2], DiagLinearOperator(variances[:2]))
+        velocity = gpytorch.distributions.MultivariateNormal(means[2], DiagLinearOperator(variances[2]))
+        on = self.key_state.expected_log_prob(torch.ones_like(means[:2]), states)
+        off = self.key_state.expected_log_prob(torch.zeros_like(means[:2]), states)
+        of_velocity = self.velocity.expected_log_prob(targets[:, 2], velocity)
+        return torch.cat([torch.lerp(off, on, targets[:, :2].T), of_velocity[None]])
 
-        gram = wide(scale) * rbf(wide(points), wide(points), wide(lengthscale))
-        eye = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-        root = torch.linalg.cholesky_ex(gram + strategy.jitter_val * eye).L
-        spread = belief.chol_variational_covar.to(like).tril()
-        return Predictive(
-            points=points,
-            lengthscale=lengthscale,
-            whitening=scale * narrow(torch.linalg.solve_triangular(root, eye, upper=False), like).T,
-            prior_mean=self.mean.constant.to(like),
-            prior_variance=scale + strategy.jitter_val,
-            mean=belief.variational_mean.to(like),
-            covariance_changes=spread @ spread.mT - narrow(eye, like),
-        )
+    def predictive(self, like: Tensor) -> Predictive:
+        """It gives what a call gives."""
+        belief = self.variational_strategy._variational_distribution
+        return Posterior(
+            points=self.variational_strategy.inducing_points,
+            lengthscale=self.kernel.base_kernel.lengthscale[0],
+            prior_mean=self.mean.constant,
+            prior_variance=self.kernel.outputscale,
+            mean=belief.variational_mean,
+            root=belief.chol_variational_covar,
+        ).predictive(like)
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.predictive(x).marginals(x)

@@ -10,13 +10,13 @@ from torchbow.ops.bridge import Gradients, Recursion, operator
 from torchbow.ops.kalman import kernels, smoothing_kernels, torch_form
 from torchbow.ops.kalman.model import Model
 
-_FEWEST_UNROLLED = 1000  # observed values; with fewer, the time goes to Python and not to the kernel
+_FEWEST_UNROLLED = 1000  # frames of a batch; with fewer, the time goes to Python and not to the kernel
 
 
 def unrolled_size(model: Model) -> list[int]:
     """The kernels' ``size``."""
     states = model.initial_mean.shape[-1]
-    is_long = is_traced() or model.y.shape[1:].numel() >= _FEWEST_UNROLLED  # a traced length may be any
+    is_long = is_traced() or model.y.shape[:2].numel() >= _FEWEST_UNROLLED  # a traced length may be any
     return [0] * states if is_long and states <= kernels.MOST_UNROLLED else []
 
 

@@ -1,0 +1,74 @@
+"""Prediction with the shared GP in plain torch, without the caches, the float64 or the slow import of GPyTorch."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._devices import narrow, wide
+from torchbow.transcription.kernel import rbf
+
+JITTER = 1e-3
+
+
+class Predictive(NamedTuple):
+    """What prediction needs of the posterior, as plain tensors."""
+
+    points: Tensor
+    lengthscale: Tensor
+    whitening: Tensor
+    prior_mean: Tensor
+    prior_variance: Tensor
+    mean: Tensor
+    covariance_changes: Tensor
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Means and variances, each ``(..., 3)``."""
+        whitened = rbf(x, self.points, self.lengthscale) @ self.whitening
+        changes = torch.stack([((whitened @ change) * whitened).sum(-1) for change in self.covariance_changes], -1)
+        return self.prior_mean + whitened @ self.mean.T, (self.prior_variance + changes).clamp(min=0)
+
+
+class Posterior(NamedTuple):
+    """The GP's parameters. The belief in its whitened values at the ``points`` is ``N(mean, root @ root.T)``."""
+
+    points: Tensor
+    lengthscale: Tensor
+    prior_mean: Tensor
+    prior_variance: Tensor
+    mean: Tensor
+    root: Tensor
+
+    def predictive(self, like: Tensor) -> Predictive:
+        points, lengthscale, prior_mean, scale, mean, root = (x.to(like) for x in self)
+        gram = wide(scale) * rbf(wide(points), wide(points), wide(lengthscale))
+        eye = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+        gram_root = torch.linalg.cholesky_ex(gram + JITTER * eye).L
+        return Predictive(
+            points=points,
+            lengthscale=lengthscale,
+            whitening=scale * narrow(torch.linalg.solve_triangular(gram_root, eye, upper=False), like).T,
+            prior_mean=prior_mean,
+            prior_variance=scale + JITTER,
+            mean=mean,
+            covariance_changes=root.tril() @ root.tril().mT - narrow(eye, like),
+        )
+
+
+class SavedGP(nn.Module):
+    """Takes the place of a ``SharedGP`` that is only to be loaded and asked."""
+
+    def predictive(self, like: Tensor) -> Predictive:
+        return self.posterior.predictive(like)
+
+    def _load_from_state_dict(self, weights: Mapping[str, Tensor], prefix: str, *_: Any) -> None:  # type: ignore[override]
+        belief = f"{prefix}variational_strategy._variational_distribution"
+        self.posterior = Posterior(
+            points=weights[f"{prefix}variational_strategy.inducing_points"],
+            lengthscale=nn.functional.softplus(weights[f"{prefix}kernel.base_kernel.raw_lengthscale"][0]),
+            prior_mean=weights[f"{prefix}mean.raw_constant"],
+            prior_variance=nn.functional.softplus(weights[f"{prefix}kernel.raw_outputscale"]),
+            mean=weights[f"{belief}.variational_mean"],
+            root=weights[f"{belief}.chol_variational_covar"],
+        )
