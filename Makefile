@@ -14,8 +14,8 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --ignore tests/live
 	$(BIN)/pytest -q -rs tests/live
 
-wheel: $(VENV)/.installed-test
-	bash .ci/check-wheel $(BIN)/python
+wheel:
+	bash .ci/check-wheel $(PYTHON)
 
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench

@@ -52,3 +52,8 @@ def test_the_formats_with_a_room_still_play_what_they_did(name):
 def test_instrument_format_1_still_plays_what_it_did():
     audio = LiveInstrument(load_instrument(FILES / "instrument_1.pt")).push(torch.full((20,), 440.0), -20)
     assert torch.allclose(audio[-500:], torch.load(FILES / "renders.pt", weights_only=True)["instrument"], atol=1e-4)
+
+
+def test_a_file_needs_no_ending(tmp_path):
+    save_fit(tmp_path / "take", load_fit(FILES / "violin_fit_1.pt"))
+    assert load_fit(tmp_path / "take").sample_rate == RATE

@@ -14,6 +14,7 @@ from torchbow.music.rolls import piano_rolls, with_pedal
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription import transcribe
 from torchbow.transcription.metrics import f1, match_counts, matched
+from torchbow.transcription.models import read_model
 from torchbow.transcription.practice import random_piece
 
 FILES = Path(__file__).parents[1] / "files"
@@ -77,3 +78,14 @@ def test_the_command_draws_a_roll_and_does_not_import_lightning(piano_pairs, tmp
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 0
     assert len(io.load_score(tmp_path / "a.mid")) == len(io.load_score(tmp_path / "a.csv")) > 10
     assert (tmp_path / "a.png").stat().st_size > 5000
+
+
+def test_model_format_2_still_predicts_and_doubts_what_it_did():
+    audio = synthetic_piano(Notes.from_rows([(0.1, 0.5, 60), (0.2, 0.5, 67)]), 0.5, np.random.default_rng(0))
+    expected = torch.load(FILES / "piano_predictions.pt", weights_only=True)["piano_deep_kernel_2"]
+    assert torch.allclose(io.load_model(FILES / "piano_deep_kernel_2.pt").tables(audio)[:10], expected, atol=2e-3)
+
+
+def test_the_model_that_only_listens_hears_what_the_whole_one_does():
+    audio = synthetic_piano(Notes.from_rows([(0.1, 0.5, 60), (0.2, 0.5, 67)]), 0.5, np.random.default_rng(0))
+    assert torch.allclose(read_model(only_to_listen=True).tables(audio), io.load_model().tables(audio), atol=1e-5)

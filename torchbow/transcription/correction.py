@@ -52,7 +52,8 @@ class CorrectionGP(Layer):
         points = x[torch.linspace(0, len(x) - 1, len(self.points), device=x.device).long()]
         for _ in range(_CLUSTERING_ROUNDS):
             nearest = (x @ points.T - points.square().sum(-1) / 2).argmax(-1)
-            points = points.index_reduce(0, nearest, x, "mean")
+            counts = torch.ones_like(points[:, :1]).index_add(0, nearest, torch.ones_like(x[:, :1]))
+            points = points.index_add(0, nearest, x) / counts
         self.points.copy_(points)
         points = points.cpu().double()
         root = torch.linalg.cholesky(rbf(points, points, 1.0) + _JITTER * torch.eye(len(points)))

@@ -6,14 +6,17 @@ from torch import Tensor, nn
 from torchbow._precision import Layer
 from torchbow.transcription.correction import CorrectionGP
 
-# Recorded pianos reach 1.4 times the usual variance, and most other instruments lie over 1.8.
-FOREIGN = 1.7
-_DOUBT_WIDTH = 0.1
+# The pieces of ENSTDkAm and digital pianos reach 1.1 times the usual variance; most solo strings and winds lie over 1.3.
+FOREIGN = 1.25
+_DOUBT_WIDTH = 0.05
 _RECENT = 24  # notes that are judged together, since one alone says little
 
 
 class Novelty(Layer):
-    """Features of onsets ``(..., width)`` to the GP's variance there, as a multiple of that at a piano's onsets."""
+    """Features of onsets ``(..., width)`` to the GP's variance there, as a multiple of that at a piano's onsets.
+
+    Only their direction counts. Their length grows with how clean the sound is, which would make a dry piano strange.
+    """
 
     usual: Tensor
 
@@ -24,12 +27,12 @@ class Novelty(Layer):
 
     def learn(self, features: Tensor) -> None:
         """What is usual is measured on onsets that did not place the inducing points."""
-        seen, unseen = features.tensor_split([3 * len(features) // 4])
+        seen, unseen = nn.functional.normalize(features, dim=-1).tensor_split([3 * len(features) // 4])
         self.gp.place(seen, reach=1, height=1)
         self.usual.copy_(self.gp.unexplained(unseen).mean().clamp(min=1e-3))
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.gp.unexplained(features) / self.usual
+        return self.gp.unexplained(nn.functional.normalize(features, dim=-1)) / self.usual
 
 
 def familiarity(strangeness: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class SavedGP(nn.Module):
     def predictive(self, like: Tensor) -> Predictive:
         return self.posterior.predictive(like)
 
-    def _load_from_state_dict(self, weights: Mapping[str, Tensor], prefix: str, *_: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, weights: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
         belief = f"{prefix}variational_strategy._variational_distribution"
         self.posterior = Posterior(
             points=weights[f"{prefix}variational_strategy.inducing_points"],
