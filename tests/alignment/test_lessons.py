@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -146,4 +148,4 @@ def test_the_report_of_a_practice_take_speaks_in_bars(printed, tmp_path):
     first_passage = page.split("<li", 1)[1].split("</li>")[0]
     assert "Bar 5" in first_passage and "cents sharp" in first_passage
     assert "Bars 4–5</td><td>1 of 2" in page and page.count('data-id="n17"') == 2
-    assert "http" not in page.replace("http://www.w3.org", "").split("<main>")[1].split("data:image")[0]
+    assert "http" not in re.sub(r'xmlns[:\w]*="[^"]*"', "", page).split("<main>")[1].split("data:image")[0]
