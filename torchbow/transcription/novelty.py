@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchbow._precision import Layer
 from torchbow.transcription.correction import CorrectionGP
 
-# The pieces of ENSTDkAm and digital pianos reach 1.1 times the usual variance; most solo strings and winds lie over 1.3.
+# ENSTDkAm and digital pianos reach 1.1 times the usual variance, and most solo strings and winds lie over 1.3.
 FOREIGN = 1.25
 _DOUBT_WIDTH = 0.05
 _RECENT = 24  # notes that are judged together, since one alone says little
