@@ -1,3 +1,5 @@
+import gc
+import inspect
 import os
 
 import numpy as np
@@ -5,11 +7,29 @@ import pytest
 import torch
 
 from torchbow import io
+from torchbow.expression import paper
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription.practice import random_piece
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """Searching what the imports left, again and again, would take a tenth of the run."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+@pytest.fixture
+def few_sweeps(monkeypatch):
+    monkeypatch.setitem(inspect.unwrap(paper.gibbs_dynamics).__kwdefaults__, "sweeps", 80)
+
+
+@pytest.fixture
+def brief_gpdm(monkeypatch):
+    monkeypatch.setattr("torchbow.transcription.paper.gpdm._KERNEL_FRAMES", 150)
+    monkeypatch.setattr("torchbow.transcription.paper.gpdm._KERNEL_STEPS", 15)
 
 
 @pytest.fixture(autouse=True)

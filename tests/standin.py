@@ -8,7 +8,7 @@ import weakref
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 READS = {"item", "tolist", "nonzero", "unique", "bincount", "equal", "__bool__", "__int__", "__float__", "__index__"}
 INDEXING = {"__getitem__", "__setitem__"}
@@ -16,6 +16,13 @@ SHAPE_ONLY = {"expand_as", "view_as", "reshape_as", "copy_"}  # the second tenso
 UNCHECKED = {"device", "_parse_to", "_has_compatible_shallow_copy_type", "__set__", "backward"}
 NO_SCALARS = {"cat", "stack", "gather", "searchsorted", "bucketize", "matmul", "__matmul__"}
 PRODUCTS = {"matmul", "__matmul__", "einsum", "mm", "bmm"}
+
+
+def tree_leaves(value):
+    """Several times as fast as torch's."""
+    if isinstance(value, tuple | list | dict):
+        return [leaf for part in (value.values() if isinstance(value, dict) else value) for leaf in tree_leaves(part)]
+    return [value]
 
 
 class PlacementError(AssertionError):
@@ -34,7 +41,7 @@ class StandIn(TorchFunctionMode):
         return isinstance(x, torch.Tensor) and x.untyped_storage() in self.storages
 
     def adopt(self, result):
-        for x in tree_leaves(tuple(result) if isinstance(result, tuple) else result):
+        for x in tree_leaves(result):
             if isinstance(x, torch.Tensor):
                 if self.device.type == "mps" and x.dtype in (torch.float64, torch.complex128):
                     raise PlacementError("float64 on a device without it")

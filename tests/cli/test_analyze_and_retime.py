@@ -25,7 +25,7 @@ def table(name):
 
 
 @pytest.mark.parametrize("method", ["default", "paper"])
-def test_three_notes_give_every_table_and_a_page_that_stands_alone(run, take, method):
+def test_three_notes_give_every_table_and_a_page_that_stands_alone(few_sweeps, run, take, method):
     run(f"analyze {take} score.csv --method {method} -o out")
     assert table("notes").dtype.names[:6] == ("onset", "offset", "pitch", "confidence", "attack_end", "release_start")
     assert table("loudness")["loudness"] == pytest.approx(

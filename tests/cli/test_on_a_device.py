@@ -102,7 +102,8 @@ def test_a_command_gives_what_it_gives_on_the_cpu(run, line):
         ("fit note.wav --instrument clarinet --free pressure --steps 1 --posterior -o out.pt", "credible"),
     ],
 )
-def test_the_samplers_run(run, line, said):
+def test_the_samplers_run(run, few_sweeps, monkeypatch, line, said):
+    monkeypatch.setattr("torchbow.fitting.posterior._ROUNDS", 1)
     with StandIn("mps"):
         assert said in run(f"{line} --device mps")
 

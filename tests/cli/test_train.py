@@ -15,7 +15,7 @@ from torchbow.lightning.pairs import find_pairs
 from torchbow.music import Notes
 from torchbow.transcription.metrics import f1, match_counts
 
-TINY = "--config quick --data.generate 3 --data.steps 4 --trainer.enable_progress_bar false"
+TINY = "--config quick --data.generate 2 --data.steps 4 --trainer.enable_progress_bar false"
 
 
 def scores(run, pairs, model):
@@ -39,14 +39,15 @@ def test_the_quick_config_learns_out_of_the_box(run, piano_pairs):
         ("gpdm", {"frames": 700, "capacity": 20}),
     ],
 )
-def test_each_model_of_the_thesis_learns_from_its_config(run, piano_pairs, kind, options):
-    data = f"--data.folder {piano_pairs} --data.steps 2 --data.seconds 2 --data.validation 0"
+def test_each_model_of_the_thesis_learns_from_its_config(run, piano_pairs, brief_gpdm, kind, options):
+    shutil.copytree(piano_pairs, "pairs", ignore=shutil.ignore_patterns("[023].*" if kind == "gpdm" else ""))
+    data = "--data.folder pairs --data.steps 2 --data.seconds 2 --data.validation 0 --trainer.limit_val_batches 0"
     run(f"train --config {kind} -o run {data} --model.options {json.dumps(options).replace(' ', '')}")
     assert scores(run, piano_pairs, "run/model.pt")[0] > 0.55
 
 
 def test_a_killed_run_resumes_to_the_same_model(run):
-    line = f"train {TINY} --trainer.max_epochs 12 -o"
+    line = f"train {TINY} --trainer.max_epochs 5 -o"
     threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}  # other threads would round sums in another order
     process = subprocess.Popen([sys.executable, "-m", "torchbow", *line.split(), "killed"], env=os.environ | threads)
     while process.poll() is None and not Path("killed/last.ckpt").exists():

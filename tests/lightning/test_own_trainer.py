@@ -57,7 +57,7 @@ def short_pairs(piano_pairs, tmp_path_factory):
 
 
 @pytest.fixture
-def fit(tmp_path, short_pairs):
+def fit(tmp_path, short_pairs, brief_gpdm):
     def run(kind, steps=4, **options):
         torch.manual_seed(0)
         if kind == "performer":

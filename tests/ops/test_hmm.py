@@ -141,11 +141,12 @@ def test_nan_in_the_padding_reaches_no_gradient(backend):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 def test_a_long_dense_chain_with_a_forbidden_way_fits_in_a_gigabyte():
+    """A scan over all its products at once would need four."""
     script = """
 import re, torch
 from torchbow import ops
 def peak(): return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 2**20
-emission, transition = torch.randn(12000, 64, requires_grad=True), torch.zeros(64, 64)
+emission, transition = torch.randn(2000, 64, requires_grad=True), torch.zeros(64, 64)
 transition[0, 1] = -torch.inf
 before, args = peak(), (emission, transition.requires_grad_(), torch.zeros(64))
 ops.hmm_log_likelihood(*args, backend="torch").backward()

@@ -117,5 +117,8 @@ def _body_response(response: Samples | None, audio: Tensor, sample_rate: int) ->
 def _apart(strings: C, gain_db: Tensor) -> tuple[C, C | None]:
     """The first string and the second, if there is one, at the recording's own level."""
     strings = strings._replace(level_db=strings.level_db + gain_db)
-    apart = [strings._make(string) for string in zip(*strings)]
-    return apart[0], apart[1] if len(apart) > 1 else None
+
+    def string(k: int) -> C:
+        return type(strings)(*(control[k] for control in strings))
+
+    return string(0), string(1) if len(strings.level_db) > 1 else None

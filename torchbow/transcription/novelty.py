@@ -9,7 +9,7 @@ from torchbow.transcription.correction import CorrectionGP
 # ENSTDkAm and digital pianos reach 1.1 times the usual variance, and most solo strings and winds lie over 1.3.
 FOREIGN = 1.25
 _DOUBT_WIDTH = 0.05
-_RECENT = 24  # notes that are judged together, since one alone says little
+_RECENT = 96  # notes that are judged together, since one says little, and a passage in one register not much more
 
 
 class Novelty(Layer):

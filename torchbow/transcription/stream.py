@@ -44,6 +44,7 @@ class PianoStream:
         self.delay = (self._chunk + model.margin + _UNDECIDED + 1) * model.hop
         self.sounding = Notes.from_rows([])
         self._audio, self._audio_start = torch.zeros(LEAD * model.hop_samples), 0  # starts and ends are in frames
+        self._total, self._count = 0.0, 0  # of all samples so far, whose mean is the offset
         self._tables: list[Tensor] = []
         self._tables_start = self._listened = 0
         self._reported, self._recent = -math.inf, torch.zeros(0)
@@ -52,6 +53,7 @@ class PianoStream:
         block = as_audio(samples).detach().float().cpu()
         if block.ndim != 1 or not block.isfinite().all():
             raise ValueError(f"need finite mono samples (samples,), not {tuple(block.shape)}; average the channels")
+        self._total, self._count = self._total + float(block.double().sum()), self._count + len(block)
         self._audio, before = torch.cat([self._audio, block]), self._listened
         while self._listened + self._chunk + self._model.margin <= self._frames_in():
             self._listen(self._listened + self._chunk)
@@ -71,7 +73,9 @@ class PianoStream:
     def _listen(self, stop: int) -> None:
         model, hop = self._model, self._model.hop_samples
         audio = self._audio[: (stop + model.margin - self._audio_start) * hop]
-        tables = model.listen(((audio - audio.mean()) * self._gain(audio)).to(model.settings.device))
+        tables = model.listen(
+            ((audio - self._total / max(self._count, 1)) * self._gain(audio)).to(model.settings.device)
+        )
         self._tables.append(tables[self._listened - self._audio_start : stop - self._audio_start])
         start = max(stop - model.margin, 0)
         self._audio, self._audio_start, self._listened = self._audio[(start - self._audio_start) * hop :], start, stop
