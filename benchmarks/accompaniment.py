@@ -71,10 +71,8 @@ def asynchronies(takes, **options):
     for solo, expression, hearing, beats, times in takes:
         accompanist = Accompanist(solo, expression, bpm=opening_bpm(beats, times), latency=0.05, **options)
         list(play_along(accompanist, hearing))
-        played, shared = (
-            {round(beat, 2): when for beat, when in accompanist.log},
-            set(expression.score.beats.numpy().round(2)),
-        )
+        played = {round(beat, 2): when for beat, when in accompanist.log}
+        shared = set(expression.score.beats.numpy().round(2))
         errors += [played.get(beat, np.inf) - when for beat, when in zip(beats.round(2), times) if beat in shared]
     return np.array(errors)
 
@@ -116,7 +114,8 @@ def musician():
     beat_errors, rows = [], {degree: [] for degree in (0, 0.25, 0.5, 0.75, 1)}
     for folder in data("asap/*"):
         score, played = (io.load_score(folder / f"{name}.mid", part="all") for name in ("score", "performance"))
-        expression, partners = extract_expression(played.notes, score), match_notes(played.notes, score)
+        expression = extract_expression(played.notes, score)
+        partners = match_notes(played.notes, score)
         written, true = (np.loadtxt(folder / f"{name}_beats.txt", usecols=0) for name in ("score", "performance"))
         beats = np.interp(written, score.notes.onsets, score.beats)
         whole = np.abs(beats - beats.round()) < 0.01
@@ -152,7 +151,8 @@ def rehearsal():
 def in_a_loop(solo, part, audio, bpm, gain, room):
     """The accompanist, whose own piano comes back through a room at ``gain``; and that sound at a gain of one."""
     accompanist = Accompanist(solo, written_expression(part), bpm=bpm, latency=0.05)
-    follower, piano = AudioFollower(solo, bpm=bpm, accompaniment=part), LivePiano(part.notes.pitches.tolist(), RATE)
+    follower = AudioFollower(solo, bpm=bpm, accompaniment=part)
+    piano = LivePiano(part.notes.pitches.tolist(), RATE)
     back, block = np.zeros(len(audio) + len(room) + LOOP_BLOCK, np.float32), LOOP_BLOCK
     for start in range(0, len(audio) - block, block):
         back[start : start + block + len(room) - 1] += scipy.signal.fftconvolve(piano.render(start / RATE, block), room)
@@ -168,12 +168,14 @@ def in_a_loop(solo, part, audio, bpm, gain, room):
 
 def closed_loop():
     room = io.load_audio(data("rooms/seminar.flac")[0], sample_rate=RATE).samples
-    room, errors = room[room.abs().argmax() :][:RATE].numpy(), {"no loudspeaker": [], "as loud as the violin": []}
+    room = room[room.abs().argmax() :][:RATE].numpy()
+    errors = {"no loudspeaker": [], "as loud as the violin": []}
     for solo, part, audio, beats, times in chorales():
         gain, shared = 0.0, np.isin(beats.round(2), part.beats.numpy().round(2))
         for found in errors.values():
             accompanist, back = in_a_loop(solo, part, audio.numpy(), opening_bpm(beats, times), gain, room)
-            played, gain = {round(beat, 2): when for beat, when in accompanist.log}, float(audio.std()) / back.std()
+            played = {round(beat, 2): when for beat, when in accompanist.log}
+            gain = float(audio.std()) / back.std()
             found += [abs(played.get(beat, np.inf) - when) for beat, when in zip(beats[shared].round(2), times[shared])]
     table("Bach10 violin, in a closed loop", "median asynchrony, ms", "within 300 ms")
     for name, found in errors.items():
@@ -186,7 +188,8 @@ def jumps():
     for name, stop in (("after a stop of a second", 1.0), ("without a stop", 0.0)):
         random, waits = np.random.default_rng(0), []
         for labels in data("concert/*.notes.csv"):
-            notes, stem = np.genfromtxt(labels, delimiter=",", names=True), labels.name.split(".")[0]
+            notes = np.genfromtxt(labels, delimiter=",", names=True)
+            stem = labels.name.split(".")[0]
             (path,) = (path for path in data(f"concert/{stem}.*") if path.suffix in (".mp3", ".opus"))
             audio = io.load_audio(path, sample_rate=RATE).samples
             solo = Score.from_notes(Notes.from_rows(zip(notes["beat"] / 2, notes["end_beat"] / 2, notes["pitch"])))
@@ -204,10 +207,8 @@ def jumps():
 
 def _is_right(arrival, shift, notes):
     """Whether the eight notes up to it are those that were played. A repeat's two passes cannot be told apart."""
-    true, found = (
-        np.abs(notes["onset"] - arrival.time - shift).argmin(),
-        notes["beat"].searchsorted(arrival.beat - 1e-3),
-    )
+    true = np.abs(notes["onset"] - arrival.time - shift).argmin()
+    found = notes["beat"].searchsorted(arrival.beat - 1e-3)
     true = notes["beat"].searchsorted(notes["beat"][true])
     return np.array_equal(notes["pitch"][true : true + 8], notes["pitch"][found : found + 8])
 
@@ -232,7 +233,8 @@ def speed():
                 (k * hop, next(filter(None, [*follower.steps_through(x)]), None))
                 for k, x in enumerate(audio.reshape(-1, 320), 2)
             )
-        accompanist, piano = Accompanist(solo, written_expression(solo)), LivePiano(pitches.tolist(), 48000)
+        accompanist = Accompanist(solo, written_expression(solo))
+        piano = LivePiano(pitches.tolist(), 48000)
         marks = [time.perf_counter()]
         for now, arrival in hearing:
             for event in accompanist.step(now, [arrival] if arrival else []):

@@ -106,7 +106,8 @@ def lateness(pairs):
 def accuracy():
     hits = {}
     for stem in data("bach10/*.flac"):
-        audio, (score, index, true) = io.load_audio(stem, sample_rate=22050).samples, labelled(stem)
+        audio = io.load_audio(stem, sample_rate=22050).samples
+        score, index, true = labelled(stem)
         found = np.stack([align(audio, 22050, score).notes.onsets.numpy(), sync_toolbox(audio, score)])
         hits.setdefault(stem.stem.split("_")[1], []).append(np.abs(found[:, index] - true) <= 0.05)
     table("Bach10 onsets aligned within 50 ms", "torchbow", "Sync Toolbox")
@@ -147,7 +148,8 @@ def speed():
 
 def long_alignment(minutes):
     stem = data("bach_violin/*.flac")[0]
-    (audio, rate), notes = io.load_audio(stem), io.load_score(stem.with_suffix(".score.mid")).notes
+    audio, rate = io.load_audio(stem)
+    notes = io.load_score(stem.with_suffix(".score.mid")).notes
     copies, period = round(60 * minutes * rate / len(audio)), float(notes.offsets.max())
     score = Score.from_notes(
         Notes.from_rows((a + k * period, b + k * period, p) for k in range(copies) for a, b, p, _ in notes.rows())

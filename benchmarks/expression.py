@@ -14,10 +14,8 @@ def phrases(rests=0.0):
     """Scores of 40 notes, a manner for each, and a source of randomness."""
     for seed in range(6):
         random = np.random.default_rng(seed)
-        lengths, pitches = (
-            random.choice([0.25, 0.25, 0.5, 0.5, 1.0], 40),
-            62 + np.abs(np.cumsum(random.integers(-4, 5, 40)) % 30 - 15),
-        )
+        lengths = random.choice([0.25, 0.25, 0.5, 0.5, 1.0], 40)
+        pitches = 62 + np.abs(np.cumsum(random.integers(-4, 5, 40)) % 30 - 15)
         starts = 0.5 + np.r_[0, np.cumsum(lengths + rests * (np.arange(40) % 10 == 9))[:-1]]
         yield (
             Score.from_notes(Notes.from_rows(zip(starts, starts + lengths, pitches))),
@@ -31,7 +29,8 @@ def dynamics():
     for name, rests, step in (("smooth curves", 0.0, 0), ("with rests and 8 dB subito steps", 1.2, 8)):
         errors = []
         for score, manner, random in phrases(rests):
-            fit, (depth, pace, phase) = play_score(score, manner), random.uniform([3, 0.4, 0], [7, 0.9, 6])
+            fit = play_score(score, manner)
+            depth, pace, phase = random.uniform([3, 0.4, 0], [7, 0.9, 6])
             gain = depth * np.sin(pace * fit.times.numpy() + phase) - step * (
                 np.searchsorted(score.notes.onsets[6::7].numpy(), fit.times.numpy()) % 2
             )

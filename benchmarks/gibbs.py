@@ -13,7 +13,8 @@ FRAMES, PRIMITIVES, WALK = 2500, 20, 1e-3
 
 
 def draw_path(table, transition, usage, random):
-    likelihoods, messages = np.exp(table - table.max(1, keepdims=True)), np.ones_like(table)
+    likelihoods = np.exp(table - table.max(1, keepdims=True))
+    messages = np.ones_like(table)
     for t in range(len(table) - 2, -1, -1):
         messages[t] = transition @ (likelihoods[t + 1] * messages[t + 1])
         messages[t] /= messages[t].sum()
@@ -26,11 +27,13 @@ def draw_path(table, transition, usage, random):
 
 def draw_states(y, coefficients, noise, random):
     """Forward filtering and backward sampling."""
-    h, a = np.array([1.0, 0, 0, 1]), np.tile(np.diag([0.0, 0, 0, 1]) + np.diag([1.0, 1, 0], -1), (len(y), 1, 1))
+    h = np.array([1.0, 0, 0, 1])
+    a = np.tile(np.diag([0.0, 0, 0, 1]) + np.diag([1.0, 1, 0], -1), (len(y), 1, 1))
     a[:, 0, :3] = coefficients
     mean, cov, kept = np.array([0, 0, 0, y.mean()]), np.diag([30.0, 30, 30, 400]), []
     for t in range(len(y)):
-        ahead, spread = a[t] @ mean, a[t] @ cov @ a[t].T + np.diag([noise[t], 1e-9, 1e-9, WALK])
+        ahead = a[t] @ mean
+        spread = a[t] @ cov @ a[t].T + np.diag([noise[t], 1e-9, 1e-9, WALK])
         gain = spread @ h / (h @ spread @ h)
         mean, cov = ahead + gain * (y[t] - h @ ahead), spread - np.outer(gain, h @ spread)
         kept.append((mean, cov, ahead, spread))
@@ -39,7 +42,8 @@ def draw_states(y, coefficients, noise, random):
         mean, cov = kept[t][:2]
         if t + 1 < len(y):
             back = np.linalg.solve(kept[t + 1][3], a[t + 1] @ cov).T
-            mean, cov = mean + back @ (states[t + 1] - kept[t + 1][2]), cov - back @ a[t + 1] @ cov
+            mean = mean + back @ (states[t + 1] - kept[t + 1][2])
+            cov = cov - back @ a[t + 1] @ cov
         states[t] = random.multivariate_normal(mean, cov, check_valid="ignore", method="eigh")
     return states
 
@@ -55,7 +59,9 @@ def plain_sweep(y, timbre, articulation, path, usage, random):
     transition = np.array(
         [random.dirichlet(row) for row in lm.PRIOR.concentration * usage + lm.PRIOR.stickiness * eye + moves]
     )
-    lags, drawn, table = np.stack([np.roll(articulation, k) for k in (1, 2, 3)], 1), [], []
+    lags = np.stack([np.roll(articulation, k) for k in (1, 2, 3)], 1)
+    drawn = []
+    table = []
     for k in range(PRIMITIVES):
         x, f, c = lags[path == k], articulation[path == k], timbre[path == k]
         spread = np.linalg.inv(x.T @ x + lm.RIDGE * np.eye(3))
@@ -69,20 +75,17 @@ def plain_sweep(y, timbre, articulation, path, usage, random):
             articulation - lags @ drawn[-1][:3], timbre - random.normal(c.sum(0) / count, (variance / count) ** 0.5)
         ]
         table.append(-(errors**2 / np.r_[noise, variance] + np.log(np.r_[noise, variance])).sum(1) / 2)
-    path, drawn = draw_path(np.transpose(table), transition + 1e-100, usage, random), np.array(drawn)
+    path = draw_path(np.transpose(table), transition + 1e-100, usage, random)
+    drawn = np.array(drawn)
     return draw_states(y, drawn[path, :3], drawn[path, 3], random)[:, 0], path, usage
 
 
 def gibbs():
     random = np.random.default_rng(0)
-    articulation, timbre = (
-        np.convolve(random.normal(size=FRAMES), np.hanning(9), "same"),
-        random.normal(size=(FRAMES, 3)),
-    )
-    y, start = (
-        articulation + np.sin(np.arange(FRAMES) / 200),
-        (random.integers(PRIMITIVES, size=FRAMES), np.full(PRIMITIVES, 0.05)),
-    )
+    articulation = np.convolve(random.normal(size=FRAMES), np.hanning(9), "same")
+    timbre = random.normal(size=(FRAMES, 3))
+    y = articulation + np.sin(np.arange(FRAMES) / 200)
+    start = (random.integers(PRIMITIVES, size=FRAMES), np.full(PRIMITIVES, 0.05))
     plain = seconds(lambda: plain_sweep(y, timbre, articulation, *start, random))
     inputs = torch.tensor(y), torch.tensor(timbre)
     gibbs_dynamics(*inputs, sweeps=2, burn_in=0)

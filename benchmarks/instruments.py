@@ -49,7 +49,8 @@ def rooms():
 
 def font_violin(fit, font):
     """The sound font's violin on the pitches of a fit, as notes with bends, brought to its levels frame by frame."""
-    pitch, violin = librosa.hz_to_midi(fit.controls.f0_hz.numpy()), pretty_midi.Instrument(40)
+    pitch = librosa.hz_to_midi(fit.controls.f0_hz.numpy())
+    violin = pretty_midi.Instrument(40)
     keys = scipy.signal.medfilt(pitch, 7).round().astype(int)
     edges = np.r_[0, np.diff(keys).nonzero()[0] + 1, len(keys)]
     violin.notes = [pretty_midi.Note(90, keys[a], a / 100, b / 100) for a, b in pairwise(edges)]
@@ -129,10 +130,8 @@ def speed():
     chunks = seconds(lambda: [live.push(440 + k / 10, -25.0, attack=float(k % 25 < 5)) for k in range(200)])
     row("instrument, violin and room in 10 ms chunks, one core", 2 / chunks)
     with torch.no_grad():
-        frame, state = (
-            violin.expanded(synth.InstrumentControls.of(torch.tensor([440.0]), -25.0)),
-            synth.ViolinState(torch.tensor(0)),
-        )
+        frame = violin.expanded(synth.InstrumentControls.of(torch.tensor([440.0]), -25.0))
+        state = synth.ViolinState(torch.tensor(0))
         row(
             "Violin.stream alone in 10 ms chunks, one core",
             0.01 / seconds(lambda: violin.violin.stream(frame, state), 50),

@@ -26,7 +26,8 @@ LINES = {
 
 def write_take(folder, stem, copies):
     """A recording and its score, over and over. Returns the seconds of one copy."""
-    (audio, rate), notes = soundfile.read(stem, dtype="float32"), io.load_score(stem.with_suffix(".score.mid")).notes
+    audio, rate = soundfile.read(stem, dtype="float32")
+    notes = io.load_score(stem.with_suffix(".score.mid")).notes
     with soundfile.SoundFile(f"{folder}/take.wav", "w", rate, 1) as file:
         for _ in range(copies):
             file.write(audio)

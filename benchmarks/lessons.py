@@ -49,10 +49,8 @@ def piano(rows):
 
 def accompanied(stem, voices):
     """A Bach10 violin with some voices on a piano as loud as it, and the score of both."""
-    audio, midi = (
-        io.load_audio(stem, sample_rate=RATE).samples,
-        pretty_midi.PrettyMIDI(str(stem.with_suffix(".score.mid"))),
-    )
+    audio = io.load_audio(stem, sample_rate=RATE).samples
+    midi = pretty_midi.PrettyMIDI(str(stem.with_suffix(".score.mid")))
     rows = []
     for voice in (stem.with_name(stem.name.replace("violin", voice)) for voice in voices):
         rows += columns(voice.with_suffix(".notes.csv"))[["onset", "offset", "pitch"]].tolist()
@@ -73,10 +71,8 @@ def with_piano():
         placed, errors = [], []
         for stem in data("bach10/*_violin.flac"):
             (audio, score), (_, index, true) = accompanied(stem, voices), labelled(stem)
-            played, labels = (
-                expression.analyze(room(audio) if room else audio, RATE, score),
-                columns(stem.with_suffix(".notes.csv")),
-            )
+            played = expression.analyze(room(audio) if room else audio, RATE, score)
+            labels = columns(stem.with_suffix(".notes.csv"))
             cents = 100 * (labels["pitch"] - labels["pitch"].round())[np.searchsorted(labels["onset"], true)]
             error = played.details.intonation.numpy()[index] - cents
             placed += list(np.abs(played.notes.onsets.numpy()[index] - true) <= 0.05)

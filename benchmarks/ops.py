@@ -55,7 +55,10 @@ def kalman():
 
     jax = jax_with_float64()
     eye = torch.eye(4).double()
-    y, h, r, mean = torch.randn(FRAMES, 1).double(), torch.randn(1, 4).double(), eye[:1, :1], 0 * eye[0]
+    y = torch.randn(FRAMES, 1).double()
+    h = torch.randn(1, 4).double()
+    r = eye[:1, :1]
+    mean = 0 * eye[0]
     a = (0.8 * eye + 0.05 * torch.randn(FRAMES, 4, 4)).requires_grad_()
     q = (eye * (0.5 + torch.rand(FRAMES, 1, 1))).requires_grad_()
 
@@ -76,7 +79,8 @@ def kalman():
         )
         return lgssm.lgssm_filter(params, y).marginal_loglik
 
-    jitted, arrays = jax.jit(jax.value_and_grad(likelihood, (0, 1))), [jax.numpy.array(x.detach()) for x in (a, q, y)]
+    jitted = jax.jit(jax.value_and_grad(likelihood, (0, 1)))
+    arrays = [jax.numpy.array(x.detach()) for x in (a, q, y)]
     assert math.isclose(jitted(*arrays)[0], ops.kalman_log_likelihood(y, a, q, h, r, mean, eye).item(), rel_tol=1e-6)
     name = "Kalman likelihood with gradient, 12,000 × 4"
     numba, peer = seconds(lambda: ours("numba"), 30), seconds(pyro, 10)
@@ -138,7 +142,8 @@ def hmm():
     from dynamax.hidden_markov_model import hmm_smoother
 
     jax = jax_with_float64()
-    emission, transition = torch.randn(FRAMES, 20).double(), torch.randn(20, 20).double().log_softmax(-1)
+    emission = torch.randn(FRAMES, 20).double()
+    transition = torch.randn(20, 20).double().log_softmax(-1)
     jitted = jax.jit(lambda *args: hmm_smoother(*args).smoothed_probs)
     arrays = [jax.numpy.array(x) for x in (transition[0].exp(), transition.exp(), emission)]
 

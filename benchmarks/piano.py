@@ -118,7 +118,8 @@ def speed():
 def trained(names=("svm", "gp", "sparse-gp", "gplvm", "gpdm")):
     from torchbow.lightning.run import find_config, train
 
-    options, rows = ["--data.folder", str(data("maps/ENSTDkAm")[0]), "--trainer.enable_progress_bar", "false"], []
+    options = ["--data.folder", str(data("maps/ENSTDkAm")[0]), "--trainer.enable_progress_bar", "false"]
+    rows = []
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()

@@ -52,7 +52,8 @@ def trios():
         played = [np.genfromtxt(path.with_suffix(".notes.csv"), delimiter=",", names=True) for path in paths]
         audio = mix(paths)[round(RATE * max(notes["onset"][0] for notes in played)) :]
         written = [io.load_score(path.with_suffix(".score.mid")).notes.pitches for path in paths]
-        first, (times, found) = midi_to_hz(torch.stack([pitches[0] for pitches in written])), track_voices(audio, RATE)
+        first = midi_to_hz(torch.stack([pitches[0] for pitches in written]))
+        times, found = track_voices(audio, RATE)
         # The measure has no rests and no spare voices: take the three busiest, held through their rests.
         busiest = found[:, found.isfinite().sum(0).topk(3).indices.sort().values]
         ours = torch.stack([held_track(times, x, x.isfinite()).f0_hz for x in busiest.T], 1)[

@@ -60,7 +60,8 @@ def agreement():
     table("score", "printed notes", "only ours", "only partitura's", "our beats", "its parts' beats")
     for path in data("**/*.mxl") + data("**/*.musicxml"):
         score, parts = io.load_score(path, part="all"), partitura.load_musicxml(path).parts
-        ours, theirs = our_notes(score), Counter(note for part in parts for note in their_notes(part))
+        ours = our_notes(score)
+        theirs = Counter(note for part in parts for note in their_notes(part))
         beats = sum({bar.printed: bar.end_beat - bar.beat for bar in score.bars}.values())
         ends = {f"{float(part.quarter_map(part.last_point.t) - part.quarter_map(0)):g}" for part in parts}
         row(path.stem, ours.total(), (ours - theirs).total(), (theirs - ours).total(), f"{beats:g}", ", ".join(ends))

@@ -16,7 +16,8 @@ def autoregressive_regimes(observations):
 
     frames = np.arange(len(observations))
     y = np.stack([np.interp(frames, frames[c == c], c[c == c]) for c in observations.numpy().T], 1).astype(np.float32)
-    model, fits = LinearAutoregressiveHMM(3, y.shape[1], transition_matrix_stickiness=10.0), []
+    model = LinearAutoregressiveHMM(3, y.shape[1], transition_matrix_stickiness=10.0)
+    fits = []
     inputs = model.compute_inputs(y)
     for start in range(3):
         first = model.initialize(jax.random.key(start), method="kmeans", emissions=y)

@@ -32,7 +32,8 @@ def real_notes(count, random):
     sources = [io.load_audio(path, sample_rate=RATE).samples.numpy() for path in paths]
     time, made = np.arange(-LEAD, 2.6, 1 / RATE), 0
     while made < count:
-        source, (gain, marks) = sources[random.integers(len(sources))], envelope(time, random)
+        source = sources[random.integers(len(sources))]
+        gain, marks = envelope(time, random)
         spare = 0.7 * len(source) - 0.5 * RATE - (marks[2] + LEAD) * RATE
         if spare > 0:
             made += 1
@@ -46,7 +47,8 @@ def synthesised_strokes(count, random):
     for _ in range(count):
         body, low = (("violin", 55), ("cello", 40))[random.integers(2)]
         gain, marks = envelope(time, random)
-        level, pitch = 20 * np.log10(gain + 1e-5), random.integers(low, low + 28) + vibrato(time, random)
+        level = 20 * np.log10(gain + 1e-5)
+        pitch = random.integers(low, low + 28) + vibrato(time, random)
         dulling = -np.clip(time - marks[1], 0, None)[:, None] * random.uniform(0, 20) * np.log2(np.arange(1, 41))
         scratch = np.where(time < marks[0], random.uniform(-40, -15), -100)
         pitch, level, dulling, scratch = (torch.tensor(x).float() for x in (pitch, level, dulling, scratch))

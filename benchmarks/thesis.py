@@ -39,12 +39,14 @@ def prepared(takes, features):
 
 def counts(training, test, frames=5000, target=strengths):
     """Hits, and found plus true, for each test piece at the best level."""
-    x, y = torch.cat([x for x, _ in training]), torch.cat([target(rolls) for _, rolls in training])
+    x = torch.cat([x for x, _ in training])
+    y = torch.cat([target(rolls) for _, rolls in training])
     rows = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:frames]
     x, y, lengthscale = x[rows] - x.mean(0), y[rows], 2 * x.var(0).sum().sqrt()
     centre = torch.cat([x for x, _ in training]).mean(0)
     root = torch.linalg.cholesky(rbf(x, x, lengthscale) + 0.03 * torch.eye(len(x)))
-    weights, levels = torch.cholesky_solve(y - y.mean(0), root), y[y > 0].mean() * torch.arange(0.1, 0.7, 0.03)
+    weights = torch.cholesky_solve(y - y.mean(0), root)
+    levels = y[y > 0].mean() * torch.arange(0.1, 0.7, 0.03)
     found = []
     for features, rolls in test:
         estimate = rank_order_filter((rbf(features - centre, x, lengthscale) @ weights + y.mean(0)).T, 2, 2, 3).T

@@ -91,10 +91,8 @@ def clarinet_notes():
 
 
 def real_notes():
-    loss, cello = (
-        TimbreLoss(RATE, level=False),
-        (io.load_audio(path, sample_rate=RATE).samples for path in data("notes/cello*arco.flac")),
-    )
+    loss = TimbreLoss(RATE, level=False)
+    cello = (io.load_audio(path, sample_rate=RATE).samples for path in data("notes/cello*arco.flac"))
     table("median MFCC distance in the middle 0.2 s", "gradient", "grid", "ratio")
     for instrument, notes in (("clarinet", clarinet_notes()), ("bowed", cello)):
         distances = []

@@ -34,7 +34,8 @@ def example(instruments, rooms, random):
     clock = (np.arange(len(audio)) - BEFORE_SAMPLES) / RATE
     audio = audio * ((clock >= first) & (clock < last))
 
-    time, targets = np.arange(FRAMES) * ANALYSIS_HOP, np.zeros((2, FRAMES, PITCHES), np.float16)
+    time = np.arange(FRAMES) * ANALYSIS_HOP
+    targets = np.zeros((2, FRAMES, PITCHES), np.float16)
     for onset, offset, pitch, attacked in notes:
         if 0 <= (key := pitch - LOWEST_PITCH) < PITCHES and min(offset, last) > max(onset, first) + 0.01:
             onset = max(onset, first)
@@ -69,10 +70,14 @@ def main():
     instruments += [piano_instrument(folder) for folder in args.pianos]
 
     torch.manual_seed(0)
-    net, fronts, rooms = EarNet(), [Spectra(tuning) for tuning in TUNINGS], read_rooms(args.rooms)
+    net = EarNet()
+    fronts = [Spectra(tuning) for tuning in TUNINGS]
+    rooms = read_rooms(args.rooms)
     matrices = [p for p in net.trunk.parameters() if p.ndim == 2 and min(p.shape) > 2]
     others = [p for p in net.parameters() if all(p is not m for m in matrices)]
-    optimiser, first, kept = MuonAndAdam(matrices, others, RATE_OF_LEARNING), 0, args.output.with_suffix(".state")
+    optimiser = MuonAndAdam(matrices, others, RATE_OF_LEARNING)
+    first = 0
+    kept = args.output.with_suffix(".state")
     if kept.exists():
         first, weights, state = torch.load(kept)
         net.load_state_dict(weights)

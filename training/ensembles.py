@@ -107,8 +107,11 @@ def made_up_voice(times, size, random):
     centre_line = np.interp(time, knots, pitches[:-1].repeat(2))
     pitch = centre_line + random.normal(0, 0.06) + random.choice([0, 0.1, 0.3]) * np.sin(random.uniform(28, 45) * time)
     hz = 440 * 2 ** ((pitch - 69) / 12)
-    phase, audio = (2 * np.pi * (np.cumsum(hz) / RATE % 1)).astype(np.float32), np.zeros(len(time), np.float32)
-    rolloff, ragged, hollow = random.uniform(0.3, 2.5), random.choice([0, 0.8]), random.random() < 0.2
+    phase = (2 * np.pi * (np.cumsum(hz) / RATE % 1)).astype(np.float32)
+    audio = np.zeros(len(time), np.float32)
+    rolloff = random.uniform(0.3, 2.5)
+    ragged = random.choice([0, 0.8])
+    hollow = random.random() < 0.2
     for n in range(1, random.choice([1, 3, 8, 12, 24] if centre > 40 else [8, 12, 24]) + 1):
         gain = np.exp(ragged * random.normal()) / n**rolloff * (0.1 if hollow and n % 2 == 0 else 1)
         audio += np.float32(gain) * (n * hz < 0.47 * RATE) * np.sin(n * phase + np.float32(random.uniform(0, 7)))
@@ -244,7 +247,8 @@ def clip(instruments, rooms, seconds, random):
     """Audio from a second before time zero, with a loud level near one unless it has no notes; and its notes."""
     size, voices = int(seconds * RATE), players(instruments, random)
     changes, together = rhythm(seconds, random), random.random() < 0.75
-    roots, thirds = random.integers(12, size=len(changes)), random.integers(3, 5, len(changes))
+    roots = random.integers(12, size=len(changes))
+    thirds = random.integers(3, 5, len(changes))
     audio, notes = np.zeros(RATE + size, np.float32), []
     for instrument, gain_db in voices:
         times = (

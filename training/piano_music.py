@@ -59,7 +59,9 @@ def played_score(rows, seconds, random):
     rows[:, 3] += random.normal(0, random.uniform(2, 8), len(rows))
     rows[:, 1] = rows[:, 0] + (rows[:, 1] - rows[:, 0]) * random.choice([0.45, 0.9, 1.0, 1.05])
     rows[:, 0] += random.normal(0, random.choice([0.002, 0.006, 0.012]), len(rows))
-    pedal, every, share = [(0.0, 0.0)], random.uniform(0.5, 2.2), random.choice([0, 0.5, 1, 1])
+    pedal = [(0.0, 0.0)]
+    every = random.uniform(0.5, 2.2)
+    share = random.choice([0, 0.5, 1, 1])
     for start in np.arange(0, seconds, every):
         pedal += [(start + 0.1, 127), (start + every, 0)] * bool(random.random() < share)
     return as_notes(rows, seconds, pedal)

@@ -71,22 +71,27 @@ def play(notes, piano, random):
 
     The samples have equal peaks, so velocity sets the gain, and the treble is softer as on the pianos with true levels.
     """
-    audio, sampled, keys = np.zeros((SECONDS + 1) * RATE, np.float32), np.array(sorted(piano)), np.arange(128)
+    audio = np.zeros((SECONDS + 1) * RATE, np.float32)
+    sampled = np.array(sorted(piano))
+    keys = np.arange(128)
     stretch = random.uniform(0, 0.12) * np.linspace(-1.5, 1.5, 128) ** 3
     tuning = random.normal(0, 0.07) + random.normal(0, 0.025, 128) + stretch
-    treble, bass = random.uniform(0.08, 0.26) * (keys - 58).clip(0), random.uniform(0, 0.15) * (52 - keys).clip(0)
+    treble = random.uniform(0.08, 0.26) * (keys - 58).clip(0)
+    bass = random.uniform(0, 0.15) * (52 - keys).clip(0)
     gains = 10 ** ((random.normal(0, 1.0, 128) - treble - bass) / 20)
     borrowed, curve = keys + random.normal(0, 2, 128), random.uniform(1.6, 2.2)
     damping, fading = random.uniform(0.03, 0.12), random.choice([0, 0, 0.4, 0.8])
     felt = random.choice([0, random.uniform(0.02, 0.15)])  # how much darker than its layer a soft note is
-    knocks, knocking = [knock(random) for _ in range(6)], 10 ** (random.uniform(-34, -12) / 20)
+    knocks = [knock(random) for _ in range(6)]
+    knocking = 10 ** (random.uniform(-34, -12) / 20)
     rows = []
     for onset, offset, key, velocity in notes.rows():
         source = sampled[np.abs(sampled - borrowed[key]).argmin()]
         layers = piano[source]
         samples = layers[int(np.clip((velocity - 20 + random.normal(0, 5)) / 85 * len(layers), 0, len(layers) - 1))]
         release = damping * 2 ** ((60 - key) / 36) if key < UNDAMPED else 0.3
-        step, gain = 2 ** ((key + tuning[key] - source) / 12), gains[key] * (velocity / 127) ** curve
+        step = 2 ** ((key + tuning[key] - source) / 12)
+        gain = gains[key] * (velocity / 127) ** curve
         corner_hz = 440 * 2 ** ((key - 69) / 12) + (velocity / 10) ** 2 * 4 / max(felt, 0.1 * (len(layers) == 1), 1e-4)
         rates = np.exp(-np.array([fading, fading + 1 / release, 2 * np.pi * corner_hz]) / RATE)
         add_note(audio[int(onset * RATE) :], samples, step, gain, (offset - onset) * RATE, *rates)
@@ -130,13 +135,15 @@ def main():
     parser.add_argument("--hours", type=float, default=6)
     args = parser.parse_args()
     random, rooms = np.random.default_rng(0), read_rooms(args.rooms)
-    scores, performances = read_scores(args.scores), read_performances(args.performances)
+    scores = read_scores(args.scores)
+    performances = read_performances(args.performances)
     synthetic = {key: [trimmed(synthetic_key(key, v, random).numpy()) for v in VELOCITIES] for key in KEYS}
     pianos = [*map(folder_piano, args.samples)] * 2 + [*map(font_piano, args.fonts), synthetic]
     args.output.mkdir(parents=True, exist_ok=True)
     for number in trange(round(args.hours * 3600 / SECONDS), mininterval=10):
         audio, notes = play(some_music(SECONDS, scores, performances, random), pianos[number % len(pianos)], random)
-        audio, paths = recorded(audio, rooms, random), [args.output / f"{number:04}.{end}" for end in ("wav", "mid")]
+        audio = recorded(audio, rooms, random)
+        paths = [args.output / f"{number:04}.{end}" for end in ("wav", "mid")]
         soundfile.write(paths[0], 0.9 * audio / np.abs(audio).max(), RATE)
         save_midi(paths[1], notes)
         try:

@@ -22,7 +22,8 @@ RATE, SECONDS = 16000, 30
 def pairs(folder, count):
     for midi in sorted(folder.glob("*.mid"))[:count]:
         path = next(path for path in folder.glob(f"{midi.stem}.*") if path != midi)
-        audio, notes = io.load_audio(path, sample_rate=RATE).samples[: SECONDS * RATE], io.load_score(midi).notes
+        audio = io.load_audio(path, sample_rate=RATE).samples[: SECONDS * RATE]
+        notes = io.load_score(midi).notes
         yield conditioned(audio, RATE), notes[notes.onsets < SECONDS]
 
 

@@ -80,7 +80,9 @@ class Accompanist:
         self._first = first_chord(plan.beats, start)
         planned_bpm = self._planned_bpm(plan.beats[self._first])
         pace = planned_bpm / bpm if bpm else 1.0
-        self.bpm, self.latency, self.catches_up = bpm or planned_bpm, latency, method == "default"
+        self.bpm = bpm or planned_bpm
+        self.latency = latency
+        self.catches_up = method == "default"
         self.clock = (
             TrackingClock(pace, 0.05 if bpm or rehearsals else 0.25)
             if method == "default"

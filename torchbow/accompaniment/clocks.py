@@ -18,7 +18,9 @@ class TrackingClock:
     """A Kalman filter on the soloist's time and pace along the plan, which also learns how predictable they are."""
 
     def __init__(self, pace: float, spread: float = 0.05) -> None:
-        self.state, self.cov, self.at = np.array([0.0, 0.0, pace]), np.diag([0.0, _SWAY**2, spread**2]), 0.0
+        self.state = np.array([0.0, 0.0, pace])
+        self.cov = np.diag([0.0, _SWAY**2, spread**2])
+        self.at = 0.0
         self.surprise = 0.0  # the running size of the errors, in standard deviations
 
     def restart(self, planned: float, time: float) -> None:

@@ -15,9 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_frames_last,
-)
+from torchbow._checks import check_frames_last
 from torchbow._precision import Layer, full_precision
 from torchbow.ops.kalman.linear_recursion import recur
 
@@ -49,7 +47,8 @@ class BeatController(Layer):
 
     def __init__(self, *, alpha: float = 0.65, beta: float = -0.12) -> None:
         super().__init__()
-        self.alpha, self.beta = nn.Parameter(torch.tensor(alpha)), nn.Parameter(torch.tensor(beta))
+        self.alpha = nn.Parameter(torch.tensor(alpha))
+        self.beta = nn.Parameter(torch.tensor(beta))
 
     @full_precision
     def forward(
@@ -92,7 +91,8 @@ class BeatController(Layer):
     @torch.no_grad()
     def regress(self, solo_times: Tensor, accompanist_times: Tensor) -> "BeatController":
         """Set α and β by least squares on rehearsals, ``(..., beats)``, with NaN where a player has no beat."""
-        changes, gaps = accompanist_times.diff(n=2), (solo_times - accompanist_times)[..., 1:-1]
+        changes = accompanist_times.diff(n=2)
+        gaps = (solo_times - accompanist_times)[..., 1:-1]
         table = torch.stack([gaps[..., 1:], changes[..., :-1], changes[..., 1:]], -1).reshape(-1, 3).cpu().double()
         table = table[table.isfinite().all(-1)]
         if len(table) < 3:

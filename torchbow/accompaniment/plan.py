@@ -122,7 +122,9 @@ def _after_cadence(line: Score, part: Score) -> np.ndarray:
     That is a note under which nothing moves, and which is long, or else is reached by a step down over a leap
     of a fourth or fifth in the bass.
     """
-    beats, pitches, starts = line.beats.numpy(), line.notes.pitches.numpy(), part.beats.numpy()
+    beats = line.beats.numpy()
+    pitches = line.notes.pitches.numpy()
+    starts = part.beats.numpy()
     lengths, places = np.diff(beats), np.searchsorted(starts, beats - 0.01)
     first = np.searchsorted(starts, starts[np.clip(places - 1, 0, None)])
     bass = part.notes.pitches.numpy()[places.clip(max=len(starts) - 1)]

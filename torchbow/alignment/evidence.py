@@ -62,10 +62,8 @@ def evidence_of(heard: Heard) -> Evidence:
     chances, loudest = pitch.topk(_LOUDEST)
     octaves = torch.nn.functional.pad(pitch, (12, 12))
     lenient = pitch.maximum(_OCTAVE * octaves[:, 24:].maximum(octaves[:, :-24]))
-    starting, onset = (
-        _at_summits(heard.starting).sigmoid(),
-        _at_summits(heard.onset[:, None])[:, 0].clamp(min=_LEAST_ONSET),
-    )
+    starting = _at_summits(heard.starting).sigmoid()
+    onset = _at_summits(heard.onset[:, None])[:, 0].clamp(min=_LEAST_ONSET)
     return Evidence(*(x.cpu().contiguous().numpy() for x in (lenient, pitch, starting, onset, loudest, chances)))
 
 
@@ -84,7 +82,8 @@ class LiveEvidence:
         held, struck = ([key for key in keys if 0 <= key < PITCHES] for keys in (held, struck))
         unexplained = pitch.copy()
         unexplained[held] = 0
-        pitch[held], start[struck] = np.minimum(pitch[held], _SHARED_KEY), np.minimum(start[struck], _SHARED_START)
+        pitch[held] = np.minimum(pitch[held], _SHARED_KEY)
+        start[struck] = np.minimum(start[struck], _SHARED_START)
         loudest = (-unexplained).argsort()[:_LOUDEST]
         lenient = pitch.copy()
         lenient[12:] = np.maximum(lenient[12:], _OCTAVE * unexplained[:-12])

@@ -49,9 +49,12 @@ class MidiFollower:
 
     def __init__(self, score: AnyScore, *, bpm: float | None = None, start: float = 0.0) -> None:
         score = as_score(score)
-        self.beats, numbers = chord_beats(score), chord_numbers(score.notes.onsets).numpy() + 1
+        self.beats = chord_beats(score)
+        numbers = chord_numbers(score.notes.onsets).numpy() + 1
         self.period = 60 / bpm if bpm else float(score.notes.offsets.max() / score.end_beats.max().clamp(min=1e-3))
-        self.position, self.since, self.lost = first_chord(self.beats, start), -np.inf, False
+        self.position = first_chord(self.beats, start)
+        self.since = -np.inf
+        self.lost = False
         self._lengths = np.r_[4, np.diff(self.beats), 4].clip(0.02)  # in beats, of each position
         self._likelihoods, self._ornamented = _key_likelihoods(score, numbers)
         self._following, self._weights, self._spans = self._ways(score)

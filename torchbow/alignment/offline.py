@@ -7,10 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    warn,
-)
+from torchbow._checks import Samples, warn
 from torchbow._tensors import Progress
 from torchbow.alignment.onsets import Method, check_method
 from torchbow.alignment.paper import paper_alignment

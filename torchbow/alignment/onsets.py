@@ -5,10 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    check_audio,
-)
+from torchbow._checks import Samples, check_audio
 from torchbow._devices import returned, widest
 from torchbow._precision import Layer, takes_half
 from torchbow._tensors import Progress, local_maxima, runs, windows
@@ -118,7 +115,8 @@ def _in_the_background(frames: Tensor, levels: Tensor) -> Tensor:
     """Faint notes between much louder ones: another player, or the room, heard in a rest."""
     if not len(frames):
         return frames > 0
-    near, loudness = windows(frames, _NEIGHBOURS) - frames[:, None], windows(levels, _NEIGHBOURS)
+    near = windows(frames, _NEIGHBOURS) - frames[:, None]
+    loudness = windows(levels, _NEIGHBOURS)
     before, after = (loudness.where((side >= 0) & (side < _REST), -torch.inf).amax(-1) for side in (-near, near))
     return (levels < _FAINT_DB) & (levels < before.minimum(after) - _BACKGROUND_DB)
 

@@ -52,13 +52,15 @@ def paper_alignment(audio: Tensor, heard: Heard, score: Score, method: Method) -
     line, chord = score.notes[top_line(score.notes)], chord_numbers(score.notes.onsets)
     track = track_heard(audio, heard, keys_between())
     voiced, strength = track.voiced.cpu(), paper_strength(audio, method).cpu()
-    times, played = track.times.cpu().double()[voiced], hz_to_midi(track.f0_hz.cpu()[voiced])
+    times = track.times.cpu().double()[voiced]
+    played = hz_to_midi(track.f0_hz.cpu()[voiced])
     candidates = paper_candidates(strength, len(line))
     if not len(times) or not len(candidates):
         return replace(score.notes, onsets=torch.nan * score.beats, offsets=torch.nan * score.beats), 0.0
 
     # The pitch track places the changes of pitch. Repeated notes share out the time by their values.
-    changes, warps = (line.pitches.diff(prepend=line.pitches[:1] - 1) != 0).nonzero()[:, 0], []
+    changes = (line.pitches.diff(prepend=line.pitches[:1] - 1) != 0).nonzero()[:, 0]
+    warps = []
     for shift in likely_shifts(evidence_of(heard), score):
         warps.append(_warp(times, played, line.pitches[changes], heard.tuning + shift))
         if warps[-1].fit > _GOOD_FIT:

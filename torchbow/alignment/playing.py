@@ -17,7 +17,8 @@ from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.hearing.whole import Heard, keys_of
 from torchbow.music.notes import Notes, Score
 
-PERFORMING, PRACTISING = Jumps(after_stop=-24.0, in_flow=-32.0), Jumps(after_stop=-14.0, in_flow=-28.0)
+PERFORMING = Jumps(after_stop=-24.0, in_flow=-32.0)
+PRACTISING = Jumps(after_stop=-14.0, in_flow=-28.0)
 
 _LEAST_FIT, _LEAST_TRANSPOSED_FIT, _GOOD_FIT = 0.62, 0.7, 0.8
 _CHANCE_NOTES = 4  # after a jump, so many notes would be found somewhere in any score

@@ -238,8 +238,12 @@ def _step(
     evidence: Evidence, row: int, frame: int, chords: Chords, jumps: Jumps, beam: _Beam, visits: ndarray, written: int
 ) -> int:
     """Move every token on by one frame, whose evidence is in ``row``. Returns how many visits are written by then."""
-    old, new, active = beam.tokens[frame % 2], beam.tokens[1 - frame % 2], beam.active[: beam.alive[0]]
-    sounding, starting, onset = evidence.sounding[row], evidence.starting[row], evidence.onset[row]
+    old = beam.tokens[frame % 2]
+    new = beam.tokens[1 - frame % 2]
+    active = beam.active[: beam.alive[0]]
+    sounding = evidence.sounding[row]
+    starting = evidence.starting[row]
+    onset = evidence.onset[row]
     touched, leap, origin, state = 0, _NEVER, active[0], SILENCE
     for chord in active:
         touched = _list(beam.listed, beam.reached, touched, chord, frame)
@@ -339,7 +343,8 @@ def _stay(
         for other in range(SUSTAIN, SILENCE + 1):
             if old[other, _SCORE] + _WITHIN[other, state] > old[source, _SCORE] + _WITHIN[source, state]:
                 source = other
-        token, score = new[state], old[source, _SCORE] + _WITHIN[source, state] + emissions[state]
+        token = new[state]
+        score = old[source, _SCORE] + _WITHIN[source, state] + emissions[state]
         if score < _NEVER / 2:
             continue
         for field in range(len(token)):

@@ -22,7 +22,8 @@ def _chords(notes: Notes, within: float) -> tuple[Tensor, Tensor]:
 
 def played_part(played: Notes, score: Score) -> Score:
     """The stretch of a score that a performance covers, by time warping that may start and end anywhere."""
-    (written, ours), (_, theirs) = _chords(score.notes, _WRITTEN_TOGETHER), _chords(played, _TOGETHER)
+    written, ours = _chords(score.notes, _WRITTEN_TOGETHER)
+    _, theirs = _chords(played, _TOGETHER)
     path = dtw(torch.nn.functional.pad(1.1 - theirs @ ours.T, (0, 0, 1, 1))).alignment
     first, last = written[path[1:-1].any(0).nonzero()[[0, -1], 0]]
     return score[(score.notes.onsets >= first) & (score.notes.onsets <= last + _WRITTEN_TOGETHER)]
@@ -33,7 +34,8 @@ def match_notes(played: Notes, score: Score) -> Tensor:
 
     Time warping over the chords gives a rough clock, on which each note then takes the nearest of its pitch.
     """
-    (written, ours), (times, theirs) = _chords(score.notes, _WRITTEN_TOGETHER), _chords(played, _TOGETHER)
+    written, ours = _chords(score.notes, _WRITTEN_TOGETHER)
+    times, theirs = _chords(played, _TOGETHER)
     band = diagonal_band(len(written), len(times), _RADIUS)
     likeness = torch.cat(
         [(rows @ theirs.T).gather(1, columns) for rows, columns in zip(ours.split(500), band.split(500))]

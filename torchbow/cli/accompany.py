@@ -66,10 +66,12 @@ def command(solo_score: Path, part_score: Path | None, source: Path, output: Pat
     from torchbow.io.audio import check_audio_name
 
     solo = io.load_score(solo_score, part=options["part"], movement=options["movement"])
-    part, part_score = _accompanying(solo, solo_score, part_score, options), part_score or solo_score
+    part = _accompanying(solo, solo_score, part_score, options)
+    part_score = part_score or solo_score
     start = _beat_of(options["bar"], solo, solo_score)
     rehearsals = [_take(path, solo) for path in options["rehearsal"]]
-    degrees, model = accompaniment.Degrees(options["independence"], *[options["degree"]] * 3), options["expression"]
+    degrees = accompaniment.Degrees(options["independence"], *[options["degree"]] * 3)
+    model = options["expression"]
     degrees = io.load_degrees(options["degrees"], degrees) if options["degrees"] else degrees
     try:
         if model:

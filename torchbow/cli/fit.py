@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 
 _LONGEST = 20 * 60
 _WAVEGUIDES = ("clarinet", "bowed")
-_VIOLIN_ONLY, _WAVEGUIDE_ONLY = ("loss", "body", "room", "compact"), ("distance", "free", "posterior")
+_VIOLIN_ONLY = ("loss", "body", "room", "compact")
+_WAVEGUIDE_ONLY = ("distance", "free", "posterior")
 
 
 @click.command("fit")
@@ -54,7 +55,8 @@ def command(
 
     Example: torchbow fit take.wav --instrument cello -o take.pt
     """
-    options, waveguide = {name: value for name, value in given.items() if value is not None}, instrument in _WAVEGUIDES
+    options = {name: value for name, value in given.items() if value is not None}
+    waveguide = instrument in _WAVEGUIDES
     misplaced = [f"--{name}" for name in (_VIOLIN_ONLY if waveguide else _WAVEGUIDE_ONLY) if name in options]
     if misplaced := misplaced + ["--method grid"] * (method == "grid" and not waveguide):
         raise click.UsageError(f"{misplaced[0]} does not go with --instrument {instrument}; leave it out")

@@ -38,7 +38,8 @@ def each_file(
     if share is None and len(left) < len(jobs):
         say(f"going on with a stopped run: {len(jobs) - len(left)} of {len(jobs)} files are done")
 
-    status, workers = 0, worker_count(len(left)) if share is None and context.meta["device"] == "cpu" else 1
+    status = 0
+    workers = worker_count(len(left)) if share is None and context.meta["device"] == "cpu" else 1
     if workers > 1:
         status = run_workers(context.obj, workers)
     else:

@@ -37,10 +37,8 @@ def command(
     from torchbow.report.piano_roll import voices_picture
 
     def work(source: Path, target: Path) -> None:
-        picture, song = (
-            common.beside(audio, target, plot, ".png") or target.with_suffix(".png"),
-            common.beside(audio, target, midi, ".mid"),
-        )
+        picture = common.beside(audio, target, plot, ".png") or target.with_suffix(".png")
+        song = common.beside(audio, target, midi, ".mid")
         common.check_outputs([target, picture, song], [source])
         whole = io.load_audio(source, longest=_LONGEST_STEMS) if stems else None
         samples, rate = whole or io.load_audio(source, sample_rate=ANALYSIS_RATE)

@@ -26,7 +26,9 @@ class StatusLine:
     """The bar, the tempo and the input level on a terminal. Getting lost is said anywhere."""
 
     def __init__(self, accompanist: Accompanist, solo: Score) -> None:
-        self._accompanist, self._bars, self._lines = accompanist, solo.bars, [bar.beat for bar in solo.bars]
+        self._accompanist = accompanist
+        self._bars = solo.bars
+        self._lines = [bar.beat for bar in solo.bars]
         self._drawn, self._lost, self._terminal = -math.inf, False, sys.stderr.isatty()
 
     def show(self, now: float, level_db: float | None, lost: bool) -> None:

@@ -27,7 +27,8 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
     transcriber = found_model(model, only_to_listen=True).to(on)
 
     def work(source: Path, target: Path) -> None:
-        picture, rows = common.beside(audio, target, plot, ".png"), common.beside(audio, target, table, ".csv")
+        picture = common.beside(audio, target, plot, ".png")
+        rows = common.beside(audio, target, table, ".csv")
         common.check_outputs([target, picture, rows], [source, Path(model), Path(model) / "model.pt"])
         samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
         with common.progress_bar(source.name) as progress:

@@ -61,7 +61,8 @@ def _variance(states: Smoothed, transition: Tensor, row: int, last: Tensor, scal
 
 
 def _visits(primitives: Primitives, frames: Frames, belief: Belief) -> Visits:
-    table, regimes = primitive_table(primitives, frames, belief.model, belief.states.moments), primitives.regimes()
+    table = primitive_table(primitives, frames, belief.model, belief.states.moments)
+    regimes = primitives.regimes()
     return expected_visits(table, regimes.log_transition, regimes.log_initial, None)
 
 

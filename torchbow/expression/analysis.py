@@ -7,11 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    as_recording,
-    warn,
-)
+from torchbow._checks import Samples, as_recording, warn
 from torchbow._tensors import Progress, reporting, share_of, spans
 from torchbow.alignment.offline import align_heard
 from torchbow.alignment.onsets import heard_notes

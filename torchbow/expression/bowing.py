@@ -56,10 +56,13 @@ def _sounding(marks: int, seconds: float) -> float | None:
 
 def _knots(line: Score, k: int, marks: int) -> Tensor:
     """The note's velocity, the part of any hairpin that falls within it, and an accent."""
-    start, end, velocity = float(line.beats[k]), float(line.end_beats[k]), float(line.notes.velocities[k])
+    start = float(line.beats[k])
+    end = float(line.end_beats[k])
+    velocity = float(line.notes.velocities[k])
     seconds = float(line.notes.offsets[k] - line.notes.onsets[k])
     times = torch.cat([torch.linspace(0, seconds, 17), torch.tensor([_ACCENT_SECONDS])]).sort().values
-    beats, velocities = start + times * ((end - start) / max(seconds, 1e-6)), torch.full_like(times, velocity)
+    beats = start + times * ((end - start) / max(seconds, 1e-6))
+    velocities = torch.full_like(times, velocity)
     hairpins = [mark for mark in line.dynamics if min(mark.end_beat, end) > max(mark.beat, start)]
     for hairpin in hairpins:
         first, last = max(hairpin.beat, start), min(hairpin.end_beat, end)

@@ -68,7 +68,9 @@ def manner_stroke(name: str) -> Stroke:
     """A stroke of 0.6 s in one of the paper's three manners."""
     if name not in MANNERS:
         raise ValueError(f"no manner {name!r}: choose from {', '.join(MANNERS)}")
-    manner, time, order = MANNERS[name], torch.arange(60) / FRAME_RATE, torch.arange(1, 101)
+    manner = MANNERS[name]
+    time = torch.arange(60) / FRAME_RATE
+    order = torch.arange(1, 101)
     start, middle, end = manner.levels_db
     level_db = interpolate(
         time,
@@ -112,7 +114,9 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
         times = torch.arange(onset, offset - 0.005, 1 / FRAME_RATE, dtype=torch.float64)
         controls = fit.strings_at(returned(times, fit.times.device))[0].over_frames(Tensor.cpu)
         melody, _ = split_vibrato(controls.f0_hz, torch.ones(len(times), dtype=torch.bool), FRAME_RATE)
-        pitch, rate, depth = melody.median(), float(details.vibrato_rate[k]), float(details.vibrato_depth[k]) / 100
+        pitch = melody.median()
+        rate = float(details.vibrato_rate[k])
+        depth = float(details.vibrato_depth[k]) / 100
         if not depth:
             melody = hz_to_midi(controls.f0_hz)
         # A slide from the note before belongs to the old melody, and ripples in the timbre to the old vibrato.

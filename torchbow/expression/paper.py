@@ -73,7 +73,8 @@ def gibbs_dynamics(
     y, dice = loudness.cpu().double(), _Dice(generator)
     sounding = torch.ones_like(y, dtype=torch.bool) if sounding is None else sounding.cpu()
     entering = torch.zeros_like(y[:0]).long() if onsets is None else onsets.cpu()[1:].nonzero()[:, 0]
-    timbre, dynamics = timbre.cpu().double().where(sounding[:, None], 0), lm.moving_average(y, sounding, 150)
+    timbre = timbre.cpu().double().where(sounding[:, None], 0)
+    dynamics = lm.moving_average(y, sounding, 150)
     if walk is None:  # the median keeps subito steps out of the estimate
         walk = max(
             2 * float(dynamics.diff().square().where(sounding[1:], torch.nan).nanmedian().nan_to_num()) / 0.455, 1e-5
@@ -85,7 +86,8 @@ def gibbs_dynamics(
 
     moments = lm.lag_moments((y - dynamics).where(sounding, 0))
     path = (dice.uniform(y) * primitives).long()
-    usage, coefficients = y.new_full((primitives,), 1 / primitives), y.new_zeros(primitives, ORDER)
+    usage = y.new_full((primitives,), 1 / primitives)
+    coefficients = y.new_zeros(primitives, ORDER)
     prior = lm.PRIOR  # only a start: each sweep draws the concentrations too
     draws, counts, visits = [], [], y.new_zeros(len(y), primitives)
     for sweep in reporting(range(sweeps), progress):
@@ -93,7 +95,8 @@ def gibbs_dynamics(
         drawn = _draw_primitives(
             path[sounding], lm.evidence(moments, timbre)[sounding], coefficients, log_transition, dice
         )
-        coefficients, table = drawn.coefficients, drawn.log_likelihoods(moments, timbre) * sounding[:, None]
+        coefficients = drawn.coefficients
+        table = drawn.log_likelihoods(moments, timbre) * sounding[:, None]
         path = hmm_sample(table, log_transition, usage.log(), generator=generator)
 
         transition, variances = lm.articulation_steps(coefficients[path], drawn.noise[path], sounding, ORDER + 1)
@@ -110,7 +113,9 @@ def gibbs_dynamics(
             draws.append(dynamics.to(loudness.dtype, copy=True))
             visits.scatter_add_(1, path[:, None], torch.ones_like(observations))
     ordered = torch.stack(draws).sort(0).values
-    mean, low, high = ordered.mean(0), ordered[len(draws) // 20], ordered[-1 - len(draws) // 20]
+    mean = ordered.mean(0)
+    low = ordered[len(draws) // 20]
+    high = ordered[-1 - len(draws) // 20]
     split = Split(*(narrow(x, loudness) for x in (mean, y - mean, low, high, visits / len(draws))))
     drawn = Primitives(*(returned(x, loudness.device) for x in drawn))
     return GibbsResult(split, drawn, torch.stack(counts).to(loudness.device))

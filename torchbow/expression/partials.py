@@ -62,7 +62,8 @@ def measure_partials(audio: Tensor, heard: Heard, cells: Cells, pitches: Tensor)
         rows = chosen[cells.notes].nonzero()[:, 0]
         if not len(rows):
             continue
-        frames, taper = frame(audio, window, HOP_SAMPLES), torch.hann_window(window, device=audio.device) * (4 / window)
+        frames = frame(audio, window, HOP_SAMPLES)
+        taper = torch.hann_window(window, device=audio.device) * (4 / window)
         combs = _rival_combs(window, heard.tuning).to(audio.device)
         for block in rows[cells.frames[rows].argsort(stable=True)].split(_MOST_CELLS):
             at, inverse = cells.frames[block].unique(return_inverse=True)

@@ -116,7 +116,8 @@ def _updated(features: Tensor, shares: Tensor, means: Tensor, variances: Tensor)
     strength = counts[..., None] + _MEAN_COUNT
     centre = (first + _MEAN_COUNT * means) / strength
     scatter = second + _MEAN_COUNT * means.square() - strength * centre.square()
-    taken, left = 1 + counts, _CONCENTRATION + counts.flip(-1).cumsum(-1).flip(-1) - counts
+    taken = 1 + counts
+    left = _CONCENTRATION + counts.flip(-1).cumsum(-1).flip(-1) - counts
     kept, passed = (x.digamma() - (taken + left).digamma() for x in (taken, left))
     log_weights = nn.functional.pad(kept[..., :-1], (0, 1)) + passed.cumsum(-1) - passed
     return centre, (scatter + _WIDTH_COUNT * variances) / (counts[..., None] + _WIDTH_COUNT), log_weights

@@ -54,13 +54,15 @@ class Outline(NamedTuple):
 def measure_strokes(frames: Frames) -> Strokes:
     times = torch.arange(frames.loudness.shape[1], device=frames.loudness.device)
     notes = pad(torch.where(frames.entering, times + 1, 0).cummax(1).values[:, :-1], (1, 0))  # named by their starts
-    ages, ones = ((times - notes) // _AGE_STEP).clamp(max=_AGES - 1), torch.ones_like(frames.loudness)
+    ages = ((times - notes) // _AGE_STEP).clamp(max=_AGES - 1)
+    ones = torch.ones_like(frames.loudness)
     lengths = frames.pooled(ones, notes, len(times)).clamp(min=1)
 
     def within_notes(values: Tensor) -> Tensor:
         return values - frames.pooled(values, notes, len(times)) / lengths
 
-    shape, weight = 0 * ones, frames.entering.any(1, keepdim=True) / (frames.pooled(ones, ages, _AGES) + _UNSHAPED)
+    shape = 0 * ones
+    weight = frames.entering.any(1, keepdim=True) / (frames.pooled(ones, ages, _AGES) + _UNSHAPED)
     for _ in range(3):  # notes differ in length, so their means and the shape are found in turn
         shape = shape + weight * frames.pooled(within_notes(frames.loudness - shape), ages, _AGES)
     levels = frames.loudness - shape + frames.mean(shape)

@@ -121,7 +121,8 @@ def _string(line: Score, strokes: list[Stroke], frames: int) -> Any:
     pitches, lengths = (torch.tensor(x) for x in zip(*((s.pitch, len(s.controls.f0_hz)) for s in strokes)))
     written = 0
     for (onset, offset, pitch, _), bowing, bend in zip(line.notes.rows(), bowings(line), line.bends or repeat(NO_BEND)):
-        start, room = round(onset * FRAME_RATE), max((offset - onset) * FRAME_RATE, _FEWEST_FRAMES)
+        start = round(onset * FRAME_RATE)
+        room = max((offset - onset) * FRAME_RATE, _FEWEST_FRAMES)
         wanted = room if bowing.seconds is None else max(bowing.seconds * FRAME_RATE, _FEWEST_FRAMES)
         stroke = strokes[int(((pitches - pitch).abs() / _OCTAVE_OF_LENGTH + (lengths / wanted).log2().abs()).argmin())]
         if bowing.seconds is None and not bowing.slurred_out:
@@ -151,7 +152,8 @@ def _bowed(stroke: Stroke, length: int, pitch: int, bowing: Bowing) -> Any:
     sustain = min(stroke.attack, (own - 1) / 2), max(own - 1 - stroke.release, (own - 1) / 2)
     begins = [sustain[0]] * 2 if bowing.slurred_in else [0.0, attack]
     ends = [sustain[1]] * 2 if bowing.slurred_out else [own - 1 - release, own - 1]
-    frames, knots = torch.arange(length + _RING), torch.tensor([0.0, attack, length - 1 - release, length - 1])
+    frames = torch.arange(length + _RING)
+    knots = torch.tensor([0.0, attack, length - 1 - release, length - 1])
     position = interpolate(frames.float(), knots, torch.tensor([*begins, *ends]).float())
     note = stroke.controls.over_frames(lambda control: interpolate(position, torch.arange(own).float(), control))
     time = frames / FRAME_RATE

@@ -5,10 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    as_audio,
-)
+from torchbow._checks import Samples, as_audio
 from torchbow._tensors import Progress, share_of
 from torchbow.alignment.offline import align
 from torchbow.expression.analysis import Method, check_method

@@ -32,20 +32,24 @@ def splice(
     """
     hop, search = to_samples(_HOP, sample_rate), to_samples(_SEARCH, sample_rate)
     room = sources.diff().minimum(targets.diff())
-    after, before = (0.45 * room).clamp(max=_AFTER * sample_rate), (0.2 * room).clamp(max=_BEFORE * sample_rate)
+    after = (0.45 * room).clamp(max=_AFTER * sample_rate)
+    before = (0.2 * room).clamp(max=_BEFORE * sample_rate)
     old, new = (torch.stack([x[:-1] + after, x[1:] - before], 1).flatten() for x in (sources, targets))
     length = round(float(targets[-1]))
     centres = torch.arange(0, length + hop, hop).double()
     shifts = interpolate(centres, new, old - new).round().long()
-    starts, steady = (centres.long() + shifts - hop).tolist(), (shifts.diff(prepend=shifts[:1]) == 0).tolist()
+    starts = (centres.long() + shifts - hop).tolist()
+    steady = (shifts.diff(prepend=shifts[:1]) == 0).tolist()
 
     window, size = torch.hann_window(2 * hop).to(audio), fft_size(2 * hop + 2 * search)
     straying = torch.arange(-search, search + 1).abs().to(audio) * (_STRAYING / sample_rate)
-    result, start = audio.new_zeros(len(audio), (len(starts) + 1) * hop), starts[0] - hop
+    result = audio.new_zeros(len(audio), (len(starts) + 1) * hop)
+    start = starts[0] - hop
     for k in reporting(range(len(starts)), progress):
         start += hop
         if not steady[k]:
-            natural, near = _excerpt(audio, start, 2 * hop), _excerpt(audio, starts[k] - search, 2 * hop + 2 * search)
+            natural = _excerpt(audio, start, 2 * hop)
+            near = _excerpt(audio, starts[k] - search, 2 * hop + 2 * search)
             natural, near = (x - x.mean(-1, keepdim=True) for x in (natural, near))  # a DC offset fits anywhere
             products = (torch.fft.rfft(near, size) * torch.fft.rfft(natural, size).conj()).sum(0)
             energies = torch.nn.functional.pad(near.square().sum(0).double().cumsum(0), (1, 0))
@@ -58,7 +62,8 @@ def splice(
 
 def griffin_lim(audio: Tensor, sample_rate: int, sources: Tensor, targets: Tensor) -> Tensor:
     """The paper's stretch: magnitudes at a changing hop, with phases rebuilt by Griffin and Lim (1984)."""
-    size, length = 4 * fft_size(to_samples(0.0116, sample_rate)), round(float(targets[-1]))
+    size = 4 * fft_size(to_samples(0.0116, sample_rate))
+    length = round(float(targets[-1]))
     window, hop = torch.hann_window(size).to(audio), size // 4
     padded = max(length, size)
     centres = interpolate(torch.arange(padded // hop + 1).double() * hop, targets, sources).round().long()

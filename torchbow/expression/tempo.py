@@ -5,9 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    shape_cure,
-)
+from torchbow._checks import shape_cure
 from torchbow._devices import narrow, wide, wide_device
 from torchbow._precision import full_precision
 from torchbow._tensors import windows
@@ -75,7 +73,8 @@ def polynomial_tempo(onsets: Tensor, beats: Tensor, *, max_order: int = 8) -> Te
     fitted = (design * played[..., None])[..., None, :, :] * used
     normal = fitted.mT @ fitted + (~used[:, 0] + 1e-10).diag_embed()
     weights = torch.linalg.solve_ex(normal, fitted.mT @ times[..., None, :, None]).result
-    count, errors = played.sum(-1, keepdim=True), (fitted @ weights)[..., 0] - times[..., None, :]
+    count = played.sum(-1, keepdim=True)
+    errors = (fitted @ weights)[..., 0] - times[..., None, :]
     aic = count * (errors.square().sum(-1) / count + 1e-12).log() + 2 * (orders + 2)
     best = aic.masked_fill(orders > (count - 4).clamp(min=0), torch.inf).argmin(-1)
     weights = weights.take_along_dim(best[..., None, None, None], -3)[..., 0, :, :]
@@ -125,7 +124,9 @@ def local_tempo(onsets: Tensor, beats: Tensor) -> TempoCurve:
 def _spline(steps: Tensor) -> tuple[Tensor, Tensor]:
     """Transition and process covariance over each step, of a state whose fourth derivative is white noise."""
     order = torch.arange(4, dtype=steps.dtype, device=steps.device)
-    ahead, left, steps = (order - order[:, None]).clamp(min=0), 3 - order, steps[..., None, None]
+    ahead = (order - order[:, None]).clamp(min=0)
+    left = 3 - order
+    steps = steps[..., None, None]
     powers = left + left[:, None] + 1
     scale = powers * torch.exp(torch.lgamma(left + 1) + torch.lgamma(left[:, None] + 1))
     return (steps**ahead / torch.lgamma(ahead + 1).exp()).triu(), steps**powers / scale
@@ -133,7 +134,8 @@ def _spline(steps: Tensor) -> tuple[Tensor, Tensor]:
 
 def _suspected_pauses(times: Tensor, played: Tensor, steps: Tensor) -> Tensor:
     """A first variance for each step: large where it took much longer than its neighbours suggest."""
-    taken, known = times.diff(append=times[..., -1:]), played & torch.nn.functional.pad(played[..., 1:], (0, 1))
+    taken = times.diff(append=times[..., -1:])
+    known = played & torch.nn.functional.pad(played[..., 1:], (0, 1))
     period = windows((taken / steps.clamp(min=1e-9)).where(known, torch.nan), 5).nanmedian(-1).values
     excess = (taken - period.nan_to_num() * steps).where(known, 0.1)
     return excess.square().where(excess > 0.09, 1e-5)

@@ -7,12 +7,7 @@ from torch import Tensor, nn
 
 from torchbow._precision import Layer, full_precision, takes_half
 from torchbow._tensors import windows
-from torchbow.features.frames import (
-    ShortTime,
-    averaging_filters,
-    bin_hz,
-    magnitude,
-)
+from torchbow.features.frames import ShortTime, averaging_filters, bin_hz, magnitude
 from torchbow.music.units import mel_spaced
 
 

@@ -5,10 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    as_recording,
-)
+from torchbow._checks import Samples, as_recording
 from torchbow._devices import wide
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import ANALYSIS_RATE, resample

@@ -63,11 +63,9 @@ class VariableQ(Layer):
 
     def portable(self, audio: Tensor) -> Tensor:
         """The same for ``(batch, samples)`` by plain convolutions, which ONNX can take for any length."""
-        hops, taps, octaves = (
-            audio.shape[-1] // self.hop_samples + 1 + _SPARE_HOPS,
-            len(self.decimator) - 2 * _BLOCK,
-            [],
-        )
+        hops = audio.shape[-1] // self.hop_samples + 1 + _SPARE_HOPS
+        taps = len(self.decimator) - 2 * _BLOCK
+        octaves = []
         padded = nn.functional.pad(audio, (0, (_SPARE_HOPS + 1) * self.hop_samples))
         audio = padded.index_select(-1, torch.arange(hops * self.hop_samples))[:, None]
         for octave, kernels in enumerate(self.kernels):

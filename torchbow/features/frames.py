@@ -5,9 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_audio,
-)
+from torchbow._checks import check_audio
 from torchbow._devices import widest
 from torchbow._fourier import rfft
 from torchbow._precision import Layer, full_precision
@@ -85,7 +83,8 @@ class ShortTime(Layer):
 
     def __init__(self, sample_rate: int, window: float, hop: float) -> None:
         super().__init__()
-        length, self.hop_samples = to_samples(window, sample_rate), to_samples(hop, sample_rate)
+        length = to_samples(window, sample_rate)
+        self.hop_samples = to_samples(hop, sample_rate)
         self.size = fft_size(length)
         self.register_buffer("window", torch.hann_window(length), persistent=False)
 

@@ -21,7 +21,8 @@ class _Block(nn.Module):
         super().__init__()
         self.dilation, self.listens, self.padded = dilation, listens, padded
         self.causal = causal
-        self.over_time, self.out = nn.Linear(3 * width, width), nn.Linear(width, width, bias=False)
+        self.over_time = nn.Linear(3 * width, width)
+        self.out = nn.Linear(width, width, bias=False)
         if listens:
             self.by_interval = nn.Parameter(torch.randn(_SPEAKERS, 2 * keys - 1) * 0.03)
             self.over_keys = nn.Linear(2 * _SPEAKERS, width, bias=False)

@@ -5,9 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    check_audio,
-)
+from torchbow._checks import check_audio
 from torchbow._precision import full_precision
 from torchbow.features.frames import ShortTime, frame, magnitude, silence_padding
 from torchbow.music.units import power_to_db
@@ -48,7 +46,8 @@ class Timbre(ShortTime):
     @full_precision
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
         sizes = magnitude(self._spectrum(audio, lengths)) + 1e-9
-        shares, orders = sizes / sizes.sum(-1, keepdim=True), torch.arange(1, 5, dtype=audio.dtype, device=audio.device)
+        shares = sizes / sizes.sum(-1, keepdim=True)
+        orders = torch.arange(1, 5, dtype=audio.dtype, device=audio.device)
         frequency = torch.linspace(0, 1, sizes.shape[-1], dtype=audio.dtype, device=audio.device)
         entropy = -(shares * shares.log()).sum(-1, keepdim=True) / math.log(sizes.shape[-1])
         return torch.cat([entropy, (shares @ frequency[:, None] ** orders) ** (1 / orders)], -1)

@@ -4,9 +4,7 @@ import torch
 import torchaudio
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_audio,
-)
+from torchbow._checks import check_audio
 from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
 
@@ -33,7 +31,8 @@ class MFCC(Layer):
         self, sample_rate: int, *, window: float = 0.0058, hop: float = 0.0023, coefficients: int = 13
     ) -> None:
         super().__init__()
-        length, self.hop_samples = to_samples(window, sample_rate), to_samples(hop, sample_rate)
+        length = to_samples(window, sample_rate)
+        self.hop_samples = to_samples(hop, sample_rate)
         self.size = fft_size(max(length, to_samples(0.0116, sample_rate)))  # no filter falls between two bins
         self.register_buffer("window", torch.hamming_window(length), persistent=False)
         self.register_buffer("filters", _slaney_filters(self.size, sample_rate).float(), persistent=False)

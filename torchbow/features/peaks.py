@@ -19,7 +19,9 @@ class Peaks(NamedTuple):
 @full_precision
 def spectral_peaks(magnitudes: Tensor, bin_width_hz: float, count: int) -> Peaks:
     """Local maxima of ``(..., bins)``, placed between bins by a parabola through the logarithms."""
-    left, centre, right = magnitudes[..., :-2], magnitudes[..., 1:-1], magnitudes[..., 2:]
+    left = magnitudes[..., :-2]
+    centre = magnitudes[..., 1:-1]
+    right = magnitudes[..., 2:]
     heights, index = centre.where((centre > left) & (centre >= right), 0).topk(min(count, centre.shape[-1]))
     a, b, c = ((x.gather(-1, index) + 1e-12).log() for x in (left, centre, right))
     shift = ((a - c) / (2 * (a - 2 * b + c).clamp(max=-1e-6))).clamp(-0.5, 0.5)

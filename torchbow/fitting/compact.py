@@ -50,7 +50,8 @@ def fit_compactly(
         for span, part, adam in zip(passages, parts, own):
             wider = span.start - LEAD_FRAMES, span.stop + _AHEAD_FRAMES
             excerpt = Examples(start, examples.measured).excerpt(*wider)
-            before, after = changes[..., max(wider[0], 0) : span.start], changes[..., span.stop : wider[1]]
+            before = changes[..., max(wider[0], 0) : span.start]
+            after = changes[..., span.stop : wider[1]]
             moved = torch.nn.functional.pad(torch.cat([before, part, after], -1), (max(-wider[0], 0), 0))
             cost = _TIMBRE_COST * part[2:].square().mean() + jitter_cost * moved.diff().square().mean()
             distance = error.of_dry(excerpt._replace(controls=_moved(excerpt.controls, moved, rates)))

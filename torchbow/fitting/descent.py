@@ -138,7 +138,8 @@ class _Best:
     """The values at the lowest loss so far, which may be one loss for each batch item."""
 
     def __init__(self, values: Sequence[Tensor], like: Tensor) -> None:
-        self.values, self.loss = [value.detach().clone() for value in values], torch.full_like(like, torch.inf)
+        self.values = [value.detach().clone() for value in values]
+        self.loss = torch.full_like(like, torch.inf)
 
     def update(self, values: Sequence[Tensor], loss: Tensor) -> None:
         better, self.loss = loss < self.loss, self.loss.fmin(loss)

@@ -57,7 +57,8 @@ def first_instrument(
     analysed: Analysed, examples: Examples, *, room: bool, pitches: tuple[int, int] | None = None
 ) -> Instrument:
     """An instrument with the recording's body, range and vibrato, and with its mean sound."""
-    violin, first = analysed.violin, InstrumentControls(*(control[0] for control in examples.controls))
+    violin = analysed.violin
+    first = InstrumentControls(*(control[0] for control in examples.controls))
     hall = Room(violin.sample_rate, decay=_FIRST_DECAY, level_db=_FIRST_ROOM_DB) if room else None
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
@@ -83,7 +84,8 @@ class InstrumentError(nn.Module):
 
     def __init__(self, instrument: Instrument, examples: Examples) -> None:
         super().__init__()
-        self.instrument, self.spectrogram = instrument, ExpectedSpectrogram(instrument.violin)
+        self.instrument = instrument
+        self.spectrogram = ExpectedSpectrogram(instrument.violin)
         self.register_buffer("floor", floor_of(examples.measured), persistent=False)
 
     def forward(self, excerpts: Examples) -> Tensor:

@@ -45,10 +45,15 @@ class ExpectedSpectrogram(Layer):
     def __init__(self, violin: Violin) -> None:
         """For the rate, the hop and the body that ``violin`` has now, and on its device."""
         super().__init__()
-        sample_rate, noise_bands, device = violin.sample_rate, violin.noise_bands, violin.body.gain_db.device
-        length, self.hop, self.frame_rate = to_samples(_WINDOW, sample_rate), violin.hop_samples, violin.frame_rate
+        sample_rate = violin.sample_rate
+        noise_bands = violin.noise_bands
+        device = violin.body.gain_db.device
+        length = to_samples(_WINDOW, sample_rate)
+        self.hop = violin.hop_samples
+        self.frame_rate = violin.frame_rate
         self.size = fft_size(length)
-        hz, centres = bin_hz(self.size, sample_rate), mel_spaced(_BANDS + 1, _HIGHEST_HZ)[1:]
+        hz = bin_hz(self.size, sample_rate)
+        centres = mel_spaced(_BANDS + 1, _HIGHEST_HZ)[1:]
         centres = centres[centres < 0.48 * sample_rate]
         filters = averaging_filters(hz, centres)
 

@@ -66,7 +66,8 @@ def _stacked(excerpts: list[Examples]) -> Examples:
 
 @torch.enable_grad()
 def learn(error: InstrumentError, examples: Examples, steps: int, progress: Progress | None) -> None:
-    adam, generator = Adam(error.learning_rates(), steps), torch.Generator().manual_seed(0)
+    adam = Adam(error.learning_rates(), steps)
+    generator = torch.Generator().manual_seed(0)
     batch = _BATCH if len(examples.measured) > EXCERPT_FRAMES else 1
     for _ in reporting(range(steps), progress):
         excerpts = _stacked([random_excerpt(examples, generator) for _ in range(batch)])

@@ -10,10 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_audio,
-    check_pair,
-)
+from torchbow._checks import check_audio, check_pair
 from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import (
     averaging_filters,
@@ -71,7 +68,8 @@ class _Resolution(Layer):
 
     def __init__(self, sample_rate: int, window: float) -> None:
         super().__init__()
-        length, self.hop = to_samples(window, sample_rate), to_samples(window / 4, sample_rate)
+        length = to_samples(window, sample_rate)
+        self.hop = to_samples(window / 4, sample_rate)
         self.size = fft_size(length)
         # As many mel bands as make the lowest one bin wide.
         top_hz = min(sample_rate / 2, 20000)
@@ -109,7 +107,8 @@ class SpectralLoss(AudioLoss):
         super().__init__(reduction)
         self.range_db = range_db
         resolutions = [_Resolution(sample_rate, window) for window in windows]
-        self.resolutions, self.hops = nn.ModuleList(resolutions), [resolution.hop for resolution in resolutions]
+        self.resolutions = nn.ModuleList(resolutions)
+        self.hops = [resolution.hop for resolution in resolutions]
 
     @full_precision
     def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
@@ -168,12 +167,10 @@ class TimbreLoss(AudioLoss):
         reduction: Reduction = "mean",
     ) -> None:
         super().__init__(reduction)
-        self.mfcc, self.mean_weight, self.deviation_weight, self.level = (
-            MFCC(sample_rate),
-            mean_weight,
-            deviation_weight,
-            level,
-        )
+        self.mfcc = MFCC(sample_rate)
+        self.mean_weight = mean_weight
+        self.deviation_weight = deviation_weight
+        self.level = level
 
     def statistics(
         self, audio: Tensor, lengths: Tensor | None = None, floor: Tensor | float = 1e-9
@@ -183,10 +180,8 @@ class TimbreLoss(AudioLoss):
         fault = 0 * mfcc.detach().sum(-2)  # NaN if any frame is, even one at the edge
         edge = len(self.mfcc.window) // (2 * hop) + 1
         if mfcc.shape[-2] > 2 * edge:
-            mfcc, lengths = (
-                mfcc[..., edge:-edge, :],
-                None if lengths is None else (lengths - 2 * edge * hop).clamp(min=0),
-            )
+            mfcc = mfcc[..., edge:-edge, :]
+            lengths = None if lengths is None else (lengths - 2 * edge * hop).clamp(min=0)
         mean = _frame_mean(mfcc, lengths, hop) + fault
         return mean, (_frame_mean((mfcc - mean[..., None, :]).square(), lengths, hop) + 1e-12).sqrt()
 

@@ -38,7 +38,8 @@ def search_grid(instrument: Waveguide, note: Note, seed: int) -> Grid:
     """Try 20 pressures, or bow forces, with 10 noise gains."""
     ranges = _CLARINET if isinstance(instrument, Clarinet) else _BOWED
     axes = {name: torch.linspace(*limits, device=note.steady.device) for name, limits in ranges.items()}
-    attempts, pairs = Attempts(instrument, note, seed, PAPER_FRAMES), torch.cartesian_prod(*axes.values())
+    attempts = Attempts(instrument, note, seed, PAPER_FRAMES)
+    pairs = torch.cartesian_prod(*axes.values())
     statistics = torch.cat([attempts.statistics(attempts(**dict(zip(axes, block.T)))) for block in pairs.split(50)])
     means, deviations = (statistics - attempts.target)[:, :26].square().unflatten(-1, (2, -1)).sum(-1).T
     both = means / means.max() + deviations / deviations.max()

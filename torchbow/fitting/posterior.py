@@ -35,7 +35,8 @@ class _Emulator(NamedTuple):
 
     def gaussian(self) -> tuple[Tensor, Tensor]:
         """The mean and a root of the covariance of the posterior under the linear terms alone."""
-        slopes, eye = self.weights[1 : 1 + len(self.centre)], torch.eye(len(self.centre)).double()
+        slopes = self.weights[1 : 1 + len(self.centre)]
+        eye = torch.eye(len(self.centre)).double()
         cov = (slopes @ slopes.T + eye / _PRIOR**2).inverse()
         return self.centre - cov @ (slopes @ self.weights[0] + self.centre / _PRIOR**2), torch.linalg.cholesky(cov)
 

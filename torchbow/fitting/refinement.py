@@ -32,7 +32,8 @@ def refine_on_average(
     measured = spectrogram.measured(nn.functional.pad(target, (0, hop)))[:frames]
     with torch.no_grad():
         response = violin.body.impulse_response()
-    floor, source = floor_of(measured), helmholtz_amplitudes(strings.playing_db.shape[-1], target)
+    floor = floor_of(measured)
+    source = helmholtz_amplitudes(strings.playing_db.shape[-1], target)
 
     def expected(controls: ViolinControls) -> Tensor:
         gains = db_to_amplitude(controls.level_db[..., None] + controls.playing_db) * controls.voicing[..., None]

@@ -57,16 +57,15 @@ class Attempts(nn.Module):
 
     def __init__(self, instrument: Waveguide, note: Note, seed: Tensor | int, frames: int = _LONGEST) -> None:
         super().__init__()
-        self.instrument, self.loss = instrument, TimbreLoss(instrument.sample_rate).to(note.steady.device)
+        self.instrument = instrument
+        self.loss = TimbreLoss(instrument.sample_rate).to(note.steady.device)
         self.window = torch.blackman_window(_FINE_WINDOW, device=note.steady.device) ** 2
         hz = bin_hz(_FINE_WINDOW, instrument.sample_rate)
         self.bands = averaging_filters(hz[hz < TOP_HZ], mel_spaced(10, TOP_HZ)[1:-1]).float().to(note.steady)
         self.state = WaveguideState(torch.as_tensor(seed, device=note.steady.device))
         first = max((len(note.f0_hz) - frames) // 2, 0)
-        f0_hz, self.warm = (
-            note.f0_hz[first : first + frames],
-            max(math.ceil(_WARM_PERIODS * FRAME_RATE / note.f0_hz[0]), 10),
-        )
+        f0_hz = note.f0_hz[first : first + frames]
+        self.warm = max(math.ceil(_WARM_PERIODS * FRAME_RATE / note.f0_hz[0]), 10)
         self.f0_hz = torch.cat([f0_hz[:1].expand(self.warm), f0_hz])
         self.target = self.statistics(note.steady[first * HOP : (first + frames) * HOP])
 
@@ -95,7 +94,8 @@ class Attempts(nn.Module):
 
     def equaliser_slopes(self) -> Tensor:
         """About how a decibel in each band of the equaliser moves the statistics, ``(bands, 34)``."""
-        means, shapes = mfcc_slopes(self.loss.mfcc), _band_shapes(_FINE_WINDOW).to(self.target)
+        means = mfcc_slopes(self.loss.mfcc)
+        shapes = _band_shapes(_FINE_WINDOW).to(self.target)
         fundamental = shapes[:, round(float(self.f0_hz[0]) * _FINE_WINDOW / WAVEGUIDE_RATE), None]
         return torch.cat(
             [means, 0 * means, _FLOOR_WEIGHT * (shapes[:, : len(self.bands)] @ self.bands - fundamental)], -1

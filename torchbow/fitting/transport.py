@@ -43,7 +43,8 @@ class TransportLoss(AudioLoss):
         self, sample_rate: int, *, window: float = 0.064, time_weight: float = 1.0, reduction: Reduction = "mean"
     ) -> None:
         super().__init__(reduction)
-        length, self.hop = to_samples(window, sample_rate), to_samples(window / 4, sample_rate)
+        length = to_samples(window, sample_rate)
+        self.hop = to_samples(window / 4, sample_rate)
         self.size, self.frame_cost = fft_size(length), time_weight * self.hop / sample_rate
         octaves = (bin_hz(self.size, sample_rate) + _LOWEST_HZ).log2().diff()
         self.register_buffer("window", torch.hann_window(length), persistent=False)

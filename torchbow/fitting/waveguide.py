@@ -8,10 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    as_recording,
-)
+from torchbow._checks import Samples, as_recording
 from torchbow._tensors import Progress, reporting, windows
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness

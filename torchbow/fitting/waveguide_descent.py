@@ -57,7 +57,8 @@ class Space:
     """The controls that are fitted, as one vector of unbounded raw values. The first two are the grid's."""
 
     def __init__(self, instrument: Waveguide, free: Collection[str] | None) -> None:
-        ranges, self.equaliser = _CLARINET if isinstance(instrument, Clarinet) else _BOWED, instrument.equaliser
+        ranges = _CLARINET if isinstance(instrument, Clarinet) else _BOWED
+        self.equaliser = instrument.equaliser
         names = [*ranges, self.equaliser]
         if free is not None and (not free or set(free) - set(names)):
             raise ValueError(f"the controls that can be fitted are {', '.join(names)}; not {', '.join(free) or 'none'}")
@@ -78,7 +79,9 @@ class _Objective:
     """The paper's distance without the level, plus the pull of the defaults, for raw values ``(..., size)``."""
 
     def __init__(self, attempts: Attempts, space: Space) -> None:
-        self.attempts, self.space, self.default = attempts, space, space.default.to(attempts.target)
+        self.attempts = attempts
+        self.space = space
+        self.default = space.default.to(attempts.target)
         self.pull = torch.full_like(self.default, _PULL)
         self.pull[space.searched] = 0
         self.equaliser_slopes = nn.functional.pad(attempts.equaliser_slopes()[: space.bands, 1:] * EQUALISER_DB, (0, 1))
@@ -139,7 +142,8 @@ def descend(instrument: Waveguide, note: Note, space: Space, steps: int, seed: i
     scan[..., space.searched] = grid[..., : len(space.searched)].to(scan)
     errors = objective.errors(scan)
     # A soft and a hard breath can sound much alike, so each part of the range gets a start.
-    noises, ranks = errors.square().sum(-1).argmin(-1), (errors[..., :25].square().sum(-1) + errors[..., -1]).amin(-1)
+    noises = errors.square().sum(-1).argmin(-1)
+    ranks = (errors[..., :25].square().sum(-1) + errors[..., -1]).amin(-1)
     pressures = ranks.view(_STARTS, -1).argmin(-1) + torch.arange(
         0, len(ranks), len(ranks) // _STARTS, device=ranks.device
     )
@@ -147,5 +151,6 @@ def descend(instrument: Waveguide, note: Note, space: Space, steps: int, seed: i
     for step in range(steps):
         raw, totals = objective.step(raw, first=not step)
         if step == (steps - 1) // 2:
-            raw, objective = raw[totals.argmin(), None], _Objective(Attempts(instrument, note, seed), space)
+            raw = raw[totals.argmin(), None]
+            objective = _Objective(Attempts(instrument, note, seed), space)
     return raw[0]

@@ -45,7 +45,9 @@ class Ear(Layer):
 
     def __init__(self, sample_rate: int, *, tuning: float = 0.0) -> None:
         super().__init__()
-        self.sample_rate, self.spectra, self.net = sample_rate, Spectra(tuning), shipped_net()
+        self.sample_rate = sample_rate
+        self.spectra = Spectra(tuning)
+        self.net = shipped_net()
         del self.net.quick  # only a stream needs it
 
     @takes_half

@@ -77,7 +77,8 @@ class Spectra(Layer):
         return self._binned(fine, sharp)
 
     def _binned(self, long: Tensor, short: Tensor) -> Tensor:
-        fine, sharp = long @ self.long_filters.to(long.dtype), short @ self.short_filters.to(long.dtype)
+        fine = long @ self.long_filters.to(long.dtype)
+        sharp = short @ self.short_filters.to(long.dtype)
         return (torch.cat([fine[..., None, :], sharp], -2).log1p() / _COMPRESSION).mT
 
 

@@ -43,11 +43,9 @@ class EarStream:
 
     def __init__(self, *, quick: bool = True, tuning: float | None = 0.0, level: float | None = None) -> None:
         net = shipped_net()
-        self._spectra, self._trunk, self._answer = (
-            Spectra(tuning or 0.0),
-            net.trunk,
-            net.quick if quick else net.settled,
-        )
+        self._spectra = Spectra(tuning or 0.0)
+        self._trunk = net.trunk
+        self._answer = net.quick if quick else net.settled
         self._blocks: list[Any] = list(net.trunk.blocks)[: len(CAUSAL_DILATIONS) if quick else None]
         self._level, self._peak, self._steps = level, 0.0, 0
         self.tuning, self._phasor = tuning or 0.0, 0j if tuning is None else None

@@ -52,7 +52,9 @@ def estimate_tuning(audio: Tensor) -> float:
 def hear(audio: Tensor, progress: Progress | None = None, *, quick: bool = False) -> Heard:
     """Listen to conditioned audio ``(samples,)``. The ``quick`` answer does not look ahead, and costs less."""
     tuning, frames = estimate_tuning(audio), len(audio) // HOP_SAMPLES + 1
-    spectra, net, audio = Spectra(tuning).to(audio.device), shipped_net().to(audio.device), padded(audio)
+    spectra = Spectra(tuning).to(audio.device)
+    net = shipped_net().to(audio.device)
+    audio = padded(audio)
     heard = audio.new_empty(frames, PITCHES), audio.new_empty(frames, PITCHES), audio.new_empty(frames)
     for steps in reporting(spans((frames + 1) // 2, _CHUNK_STEPS), progress):
         span = slice(2 * steps.start, min(2 * steps.stop, frames))

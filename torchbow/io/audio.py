@@ -15,10 +15,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    as_audio,
-)
+from torchbow._checks import Samples, as_audio
 from torchbow.features.conditioning import channel_weights
 from torchbow.features.resampling import resample_blocks
 from torchbow.io import containers
@@ -153,7 +150,8 @@ def save_audio(path: PathLike, samples: Samples, sample_rate: int) -> None:
     WAV is written as float, at any level. In the other formats, audio that would clip is turned down.
     """
     check_audio_name(path)
-    kind, data = _FORMATS[Path(path).suffix.lower()], torch.atleast_2d(as_audio(samples).detach().cpu().float())
+    kind = _FORMATS[Path(path).suffix.lower()]
+    data = torch.atleast_2d(as_audio(samples).detach().cpu().float())
     peak = float(max(data.max(), -data.min())) if data.numel() else 0.0
     if not np.isfinite(peak):
         raise FileError(path, "would hold NaN or infinite samples; check the controls that made them")

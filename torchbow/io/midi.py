@@ -85,7 +85,8 @@ def midi_parts(path: Path) -> list[Score]:
             messages = sorted(steering[channel] + channels[channel], key=lambda message: message.tick)
             label = name if len(playing) == 1 else f"{name}, channel {channel + 1}"
             parts.append(_part(song, messages, track.last_tick, label))
-    times, keys = song.signatures(smf.TIME_SIGNATURE), song.signatures(smf.KEY_SIGNATURE)
+    times = song.signatures(smf.TIME_SIGNATURE)
+    keys = song.signatures(smf.KEY_SIGNATURE)
     metres = {beat: (data[0], 2 ** data[1]) for beat, data in times.items() if data[0] and data[1] <= _SHORTEST_BEAT}
     fifths = {beat: int.from_bytes(data[:1], signed=True) for beat, data in keys.items()}
     return barred(parts, metres, {beat: k if abs(k) <= 7 else (k + 5) % 12 - 5 for beat, k in fifths.items()})

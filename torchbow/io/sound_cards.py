@@ -83,7 +83,8 @@ class _Resampler:
             window = np.cos(distances * np.float32(np.pi / 2 / self._reach)) ** 2
             used = int(self._place + HOP_SAMPLES * self._step) - self._reach
             hop = (self._samples[taps] * np.sinc(distances * self._cutoff) * window).sum(1) * self._cutoff
-            self._samples, self._place = self._samples[used:], self._place + HOP_SAMPLES * self._step - used
+            self._samples = self._samples[used:]
+            self._place = self._place + HOP_SAMPLES * self._step - used
             yield hop
 
 
@@ -96,8 +97,11 @@ class Microphone:
             raise ValueError(
                 f"{card['name']!r} has no channel {channel}; give --channel from 1 to {card['max_input_channels']}"
             )
-        self._channel, self._follower, self._rate = channel, follower, card["default_samplerate"]
-        self._blocks, self._resampler = queue.SimpleQueue[tuple[ndarray, float]](), _Resampler(self._rate)
+        self._channel = channel
+        self._follower = follower
+        self._rate = card["default_samplerate"]
+        self._blocks = queue.SimpleQueue[tuple[ndarray, float]]()
+        self._resampler = _Resampler(self._rate)
         self._latency, self._overflows, self._samples = 0.0, 0, 0
         self._alive, self._zero = math.inf, math.nan  # when the last block came, and when the follower's time began
         self.level_db = _SILENCE_DB
@@ -167,7 +171,8 @@ class Speaker:
                     warn(f"the loudspeaker ran dry {self._underflows} times; close other programs")
 
     def _fill(self, samples: ndarray, count: int, times: Any, status: Any) -> None:
-        self._alive, self._underflows = perf_counter(), self._underflows + bool(status.output_underflow)
+        self._alive = perf_counter()
+        self._underflows = self._underflows + bool(status.output_underflow)
         sounds_at = self._alive + _gap(times.outputBufferDacTime, times.currentTime, self.latency)
         samples[:] = self._piano.render(sounds_at, count)[:, None]
 

@@ -86,7 +86,8 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
 def _rows(path: Path, lines: list[str], start: int, names: list[str], separator: str) -> list[Row]:
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise FileError(path, f"has two columns named {repeated[0]}; rename one")
-    reader, rows = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True), []
+    reader = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True)
+    rows = []
     for raw in reader:
         cells = [re.sub(r'^(="(.*)"|\'(.*))$', r"\2\3", cell.strip()) for cell in raw]
         if any(cells) and not cells[0].startswith("# ") and list(map(column_name, cells)) != names:

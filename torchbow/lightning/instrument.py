@@ -56,7 +56,10 @@ class InstrumentData(LightningDataModule):
         super().__init__()
         if not 0 < validation < 1 or min(batch_size, steps) < 1:
             raise ValueError("the data needs positive sizes, and a validation share between 0 and 1")
-        self.folder, self.pattern, self.instrument, self.validation = Path(folder), pattern, instrument, validation
+        self.folder = Path(folder)
+        self.pattern = pattern
+        self.instrument = instrument
+        self.validation = validation
         self.batch_size, self.steps, self.seed = batch_size, steps, seed
 
     def setup(self, stage: str) -> None:
@@ -114,7 +117,8 @@ class InstrumentTask(LightningModule):
 
     def configure_optimizers(self) -> Any:
         groups = [{"params": [value], "lr": self.pace * rate} for value, rate in self.error.learning_rates()]
-        adam, steps = torch.optim.Adam(groups, betas=_MEMORIES), self.trainer.estimated_stepping_batches
+        adam = torch.optim.Adam(groups, betas=_MEMORIES)
+        steps = self.trainer.estimated_stepping_batches
         steps = steps if steps > 0 else math.inf
         falling = torch.optim.lr_scheduler.LambdaLR(
             adam, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2

@@ -45,14 +45,18 @@ class SoloData(LightningDataModule):
 
     def __init__(self, folder: str, seconds: float = 1.5, batch_size: int = 4, steps: int = 200, seed: int = 0) -> None:
         super().__init__()
-        self.folder, self.frames, self.batch_size, self.steps = Path(folder), round(100 * seconds), batch_size, steps
+        self.folder = Path(folder)
+        self.frames = round(100 * seconds)
+        self.batch_size = batch_size
+        self.steps = steps
         self.seed = seed
 
     def setup(self, stage: str) -> None:
         self.examples: list[Example] = []
         for path in recordings_in(self.folder):
             audio = load_audio(path, sample_rate=_RATE).samples
-            track, loudness = track_pitch(audio, _RATE), in_chunks(Loudness(_RATE), audio, _HOP, margin=3)
+            track = track_pitch(audio, _RATE)
+            loudness = in_chunks(Loudness(_RATE), audio, _HOP, margin=3)
             for start in range(0, len(loudness) - self.frames - 1, max(self.frames // 8, 1)):
                 frames = slice(start + 1, start + 1 + self.frames)  # a frame is reached at the end of its hop
                 if track.voiced[frames].any():
@@ -72,7 +76,8 @@ class PerformerTask(LightningModule):
 
     def __init__(self, instrument: str = "violin", width: int = 96, learning_rate: float = 2e-3) -> None:
         super().__init__()
-        self.performer, self.loss = Performer(_RATE, instrument, width=width), loss_named("both", _RATE)
+        self.performer = Performer(_RATE, instrument, width=width)
+        self.loss = loss_named("both", _RATE)
         self.learning_rate = learning_rate
 
     def training_step(self, batch: Example) -> Tensor:

@@ -28,11 +28,13 @@ class Excerpts(Dataset[Excerpt]):
 
     def __init__(self, pairs: Sequence[Pair], seconds: float, hop_samples: int, seed: int, gain_db: float) -> None:
         self.pairs, self.seed, self.gain_db = pairs, seed, gain_db
-        self.hop_samples, self.hops = hop_samples, round(seconds * ANALYSIS_RATE / hop_samples)
+        self.hop_samples = hop_samples
+        self.hops = round(seconds * ANALYSIS_RATE / hop_samples)
         self.shares = np.array([pair.seconds for pair in pairs]) / sum(pair.seconds for pair in pairs)
 
     def __getitem__(self, key: Key) -> Excerpt:
-        random, hop = np.random.default_rng([self.seed, *key]), self.hop_samples / ANALYSIS_RATE
+        random = np.random.default_rng([self.seed, *key])
+        hop = self.hop_samples / ANALYSIS_RATE
         pair = self.pairs[random.choice(len(self.pairs), p=self.shares)]
         start = random.uniform(0, max(pair.seconds - self.hops * hop, 0))
         audio = pair.read(start, self.hops * self.hop_samples) * 10 ** (random.normal(0, self.gain_db) / 20)
@@ -72,7 +74,11 @@ class PianoData(LightningDataModule):
                 "the data needs a folder (--data.folder FOLDER), positive sizes and a validation share below 1"
             )
         self.folder, self.generate, self.seconds, self.batch_size = folder, generate, seconds, batch_size
-        self.steps, self.validation, self.gain_db, self.workers, self.seed = steps, validation, gain_db, workers, seed
+        self.steps = steps
+        self.validation = validation
+        self.gain_db = gain_db
+        self.workers = workers
+        self.seed = seed
         self.training: list[Pair] = []
         self._pieces: list[tuple[torch.Tensor, Notes]] = []
 
@@ -89,12 +95,15 @@ class PianoData(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         splits = find_pairs(self._folder())
-        self.training, self.held_out, self._pieces = splits["train"], splits["validation"], []
+        self.training = splits["train"]
+        self.held_out = splits["validation"]
+        self._pieces = []
         if not self.training:
             raise ValueError(f"{self._folder()}: has no piece for training; add some")
         if not self.held_out:
             order = np.random.default_rng(self.seed).permutation(len(self.training))
-            pairs, count = [self.training[k] for k in order], int(np.ceil(self.validation * (len(order) - 1)))
+            pairs = [self.training[k] for k in order]
+            count = int(np.ceil(self.validation * (len(order) - 1)))
             self.training, self.held_out = pairs[count:], pairs[:count] or pairs
 
     def excerpts(self, epoch: int, count: int) -> DataLoader[Excerpt]:

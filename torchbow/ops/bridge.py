@@ -203,7 +203,8 @@ class Recursion:
 
     def backward(self, ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors  # only once: a checkpoint recomputes them for one reader
-        tensors, outputs = saved[: ctx.tensor_count], [x.detach() for x in saved[ctx.tensor_count :]]
+        tensors = saved[: ctx.tensor_count]
+        outputs = [x.detach() for x in saved[ctx.tensor_count :]]
         call = _AdjointCall(self, ctx.constants, len(tensors))
         values = *tensors, *gradients[: self.results]
         if all(gradient is None for gradient in gradients[: self.results]):

@@ -25,7 +25,8 @@ def scan(
     count = steps[0].shape[1]
     if count == 0:
         return first
-    earlier, later = _take(steps, slice(0, count - 1, 2)), _take(steps, slice(1, None, 2))
+    earlier = _take(steps, slice(0, count - 1, 2))
+    later = _take(steps, slice(1, None, 2))
     even = scan(first, compose(earlier, later), compose, apply) if count > 1 else first
     odd = apply(_take(even, slice((count + 1) // 2)), _take(steps, slice(0, None, 2)))
     return tuple(_interleave(a, b) for a, b in zip(even, odd))

@@ -11,9 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    floating,
-)
+from torchbow._checks import floating
 from torchbow._precision import Layer, full_precision, takes_half
 
 _BACKGROUND = 0.02  # density on the natural-log frequency axis
@@ -63,11 +61,14 @@ def cluster_harmonics(
         steps: Rounds of EM.
     """
     hz, f0_hz = floating(hz), floating(f0_hz)
-    hz, mass = hz.clamp(min=1)[..., None], (amplitude / (amplitude.sum(-1, keepdim=True) + 1e-12))[..., None]
+    hz = hz.clamp(min=1)[..., None]
+    mass = (amplitude / (amplitude.sum(-1, keepdim=True) + 1e-12))[..., None]
     log_hz, peak_variance = hz.log(), (resolution_hz / hz).square()
     log_f0 = f0_hz.clamp(min=1).log()[..., None, :]
     present = torch.ones_like(log_f0) if active is None else active[..., None, :].to(log_f0.dtype)
-    weights, variance, stiffness = 0.5 * present, torch.full_like(log_f0, width**2), torch.zeros_like(log_f0)
+    weights = 0.5 * present
+    variance = torch.full_like(log_f0, width**2)
+    stiffness = torch.zeros_like(log_f0)
 
     def total(values: Tensor) -> Tensor:
         return values.sum(-2, keepdim=True)
@@ -77,7 +78,8 @@ def cluster_harmonics(
         ratio = (log_hz - log_f0).exp()
         order = (ratio / (1 + stiffness * ratio.square() / 2)).round().clamp(1, harmonics)
         stretch = (order.square() - 1) / 2
-        error, spread = log_hz - log_f0 - order.log() - stiffness * stretch, variance + peak_variance
+        error = log_hz - log_f0 - order.log() - stiffness * stretch
+        spread = variance + peak_variance
         closeness = (error.square() / (-2 * spread)).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()
         density = weights * closeness / (3 * order)
         responsibilities = density / (density.sum(-1, keepdim=True) + _BACKGROUND)

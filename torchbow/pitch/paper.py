@@ -5,11 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    Samples,
-    as_audio,
-    floating,
-)
+from torchbow._checks import Samples, as_audio, floating
 from torchbow._precision import Layer, full_precision
 from torchbow._tensors import windows
 from torchbow.features.frames import bin_hz, fft_size, power, spectrum, to_samples
@@ -77,7 +73,8 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
         clustering: :class:`HarmonicEM`, the default, or :class:`HarmonicKMeans`.
     """
     audio = as_audio(audio)
-    length, clustering = to_samples(2 * PAPER_HOP, sample_rate), clustering or HarmonicEM()
+    length = to_samples(2 * PAPER_HOP, sample_rate)
+    clustering = clustering or HarmonicEM()
     hz = bin_hz(fft_size(length), sample_rate, audio.device).to(audio.dtype)
     window, hz = torch.hamming_window(length, device=audio.device), hz[hz < 5000]
     pitches = [torch.as_tensor(first_hz).to(audio)]

@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-    as_recording,
-)
+from torchbow._checks import Samples, as_recording
 from torchbow._devices import narrow
 from torchbow._precision import full_precision
 from torchbow._tensors import spans
@@ -36,7 +33,8 @@ def separate_voices(audio: Samples, sample_rate: int, voices: Voices) -> Tensor:
     """The sound of each voice of a recording, ``(voices, samples)``. Harmonics that coincide are shared out."""
     audio = as_recording(audio)
     hop = fft_size(to_samples(_WINDOW / 4, sample_rate))
-    window, hz = torch.hann_window(4 * hop).to(audio), narrow(bin_hz(4 * hop, sample_rate), audio)
+    window = torch.hann_window(4 * hop).to(audio)
+    hz = narrow(bin_hz(4 * hop, sample_rate), audio)
     frames = frame(torch.nn.functional.pad(audio, (hop, 2 * hop)), 4 * hop, hop)
     nearest = (
         ((torch.arange(len(frames)) - 1) * (hop / sample_rate / ANALYSIS_HOP))

@@ -22,13 +22,16 @@ class PitchStream:
 
     def __init__(self, *, lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ) -> None:
         self._ear, self._keys = EarStream(), keys_between(lowest_hz, highest_hz)
-        self._samples, self._frames, self._last_hz = torch.zeros(_WINDOW // 2), 0, torch.tensor([440.0])
+        self._samples = torch.zeros(_WINDOW // 2)
+        self._frames = 0
+        self._last_hz = torch.tensor([440.0])
         self.delay = self._ear.delay
 
     @torch.no_grad()
     def push(self, samples: Samples) -> PitchTrack:
         sounding = self._ear.push(samples).sounding
-        self._samples, count = torch.cat([self._samples, as_audio(samples).float().cpu()]), len(sounding)
+        self._samples = torch.cat([self._samples, as_audio(samples).float().cpu()])
+        count = len(sounding)
         times = (self._frames + torch.arange(count, dtype=widest(sounding.device))) * ANALYSIS_HOP
         if not count:
             return PitchTrack(times, self._last_hz[:0], times > 0)
@@ -36,9 +39,7 @@ class PitchStream:
         f0_hz, _ = placed(self._samples.unfold(0, _WINDOW, HOP_SAMPLES)[:count], midi_to_hz(pitch))
         voiced = strength > _VOICED
         f0_hz = torch.cat([self._last_hz, f0_hz[voiced]])[voiced.cumsum(0)]
-        self._samples, self._frames, self._last_hz = (
-            self._samples[count * HOP_SAMPLES :],
-            self._frames + count,
-            f0_hz[-1:],
-        )
+        self._samples = self._samples[count * HOP_SAMPLES :]
+        self._frames = self._frames + count
+        self._last_hz = f0_hz[-1:]
         return PitchTrack(times, f0_hz, voiced)

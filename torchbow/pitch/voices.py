@@ -7,9 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    Samples,
-)
+from torchbow._checks import Samples
 from torchbow._tensors import Progress, runs, spans, windows
 from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
@@ -66,10 +64,8 @@ def track_voices(
 
 def _solo(audio: Tensor, heard: Heard) -> Tensor:
     """One voice, without the ring of its strings and its room after each note."""
-    track, loudness = (
-        track_heard(audio, heard, keys_between()),
-        in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3),
-    )
+    track = track_heard(audio, heard, keys_between())
+    loudness = in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3)
     sureness = heard.sounding.amax(-1)
     played = (loudness > windows(loudness, 100).amax(-1) - _RING_DB) | (windows(sureness, 8).amin(-1) > _SURE)
     return track.f0_hz.where(track.voiced & played & (windows(sureness, 8).amax(-1) > 0), torch.nan)
@@ -128,7 +124,8 @@ def _clustered(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
 
 def _linked(f0_hz: Tensor) -> Tensor:
     """Give each frame's pitches, in order of height, to the voices that were nearest to them last."""
-    ordered, voices = f0_hz.nan_to_num().sort(descending=True).values.cpu(), f0_hz.shape[1]
+    ordered = f0_hz.nan_to_num().sort(descending=True).values.cpu()
+    voices = f0_hz.shape[1]
     counts, pitches = (ordered > 0).sum(-1), hz_to_midi(ordered.clamp(min=1))
     if voices < 2 or not counts.any():
         return f0_hz

@@ -103,7 +103,8 @@ def dynamics_table(lesson: Lesson) -> str:
                 remark = _verdict(end - start, 1 if mark.text == "crescendo" else -1)
             elif mark.text in _LOUDNESS:
                 now = _LOUDNESS.index(mark.text), typical(levels)
-                remark, before = _verdict(now[1] - before[1], now[0] - before[0]) if before else "", now
+                remark = _verdict(now[1] - before[1], now[0] - before[0]) if before else ""
+                before = now
             meter = f'<meter min="-15" max="15" value="{typical(levels):.1f}"></meter>'
             yield f"<tr{_hearing(notes)}><td>{lesson.label(notes[0].bar)}</td><td><i>{escape(mark.text)}</i></td>"
             yield f"<td>{shown} {meter}</td><td>{remark}</td></tr>"

@@ -22,7 +22,8 @@ def draw_spectrogram(
 ) -> float:
     """Draw 80 dB below ``peak_db``, which is the loudest bin's level if not given, and return it."""
     size = fft_size(to_samples(0.046, sample_rate))
-    hop, bins = max(size // 8, len(audio) // 2000), min(int(top_hz * size / sample_rate), size // 2) + 1
+    hop = max(size // 8, len(audio) // 2000)
+    bins = min(int(top_hz * size / sample_rate), size // 2) + 1
     window = torch.hann_window(size)
     levels = in_chunks(
         lambda x: power_to_db(power(spectrum(x, window, hop)[:, :bins])), audio.cpu(), hop, margin=4, most=200

@@ -26,16 +26,15 @@ def fit_picture(fit: ViolinFit | CompactFit | WaveguideFit, sounds: dict[str, Te
     if not isinstance(fit, WaveguideFit):
         for string in fit.strings:
             pitch.plot(times, hz_to_midi(string.f0_hz).where(string.voicing > 0.5, torch.nan).cpu())
-        level_db, hz = fit.controls.level_db.cpu(), torch.logspace(1.8, 4, 600).clamp(max=fit.sample_rate / 2)
+        level_db = fit.controls.level_db.cpu()
+        hz = torch.logspace(1.8, 4, 600).clamp(max=fit.sample_rate / 2)
         third.semilogx(hz, fit.expanded().synthesiser().cpu().body.gain_db_at(hz))
         third.xaxis.set_major_formatter("{x:.0f}")
         third.xaxis.set_minor_formatter("")
         third.set(title="Body", xlabel="Hz", ylabel="dB")
     else:
-        level_db, shown = (
-            fit.controls["level_db"].cpu(),
-            [name for name in ("pressure", "force", "noise") if name in fit.controls],
-        )
+        level_db = fit.controls["level_db"].cpu()
+        shown = [name for name in ("pressure", "force", "noise") if name in fit.controls]
         pitch.plot(times, hz_to_midi(fit.controls["f0_hz"]).cpu())
         third.legend([third.plot(times, fit.controls[name].cpu())[0] for name in shown], shown)
         third.set(title="Playing", xlabel="s")
@@ -47,7 +46,8 @@ def fit_picture(fit: ViolinFit | CompactFit | WaveguideFit, sounds: dict[str, Te
 
 def grid_picture(grid: Grid) -> Figure:
     """The three distances over the grid, brighter where closer, with a cross at each estimate."""
-    figure, ((up, rows), (across, columns)) = Figure(figsize=(12, 4), layout="constrained"), grid.axes.items()
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    (up, rows), (across, columns) = grid.axes.items()
     for axes, name, table in zip(figure.subplots(1, 3), DISTANCES, grid.distances.cpu()):
         figure.colorbar(axes.pcolormesh(columns.cpu(), rows.cpu(), table.clamp(min=1e-9), norm="log", cmap="magma_r"))
         axes.plot(float(grid.best(name)[across]), float(grid.best(name)[up]), "cX", markersize=10)

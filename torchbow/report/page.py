@@ -86,7 +86,8 @@ def _sections(played: Performance, audio: Tensor, sample_rate: int, printed: Pat
 def _mp3(audio: Tensor, sample_rate: int) -> str:
     import av
 
-    gain, encoded = 0.9 / max(float(audio.max()), -float(audio.min()), 1e-9), io.BytesIO()
+    gain = 0.9 / max(float(audio.max()), -float(audio.min()), 1e-9)
+    encoded = io.BytesIO()
     with av.open(encoded, "w", format="mp3") as container:
         stream = container.add_stream("libmp3lame", rate=_MP3_RATE, options=_MP3_OPTIONS, layout="mono")
         for block in audio.split(1 << 18):

@@ -55,17 +55,20 @@ class _Lane(NamedTuple):
 
 def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[str]:
     """The SVG of each system. Fast music gets fewer seconds a system, so that every note has room."""
-    notes, duration = played.notes[played.notes.onsets.isfinite()], len(audio) / sample_rate
+    notes = played.notes[played.notes.onsets.isfinite()]
+    duration = len(audio) / sample_rate
     most = min(max(30 * float((notes.offsets - notes.onsets).median()), 4), 14)
     count, heard = math.ceil(duration / most), played.loudness[played.sounding]
-    seconds, loud_db = duration / count, float(power_to_db(loud_level(audio, sample_rate).square()))
+    seconds = duration / count
+    loud_db = float(power_to_db(loud_level(audio, sample_rate).square()))
     top_db = 10 * math.ceil(float(heard.max()) / 10)
     names = note_names(played)
     for k in range(count):
         start, scale = k * seconds, _WIDTH / seconds
         frames = (played.times >= start) & (played.times <= start + seconds)
         pitches = _Lane(start, scale, 36, 220, float(notes.pitches.min()) - 3, float(notes.pitches.max()) + 8)
-        levels, shapes = _Lane(start, scale, 286, 84, top_db - 40, top_db), _Lane(start, scale, 400, 54, -20, 10)
+        levels = _Lane(start, scale, 286, 84, top_db - 40, top_db)
+        shapes = _Lane(start, scale, 400, 54, -20, 10)
         excerpt = audio[round(start * sample_rate) : round((start + seconds) * sample_rate)]
         parts = [
             _spectrogram(pitches, excerpt, sample_rate, played.tuning, loud_db),
@@ -141,11 +144,10 @@ def _loudness(levels: _Lane, shapes: _Lane, played: Performance, frames: Tensor)
 def _tempo(start: float, scale: float, played: Performance) -> str:
     assert played.tempo
     curve = played.tempo.curve
-    low, high = (
-        10 * math.floor(float(curve.bpm.quantile(0.02)) / 10),
-        10 * math.ceil(float(curve.bpm.quantile(0.98)) / 10 + 0.01),
-    )
-    pace, slips = _Lane(start, scale, 484, 60, low, high), _Lane(start, scale, 574, 56, -0.1, 0.1)
+    low = 10 * math.floor(float(curve.bpm.quantile(0.02)) / 10)
+    high = 10 * math.ceil(float(curve.bpm.quantile(0.98)) / 10 + 0.01)
+    pace = _Lane(start, scale, 484, 60, low, high)
+    slips = _Lane(start, scale, 574, 56, -0.1, 0.1)
     inside = (curve.intended >= start) & (curve.intended <= start + _WIDTH / scale)
     edges = torch.tensor([start, start + _WIDTH / scale]).double().clamp(curve.intended[0], curve.intended[-1])
     times = torch.cat([edges[:1], curve.intended[inside], edges[1:]])

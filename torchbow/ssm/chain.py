@@ -56,7 +56,8 @@ def maximised_chain(visits: Visits, prior: StickyHDP | None, used: Tensor | None
 def closest_pairs(visits: Visits, table: Tensor, used: Tensor) -> list[tuple[int, int]]:
     """Pairs of regimes in use, first those in which the second explains the frames of the first at least loss."""
     explained = visits.shares.flatten(0, 1).T @ table.flatten(0, 1)
-    losses, kept = (explained.diag()[:, None] - explained).tolist(), used.nonzero()[:, 0].tolist()
+    losses = (explained.diag()[:, None] - explained).tolist()
+    kept = used.nonzero()[:, 0].tolist()
     return sorted(((k, j) for k in kept for j in kept if k != j), key=lambda pair: losses[pair[0]][pair[1]])
 
 

@@ -58,7 +58,8 @@ def make_data(
     batch, (y, covariates, counts) = flatten_batch((y, 2), (covariates, 2), (counts, 0))
     inside = length_mask(counts, frames, y.device)
     if lengths is not None:
-        y, covariates = y.where(inside[..., None], torch.nan), covariates.where(inside[..., None], 0)
+        y = y.where(inside[..., None], torch.nan)
+        covariates = covariates.where(inside[..., None], 0)
     return Data(y, covariates, inside, None if lengths is None else counts, batch, observations)
 
 

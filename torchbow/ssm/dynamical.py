@@ -94,7 +94,8 @@ class DynamicalModel(SystemModule):
         data = self._data(observations, None if inputs is None else inputs[..., :frames, :], lengths)
         shares, states = self._posterior(system, data)
 
-        items, last = torch.arange(len(shares), device=shares.device), data.inside.sum(1) - 1
+        items = torch.arange(len(shares), device=shares.device)
+        last = data.inside.sum(1) - 1
         ahead = last[:, None] + torch.arange(horizon + 1, device=last.device)
         covariates = covariates.expand(*data.batch, -1, -1).reshape(len(items), *covariates.shape[-2:])
         share, mean, covariance = (x[items, last] for x in (shares, states.means, states.covariances))

@@ -20,7 +20,9 @@ _TRUST = 0.5  # in each step of a smoothed path, whose errors are not independen
 
 def guess_regimes(system: System, data: Data, rounds: int) -> Tensor:
     """Each frame's regime probabilities, ``(B, T, K)``."""
-    regimes, sequences, size = system.regimes, system.sequences(data), len(system.initial_mean)
+    regimes = system.regimes
+    sequences = system.sequences(data)
+    size = len(system.initial_mean)
     usage = regimes.log_transition.logsumexp(0).softmax(0)
     # A smoothed path takes smaller steps than the true one, so by their noise it would favour the calmest regime.
     alike = regimes._replace(process_cov=torch.tensordot(usage, regimes.process_cov, 1).expand_as(regimes.process_cov))

@@ -37,7 +37,9 @@ class LinearGaussianModel(DynamicalModel):
         return Smoothed(*(data.restored(spoiled(x, valid)) for x in states))
 
     def _posterior(self, system: System, data: Data) -> tuple[Tensor, Smoothed]:
-        shared, size, weights = system.sequences(data).shared, len(system.initial_mean), system.regimes.weights
+        shared = system.sequences(data).shared
+        size = len(system.initial_mean)
+        weights = system.regimes.weights
         model = shared._replace(
             transition=weights[..., :size].expand_as(shared.transition),
             bias=data.covariates @ weights[0, :, size:].T,

@@ -83,7 +83,8 @@ def infer_states(regimes: Regimes, data: Sequences, shares: Tensor) -> States:
     The regimes' mean log density splits into one averaged step, and their disagreement about it. The smoother
     takes the disagreement as ``R`` more observations.
     """
-    size, reach = regimes.weights.shape[1], regimes.weights.shape[2] - data.covariates.shape[-1]
+    size = regimes.weights.shape[1]
+    reach = regimes.weights.shape[2] - data.covariates.shape[-1]
     forms, _ = regimes.quadratic_forms()
     active = data.switching.roll(-1, 1)  # as the Kalman ops count steps: from each frame to the next
     form = _mixed(shares.roll(-1, 1) + (~active)[..., None], forms)
@@ -176,7 +177,8 @@ def _averaged_step(form: Tensor, size: int, reach: int, covariates: Tensor) -> _
 
 def _joined(shared: Model, step: _Step, active: Tensor) -> Model:
     """The linear Gaussian model whose posterior is ``q(x)``."""
-    states, (frames, size, reach) = shared.initial_mean.shape[-1], step.transition.shape[1:]
+    states = shared.initial_mean.shape[-1]
+    frames, size, reach = step.transition.shape[1:]
     rows = (torch.arange(states, device=active.device) < size) & active[..., None]
 
     def filled(common: Tensor, own: Tensor) -> Tensor:

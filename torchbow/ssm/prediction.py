@@ -32,7 +32,8 @@ def simulate(system: System, covariates: Tensor, generator: torch.Generator | No
     regimes, size = system.regimes, len(system.initial_mean)
     path = draw_path(regimes.log_transition, regimes.log_initial, covariates.shape[:2], generator)
     normal = drawn(torch.randn, (*path.shape, size + len(system.noise), 1), covariates, generator)
-    weights, roots = regimes.weights[path[:, 1:]], torch.linalg.cholesky_ex(regimes.process_cov).L[path[:, 1:]]
+    weights = regimes.weights[path[:, 1:]]
+    roots = torch.linalg.cholesky_ex(regimes.process_cov).L[path[:, 1:]]
     first = system.initial_mean[:, None] + torch.linalg.cholesky_ex(system.initial_cov).L @ normal[:, :1, :size]
     pushes = weights[..., size:] @ covariates[:, :-1, :, None] + roots @ normal[:, 1:, :size]
     states = recur(weights[..., :size], torch.cat([first, pushes], 1), None)[..., 0]

@@ -72,7 +72,8 @@ def _principal_states(data: Data, size: int) -> States:
 
 def _bridged(y: Tensor) -> Tensor:
     """A missing value takes the mean of its neighbours in time, or else zero."""
-    before, after = pad(y[:, :-1], (0, 0, 1, 0), value=math.nan), pad(y[:, 1:], (0, 0, 0, 1), value=math.nan)
+    before = pad(y[:, :-1], (0, 0, 1, 0), value=math.nan)
+    after = pad(y[:, 1:], (0, 0, 0, 1), value=math.nan)
     return y.where(~y.isnan(), torch.stack([before, after]).nanmean(0)).nan_to_num()
 
 

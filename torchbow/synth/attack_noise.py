@@ -95,7 +95,8 @@ class AttackNoise(Layer):
         return AttackPosterior(*self.belief)
 
     def partials(self, seed: Tensor, first_hop: int, hops: int, dtype: torch.dtype) -> Partials:
-        belief, shape = AttackPosterior(*self.belief.to(dtype)), (4, self.belief.shape[-1], _MOST_PARTIALS)
+        belief = AttackPosterior(*self.belief.to(dtype))
+        shape = (4, self.belief.shape[-1], _MOST_PARTIALS)
         draws = uniform(seed, 1, first_hop * math.prod(shape), hops * math.prod(shape), dtype)
         counts, positions, sizes, angles = draws.unflatten(-1, (hops, *shape)).unbind(-3)
         present = counts[..., :1] < belief.exceedance()

@@ -43,12 +43,14 @@ class BandFilter(Layer):
     @full_precision
     def forward(self, hops: Tensor, gains_db: Tensor) -> Tensor:
         """From ``(..., hops, samples a hop)`` and ``(..., hops or 1, bands)`` to the signal with its tail."""
-        gain, angle = (gains_db @ self.log_gain.to(hops.dtype)).exp(), gains_db @ self.angle.to(hops.dtype)
+        gain = (gains_db @ self.log_gain.to(hops.dtype)).exp()
+        angle = gains_db @ self.angle.to(hops.dtype)
         coloured = rfft(hops, self.size) * torch.complex(gain * angle.cos(), gain * angle.sin())
         return overlap_add(irfft(coloured, self.size), self.hop)
 
     def clicking(self, gains_db: Tensor) -> Tensor:
         """The power gain, times Hz², of the clicks at both ends of a hop whose filter rings longer than its room."""
         bins = len(self.late) // 2
-        gain, angle = (gains_db @ self.log_gain[:, :bins]).exp(), gains_db @ self.angle[:, :bins]
+        gain = (gains_db @ self.log_gain[:, :bins]).exp()
+        angle = gains_db @ self.angle[:, :bins]
         return (torch.cat([gain * angle.cos(), gain * angle.sin()], -1) @ self.late).square().sum(-1)

@@ -6,10 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_audio,
-    floating,
-)
+from torchbow._checks import check_audio, floating
 from torchbow._fourier import irfft, rfft
 from torchbow._precision import Layer, full_precision, raised, takes_half
 from torchbow._tensors import interpolate
@@ -77,7 +74,9 @@ def _typical_modes(instrument: Family) -> Modes:
 def _peaks(hz: Tensor, modes: Modes) -> tuple[Tensor, Tensor]:
     """Power gain and phase of each mode as a peaking section, ``(..., modes)``. None has a zero on the axis."""
     ratio, lift = hz[..., None] / modes.frequency_hz, db_to_amplitude(modes.gain_db / 2)
-    real, above, below = 1 - ratio.square(), ratio / modes.quality * lift, ratio / modes.quality / lift
+    real = 1 - ratio.square()
+    above = ratio / modes.quality * lift
+    below = ratio / modes.quality / lift
     gain = (real.square() + above.square()) / (real.square() + below.square())
     return gain, torch.atan2(real * (above - below), real.square() + above * below)
 
@@ -104,7 +103,9 @@ class Body(Layer):
         response: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.sample_rate, self.name, self.instrument = sample_rate, instrument, instrument_named(instrument)
+        self.sample_rate = sample_rate
+        self.name = instrument
+        self.instrument = instrument_named(instrument)
         if response is not None and (response.ndim != 1 or not response.isfinite().all() or not response.any()):
             raise ValueError("a body response must be one channel of finite samples that are not all zero")
         if modes is None:
@@ -127,7 +128,8 @@ class Body(Layer):
 
     def _radiation(self, hz: Tensor) -> Tensor:
         """Shelves of -24 dB below the air resonance and above the bridge's hill."""
-        low, high = 1j * hz / (0.75 * self.instrument.air_hz), 1j * hz / (1.8 * self.instrument.bridge_hz)
+        low = 1j * hz / (0.75 * self.instrument.air_hz)
+        high = 1j * hz / (1.8 * self.instrument.bridge_hz)
 
         def pair(s: Tensor) -> Tensor:
             return 1 + math.sqrt(2) * s + s * s

@@ -142,10 +142,12 @@ class Instrument(Layer):
 
         self.keys = nn.Parameter(torch.zeros(highest - lowest + 2, _KEY_FEATURES))  # what one semitone has of its own
         layers = nn.Linear(2 + _KEY_FEATURES, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
-        self.hidden, self.out = nn.Sequential(*layers), nn.Linear(width, SHAPED + _NOISE_BANDS, bias=False)
+        self.hidden = nn.Sequential(*layers)
+        self.out = nn.Linear(width, SHAPED + _NOISE_BANDS, bias=False)
         nn.init.zeros_(self.out.weight)
         colour_hz = midi_to_hz(torch.arange(*COLOUR_PITCHES, COLOUR_STEP))
-        noise_hz, order = band_hz(_NOISE_BANDS).float(), torch.arange(1.0, self.harmonics + 1)
+        noise_hz = band_hz(_NOISE_BANDS).float()
+        order = torch.arange(1.0, self.harmonics + 1)
         self.colour_db = nn.Parameter(torch.zeros_like(colour_hz))
         self.tone_db = nn.Parameter(-20 * order.log10())
         self.noise_db = nn.Parameter(-25 - 6 * (1 + noise_hz / 1000).log2())

@@ -64,14 +64,16 @@ class _LiveString:
             self._due[: 2 * self._hop] += self._attack_noise(f0_hz) * math.exp((level_db + attack_db) * NEPERS_PER_DB)
         tone += self._due[: self._hop]
         self._due = np.concatenate([self._due[self._hop :], np.zeros(self._hop, np.float32)])
-        self._hops, self._phase = self._hops + 1, (self._phase + (before[0] + now[0]) * self._hop / 2) % 1
+        self._hops = self._hops + 1
+        self._phase = (self._phase + (before[0] + now[0]) * self._hop / 2) % 1
         return tone
 
     def _draw(self) -> None:
         white = uniform(self._seed, 0, self._hops * self._hop, _DRAWN_HOPS * self._hop, torch.float32) - 0.5
         self._white = white.view(_DRAWN_HOPS, self._hop).numpy()
         drawn = self._violin.attack_noise.partials(self._seed, self._hops, _DRAWN_HOPS, torch.float32)
-        self._positions, self._phasors = drawn.position.numpy(), torch.polar(drawn.size, drawn.angle).numpy()
+        self._positions = drawn.position.numpy()
+        self._phasors = torch.polar(drawn.size, drawn.angle).numpy()
 
     def _bow_noise(self, levels_db: np.ndarray, phases: np.ndarray, voicing: float) -> np.ndarray:
         gate = self._violin.bow_noise.gate(np.sin((np.pi * phases).astype(np.float32)), voicing)
@@ -106,7 +108,9 @@ class LiveInstrument:
         dry = instrument.in_room(None).to("cpu", torch.float32).requires_grad_(False)
         violin = dry.violin
         self._timbre, self._last_hz = LiveTimbre(dry), violin.body.instrument.lowest_hz
-        self.sample_rate, self.hop_samples, self.delay = violin.sample_rate, violin.hop_samples, 1 / violin.frame_rate
+        self.sample_rate = violin.sample_rate
+        self.hop_samples = violin.hop_samples
+        self.delay = 1 / violin.frame_rate
         response = violin.body.impulse_response()
         if instrument.room is not None:
             response = convolved(response, instrument.room.impulse_response().detach().cpu().float())

@@ -48,5 +48,6 @@ class LiveRoom:
         self._past[self._newest] = spectrum.real, spectrum.imag
         _sum_of_products(self._pieces, self._past, self._newest, total)
         sound = scipy.fft.irfft(total[0] + 1j * total[1], self._size)
-        heard, self._overlap = sound[: self._block] + self._overlap, sound[self._block : 2 * self._block]
+        heard = sound[: self._block] + self._overlap
+        self._overlap = sound[self._block : 2 * self._block]
         return heard

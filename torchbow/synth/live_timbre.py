@@ -22,7 +22,8 @@ class LiveTimbre:
         self._values = {name: x.detach().numpy() for name, x in instrument.state_dict().items()}
         self._loud_db, self._top_hz = float(instrument.loud_db), float(instrument.top_hz)
         self._heard, self._lowest_key = instrument.heard.tolist(), instrument.pitches[0]
-        self._orders, self._source_db = instrument.orders.numpy(), instrument.source_db.numpy()
+        self._orders = instrument.orders.numpy()
+        self._source_db = instrument.source_db.numpy()
         self._places = (12 * np.log2(self._orders) - model.COLOUR_PITCHES[0]) / model.COLOUR_STEP
         self._points = np.arange(len(instrument.colour_db))
         self._shaped = np.minimum(np.arange(instrument.harmonics), model.SHAPED - 1)
@@ -44,7 +45,8 @@ class LiveTimbre:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The violin's ``playing_db``, ``bow_noise_db`` and ``attack_db``."""
         pitch, attack = 69 + 12 * math.log2(max(f0_hz, 1) / 440), min(max(attack, 0), 1)
-        outputs, places = self._network(pitch, level_db), self._places + pitch / model.COLOUR_STEP
+        outputs = self._network(pitch, level_db)
+        places = self._places + pitch / model.COLOUR_STEP
         tone_db = np.array([1, attack, brightness, warmth, hollowness], np.float32) @ self._tone + outputs[self._shaped]
         tone_db += np.interp(places, self._points, self._values["colour_db"])
         tone_db[f0_hz * self._orders > self._top_hz] = OFF_DB

@@ -3,10 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_frames_last,
-    shape_cure,
-)
+from torchbow._checks import check_frames_last, shape_cure
 from torchbow._precision import Layer, takes_half
 from torchbow.music.units import hz_to_midi
 from torchbow.synth.violin import Violin

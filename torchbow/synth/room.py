@@ -77,7 +77,8 @@ class Room(Layer):
     def gain_db(self) -> Tensor:
         """How much louder it makes music, taken as the octaves from 250 Hz to 2 kHz."""
         response = self.impulse_response()
-        spectrum, hz = power(rfft(response)), bin_hz(len(response), self.sample_rate, response.device)
+        spectrum = power(rfft(response))
+        hz = bin_hz(len(response), self.sample_rate, response.device)
         weights = band_weights(hz.to(response.dtype))[:, 1:5]
         return power_to_db((spectrum @ weights / weights.sum(0).clamp(min=1e-6)).mean())
 

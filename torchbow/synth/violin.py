@@ -6,12 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    check_frames_last,
-    floating,
-    shape_cure,
-    warn,
-)
+from torchbow._checks import check_frames_last, floating, shape_cure, warn
 from torchbow._devices import known
 from torchbow._precision import Layer, full_precision, takes_half
 from torchbow.features.frames import mixed, to_samples

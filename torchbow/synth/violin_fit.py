@@ -71,7 +71,8 @@ class ViolinFit(StringFit[ViolinControls]):
             raise ValueError(f"the amount of a morph lies between 0 and 1, not {amount}")
         other = other.expanded()
         near, far, weight = (self, other, amount) if amount <= 0.5 else (other, self, 1 - amount)
-        ours, theirs = near.controls, far.strings_at(near.times * (far.duration / near.duration))[0]
+        ours = near.controls
+        theirs = far.strings_at(near.times * (far.duration / near.duration))[0]
         harmonics = torch.arange(ours.playing_db.shape[-1]).clamp(max=theirs.playing_db.shape[-1] - 1)
         theirs = theirs._replace(playing_db=theirs.playing_db[:, harmonics])
 

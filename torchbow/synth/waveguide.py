@@ -7,10 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import (
-    check_frames_last,
-    floating,
-)
+from torchbow._checks import check_frames_last, floating
 from torchbow._devices import narrow, wide
 from torchbow._precision import Layer, full_precision, takes_half
 from torchbow.features.frames import mixed, to_samples
@@ -64,8 +61,12 @@ class Waveguide(Layer):
             raise ValueError(
                 f"need 0 < lowest_hz < highest_hz <= an eighth of the sample rate, not {lowest_hz} and {highest_hz}"
             )
-        self.sample_rate, self.hop_samples, self.backend = sample_rate, to_samples(hop, sample_rate), backend
-        self.frame_rate, self.lowest_hz, self.highest_hz = sample_rate / self.hop_samples, lowest_hz, highest_hz
+        self.sample_rate = sample_rate
+        self.hop_samples = to_samples(hop, sample_rate)
+        self.backend = backend
+        self.frame_rate = sample_rate / self.hop_samples
+        self.lowest_hz = lowest_hz
+        self.highest_hz = highest_hz
         self.memory = math.ceil(sample_rate / lowest_hz) + 3
         self.filter = BandFilter(sample_rate, self.hop_samples, mel_spaced(BANDS, TOP_HZ))
 

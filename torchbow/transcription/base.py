@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    Samples,
-    as_audio,
-)
+from torchbow._checks import Samples, as_audio
 from torchbow._precision import Layer
 from torchbow._tensors import Progress
 from torchbow.features.frames import in_chunks

@@ -25,7 +25,8 @@ def cell_inputs(features: Tensor, latents: Tensor) -> Tensor:
     struck = nn.functional.max_pool1d(marked, MEMORY + 1, 1).mT.maximum(frames - MEMORY)
 
     keys = torch.arange(KEYS, device=onsets.device)
-    steps, since = keys[:, None] - keys, (struck + _TOGETHER).minimum(frames).clamp(min=0).long()
+    steps = keys[:, None] - keys
+    since = (struck + _TOGETHER).minimum(frames).clamp(min=0).long()
     context = [(frames - struck).log1p(), keys.to(onsets.dtype).expand_as(onsets) / KEYS]
     for lowest, highest in _NEAR:
         so_far = (onsets @ ((steps >= lowest) & (steps <= highest)).to(onsets.dtype)).cumsum(1)

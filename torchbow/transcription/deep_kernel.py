@@ -7,9 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_audio,
-)
+from torchbow._checks import check_audio
 from torchbow._devices import drawn
 from torchbow._precision import full_precision, takes_half
 from torchbow.features.constant_q import VariableQ

@@ -73,7 +73,8 @@ def _from_score(heard: Rolls, found: Notes, score: Score, hop: float) -> Labels:
     def roll(starts: Tensor, stops: Tensor, which: Tensor) -> Rolls:
         return piano_rolls(replace(written, onsets=starts, offsets=stops)[which], frames, hop)
 
-    rolls, maybe_struck = roll(onsets, onsets, sure), roll(onsets - _VAGUE, onsets + _VAGUE, ~sure).frame
+    rolls = roll(onsets, onsets, sure)
+    maybe_struck = roll(onsets - _VAGUE, onsets + _VAGUE, ~sure).frame
     times = hop * torch.arange(frames)[:, None]
     inside = (times > onsets.min() - _VAGUE) & (times < onsets.max() + _VAGUE)
     nowhere = torch.zeros_like(rolls.onset)

@@ -9,10 +9,7 @@ from typing import Any
 
 import torch
 
-from torchbow._checks import (
-    Samples,
-    warn,
-)
+from torchbow._checks import Samples, warn
 from torchbow._saved import restored, shipped, unpack
 from torchbow._tensors import Progress
 from torchbow.features.conditioning import conditioned

@@ -14,11 +14,11 @@ _TEXTURES = ("chords", "arpeggio", "melody", "run", "repeats", "bass", "rest")
 
 def random_piece(seconds: float, random: np.random.Generator) -> Notes:
     """Two or three hands of chords, arpeggios, melodies and runs over changing triads, with the pedal applied."""
-    beat, scale = (
-        float(np.exp(random.uniform(np.log(0.3), np.log(1.1)))),
-        _SCALES[random.integers(2)] + random.integers(12),
-    )
-    pedalling, level, time = random.choice([0.0, 0.5, 0.9, 1.0]), random.uniform(40, 85), random.uniform(0, 0.5)
+    beat = float(np.exp(random.uniform(np.log(0.3), np.log(1.1))))
+    scale = _SCALES[random.integers(2)] + random.integers(12)
+    pedalling = random.choice([0.0, 0.5, 0.9, 1.0])
+    level = random.uniform(40, 85)
+    time = random.uniform(0, 0.5)
     rows, pedal = [], [(0.0, 0.0)]
     while time < seconds:
         hands = [(random.normal(48, 7), -6), (random.normal(72, 8), 6), (random.uniform(28, 100), 0)][
@@ -30,10 +30,8 @@ def random_piece(seconds: float, random: np.random.Generator) -> Notes:
             for _ in hands
         ]
         for _ in range(random.integers(1, 5)):
-            length, triad = (
-                beat * random.choice([1, 2, 2, 3, 4]),
-                scale[(random.integers(7) + np.array([0, 2, 4, 6])) % 7],
-            )
+            length = beat * random.choice([1, 2, 2, 3, 4])
+            triad = scale[(random.integers(7) + np.array([0, 2, 4, 6])) % 7]
             level = float(np.clip(level + random.normal(0, 7), 32, 100))
             for (centre, weight), (texture, step, touch) in zip(hands, styles):
                 pool = triad[: random.choice([3, 3, 4])] if texture not in ("melody", "run") else scale
@@ -65,9 +63,11 @@ def _figure(
     texture: str, keys: np.ndarray, centre: float, length: float, step: float, random: np.random.Generator
 ) -> Iterator[tuple[float, float, set[int]]]:
     """Start, length and keys of each event of one hand in one harmony."""
-    place, direction = int(np.abs(keys - centre - random.normal(0, 3)).argmin()), random.choice([-1, 1])
+    place = int(np.abs(keys - centre - random.normal(0, 3)).argmin())
+    direction = random.choice([-1, 1])
     step *= {"chords": 2, "bass": 4, "melody": 2, "run": 0.7}.get(texture, 1)
-    time, doubled = 0.0, random.random() < {"bass": 0.6, "melody": 0.3, "run": 0.1}.get(texture, 0.05)
+    time = 0.0
+    doubled = random.random() < {"bass": 0.6, "melody": 0.3, "run": 0.1}.get(texture, 0.05)
     while time < length - 0.03 and texture != "rest":
         span = min(
             max(step * (random.choice([0.5, 1, 1, 2]) if texture in ("melody", "chords") else 1), 0.06), length - time
@@ -79,4 +79,5 @@ def _figure(
         yield time, span, chord | {key - 12 for key in chord if doubled and key - 12 >= LOWEST_KEY}
         direction *= -1 if random.random() < 0.2 else 1
         moves = {"arpeggio": [1, 1, 2], "melody": [0, 1, 1, 1, 2, 3], "run": [1], "chords": [0, 0, 1]}.get(texture, [0])
-        place, time = int(np.clip(place + direction * random.choice(moves), 0, len(keys) - 1)), time + span
+        place = int(np.clip(place + direction * random.choice(moves), 0, len(keys) - 1))
+        time = time + span

@@ -25,10 +25,8 @@ class SharedGP(gpytorch.models.ApproximateGP):
         self.mean.constant = torch.tensor([-1.5, -2.0, 0.0])
         self.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
         self.kernel.outputscale, self.kernel.base_kernel.lengthscale = 4.0, 2 * inputs**0.5
-        self.key_state, self.velocity = (
-            gpytorch.likelihoods.BernoulliLikelihood(),
-            gpytorch.likelihoods.GaussianLikelihood(),
-        )
+        self.key_state = gpytorch.likelihoods.BernoulliLikelihood()
+        self.velocity = gpytorch.likelihoods.GaussianLikelihood()
 
     def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
         return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))

@@ -53,7 +53,8 @@ class PianoStream:
         block = as_audio(samples).detach().float().cpu()
         if block.ndim != 1 or not block.isfinite().all():
             raise ValueError(f"need finite mono samples (samples,), not {tuple(block.shape)}; average the channels")
-        self._total, self._count = self._total + float(block.double().sum()), self._count + len(block)
+        self._total = self._total + float(block.double().sum())
+        self._count = self._count + len(block)
         self._audio, before = torch.cat([self._audio, block]), self._listened
         while self._listened + self._chunk + self._model.margin <= self._frames_in():
             self._listen(self._listened + self._chunk)
@@ -78,7 +79,9 @@ class PianoStream:
         )
         self._tables.append(tables[self._listened - self._audio_start : stop - self._audio_start])
         start = max(stop - model.margin, 0)
-        self._audio, self._audio_start, self._listened = self._audio[(start - self._audio_start) * hop :], start, stop
+        self._audio = self._audio[(start - self._audio_start) * hop :]
+        self._audio_start = start
+        self._listened = stop
 
     def _gain(self, audio: Tensor) -> float:
         if self._level:
@@ -92,7 +95,8 @@ class PianoStream:
         notes, confidence = shifted(self._model.judged_notes(tables)[0], (self._tables_start - LEAD) * hop)
         now = (frame - LEAD - 0.25) * hop  # ends lie on half frames
         ended = (notes.offsets > self._reported) & (notes.offsets <= now)
-        self.sounding, self._reported = notes[(notes.offsets > now) & (notes.onsets <= now)], now
+        self.sounding = notes[(notes.offsets > now) & (notes.onsets <= now)]
+        self._reported = now
         oldest = min([self._listened, *(self.sounding.onsets / hop).long().tolist()])
         start = max(oldest - _CONTEXT, self._tables_start)
         self._tables, self._tables_start = [tables[start - self._tables_start :]], start

@@ -63,7 +63,8 @@ def _knots(levels: dict[float, float], hairpins: list[Dynamic]) -> list[tuple[fl
         level = levels.get(beat, level)
         knots.append((beat, level))
         if hairpin := begun.get(beat):
-            end, sign = min(hairpin.end_beat, following), 1 if hairpin.text == "crescendo" else -1
+            end = min(hairpin.end_beat, following)
+            sign = 1 if hairpin.text == "crescendo" else -1
             goals = [levels[following]] if following in levels and following <= end + _SOON else []
             stepped = min(max(level + sign * _STEP, _LEVELS["ppp"]), 127)
             level = goals[0] if goals and sign * (goals[0] - level) > 0 else stepped

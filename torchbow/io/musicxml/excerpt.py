@@ -22,7 +22,8 @@ def marked_excerpt(path: Path, printed: set[int]) -> str:
                 note.set("id", f"n{(number := next(numbers))}")
                 if number in printed:
                     wanted.setdefault(part, []).append(index)
-    first, last = min(bars[0] for bars in wanted.values()), max(bars[-1] for bars in wanted.values())
+    first = min(bars[0] for bars in wanted.values())
+    last = max(bars[-1] for bars in wanted.values())
     excerpt = Element("score-partwise", version="3.1")
     excerpt.append(listed := Element("part-list"))
     ids = {part.get("id") for part in wanted}

@@ -83,7 +83,8 @@ class PartReader:
         if (time := element.find("time")) is not None:
             uppers = [sum(map(number, re.findall(r"\d+", upper.text or ""))) for upper in time.iterfind("beats")]
             units = [4 / max(number(lower.text, 4), 1) for lower in time.iterfind("beat-type")]
-            self.nominal, self.unit = sum(upper * unit for upper, unit in zip(uppers, units)), min(units, default=1.0)
+            self.nominal = sum(upper * unit for upper, unit in zip(uppers, units))
+            self.unit = min(units, default=1.0)
         if (transpose := element.find("transpose")) is not None:
             octaves, semitones = (round(number(transpose.findtext(tag))) for tag in ("octave-change", "chromatic"))
             self.semitones = semitones + 12 * octaves

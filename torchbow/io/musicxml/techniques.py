@@ -72,7 +72,9 @@ def _pair_tremolos(measure: Measure) -> None:
     for chord in measure.chords:
         if chords and chords[-1].awaits_alternate and chords[-1].voice == chord.voice:
             first = chords[-1]
-            first.length, first.alternate, first.awaits_alternate = first.length + chord.length, chord.heads, False
+            first.length = first.length + chord.length
+            first.alternate = chord.heads
+            first.awaits_alternate = False
         else:
             chords.append(chord)
     measure.chords = chords

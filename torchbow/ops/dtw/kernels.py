@@ -60,7 +60,8 @@ def _shares(cost: ndarray, shifts: ndarray, lengths: ndarray, gamma: float, shar
         now, last = i % 2, 1 - i % 2
         left, left_weight = math.inf, 0.0
         for w in range(width):
-            k, j = min(max(w + shifts[i], -1), width + 1), min(max(w + shifts[i] + 1, -1), width + 1)
+            k = min(max(w + shifts[i], -1), width + 1)
+            j = min(max(w + shifts[i] + 1, -1), width + 1)
             diagonal, above = least[last, k], least[last, j]
             upper = min(diagonal, above)
             spare = _discount(-abs(diagonal - above))

@@ -47,7 +47,8 @@ def _prepared(cost: Tensor, shifts: Tensor, lengths: Tensor) -> tuple[Tensor, Te
 def _flip(table: Tensor, lengths: Tensor) -> Tensor:
     """Turn each item's own cells half a circle."""
     items, rows, columns = (torch.arange(size, device=table.device) for size in table.shape)
-    rows, columns = (lengths[:, :1] - 1 - rows).clamp(min=0), (lengths[:, 1:] - 1 - columns).clamp(min=0)
+    rows = (lengths[:, :1] - 1 - rows).clamp(min=0)
+    columns = (lengths[:, 1:] - 1 - columns).clamp(min=0)
     return table[items[:, None, None], rows[:, :, None], columns[:, None]].where(in_use(table, lengths), _UNREACHED)
 
 

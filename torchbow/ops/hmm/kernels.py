@@ -106,7 +106,10 @@ def messages_adjoint(
 ) -> None:
     """Each state hands its gradient back to the ways into it, in proportion to their shares of its sum."""
     frames, states = emission.shape
-    logs, probabilities, total, ratio = np.empty(states), np.empty(states), np.empty(states), np.empty(states)
+    logs = np.empty(states)
+    probabilities = np.empty(states)
+    total = np.empty(states)
+    ratio = np.empty(states)
     carried = d_predicted[-1].copy()
     for t in range(frames - 2, -1, -1):
         k = min(t, len(weights) - 1)
@@ -142,7 +145,10 @@ def _scaled_product(matrices: ndarray, k: int, vector: ndarray, out: ndarray) ->
         total += vector[j]
         out[j] = 0
     for i in range(0, size - 3, 4):
-        a, b, c, d = vector[i] / total, vector[i + 1] / total, vector[i + 2] / total, vector[i + 3] / total
+        a = vector[i] / total
+        b = vector[i + 1] / total
+        c = vector[i + 2] / total
+        d = vector[i + 3] / total
         for j in range(size):
             out[j] += (
                 a * matrices[k, i, j]

@@ -166,7 +166,8 @@ def kalman_sample(
 
     run = _innovations(model, backend)
     mixing, variances = ldl(torch.cat([model.initial_cov[:, None], model.steps(model.process_cov)], 1))
-    shocks, sensor = mixing @ scaled(process_draws, variances), scaled(sensor_draws, model.noise)
+    shocks = mixing @ scaled(process_draws, variances)
+    sensor = scaled(sensor_draws, model.noise)
     misled = model.steps(model.transition) @ (run.covs @ run.weighted @ sensor)[:, :-1]
     error = recur(run.closed_loop, torch.cat([shocks[:, :1], shocks[:, 1:] - misled], 1), backend)
     pull = recur(

@@ -168,7 +168,10 @@ def filter_adjoint(
     """Undo each update and prediction in turn. ``dx`` and ``dp`` end as the initial state's gradients."""
     n, g = len(size) or means.shape[1], d_log_likelihood[0]
     x, du = np.empty(n), np.empty(n)
-    p, turned, half, whole = np.empty((n, n)), np.empty((1, n, n)), np.empty((1, n, n)), np.empty((1, n, n))
+    p = np.empty((n, n))
+    turned = np.empty((1, n, n))
+    half = np.empty((1, n, n))
+    whole = np.empty((1, n, n))
     for t in range(len(means) - 1, -1, -1):
         for i in range(n):
             x[i] = means[t, i]

@@ -24,7 +24,10 @@ def smooth(
     """The Bryson-Frazier smoother. ``pull`` and ``stiffness`` are the slope and curvature of the frames to come."""
     n = len(size) or means.shape[1]
     pull, stiffness = np.zeros(n), np.zeros((n, n))
-    vector, turned, half, ap = np.empty(n), np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
+    vector = np.empty(n)
+    turned = np.empty((n, n))
+    half = np.empty((n, n))
+    ap = np.empty((n, n))
     kept = np.empty((n, n))  # (I - stiffness @ predicted covariance) of the frame after, transposed
     for t in range(len(means) - 1, -1, -1):
         if t + 1 < len(means):
@@ -105,7 +108,10 @@ def simulate(
 ) -> None:
     """The simulation smoother in one pass each way, from a filter run and standard normal draws."""
     n, frames, channels = len(size) or means.shape[1], len(means), tape.shape[1]
-    rest, surprises, pull, back = np.empty((n, n)), np.empty((frames, channels)), np.zeros(n), np.empty(n)
+    rest = np.empty((n, n))
+    surprises = np.empty((frames, channels))
+    pull = np.zeros(n)
+    back = np.empty(n)
     for t in range(frames):
         cov = process_cov[min(t, len(process_cov)) - 1] if t else initial_cov
         for i in range(n):

@@ -56,7 +56,8 @@ def _log_likelihood(model: Model, means: Tensor, covs: Tensor) -> Tensor:
         white = innovation / root
     else:
         root, failed = torch.linalg.cholesky_ex(symmetric(regular(cov)))
-        white, contradicted = solve(root, innovation), contradicted | (failed != 0)[..., None]
+        white = solve(root, innovation)
+        contradicted = contradicted | (failed != 0)[..., None]
     counted = (~model.y.isnan() & ~certain).sum((1, 2), dtype=y.dtype)
     surprise = white.square().sum((1, 2, 3)) + 2 * root.diagonal(0, -2, -1).log().sum((1, 2))
     return (-(surprise + counted * math.log(2 * math.pi)) / 2).masked_fill(contradicted.any((1, 2)), -torch.inf)

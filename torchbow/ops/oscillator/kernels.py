@@ -53,7 +53,9 @@ def synthesise(phases: ndarray, frequencies: ndarray, amplitudes: ndarray, hop: 
         for h in range(amplitudes.shape[1]):
             if (h + 1) * lowest >= 0.5:
                 break
-            level, rise, steep = amplitudes[k, h], amplitudes[k + 1, h] - amplitudes[k, h], real((h + 1) / FADE)
+            level = amplitudes[k, h]
+            rise = amplitudes[k + 1, h] - amplitudes[k, h]
+            steep = real((h + 1) / FADE)
             for i in range(hop):
                 fade = min(max(real(0.5 / FADE) - steep * frequency[i], real(0)), real(1))
                 c, s = cos[i], sin[i]
@@ -79,14 +81,17 @@ def synthesise_adjoint(
     by_angle, by_frequency = np.empty_like(ramp), np.empty_like(ramp)
     for k in range(len(phases)):
         _fundamental(phases[k], frequencies[k], frequencies[k + 1], ramp, work)
-        lowest, highest = min(frequencies[k], frequencies[k + 1]), max(frequencies[k], frequencies[k + 1])
+        lowest = min(frequencies[k], frequencies[k + 1])
+        highest = max(frequencies[k], frequencies[k + 1])
         d_out = d_audio[k * hop : (k + 1) * hop]
         by_angle[:] = 0
         by_frequency[:] = 0
         for h in range(amplitudes.shape[1]):
             if (h + 1) * lowest >= 0.5:
                 break
-            level, rise, steep = amplitudes[k, h], amplitudes[k + 1, h] - amplitudes[k, h], real((h + 1) / FADE)
+            level = amplitudes[k, h]
+            rise = amplitudes[k + 1, h] - amplitudes[k, h]
+            steep = real((h + 1) / FADE)
             if (h + 1) * highest > 0.5 - FADE:
                 for i in range(hop):
                     if 0 < real(0.5 / FADE) - steep * frequency[i] < 1:

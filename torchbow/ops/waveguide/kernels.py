@@ -67,15 +67,20 @@ def reed(controls: ndarray, noise: ndarray, past: ndarray, _: int, waves: ndarra
 def reed_adjoint(
     controls: ndarray, noise: ndarray, waves: ndarray, d_waves: ndarray, d_controls: ndarray, carried: ndarray
 ) -> None:
-    hop, start, one = len(noise) // (len(controls) - 1), waves.shape[1] - len(noise), np.uint64(1)
+    hop = len(noise) // (len(controls) - 1)
+    start = waves.shape[1] - len(noise)
+    one = np.uint64(1)
     wave, d_wave = waves[0], carried[0]
     _copy(d_waves, carried)
     for k in range(len(controls) - 2, -1, -1):
         for i in range(hop - 1, -1, -1):
             n, ramp = k * hop + i, i / hop
             tap, fraction = _back(start + n, _at(controls, k, 0, ramp))
-            pressure, breath = _at(controls, k, 1, ramp), 1 + _at(controls, k, 2, ramp) * noise[n]
-            slope, gain, damping = _at(controls, k, 3, ramp), _at(controls, k, 4, ramp), _at(controls, k, 5, ramp)
+            pressure = _at(controls, k, 1, ramp)
+            breath = 1 + _at(controls, k, 2, ramp) * noise[n]
+            slope = _at(controls, k, 3, ramp)
+            gain = _at(controls, k, 4, ramp)
+            damping = _at(controls, k, 5, ramp)
             first, second = wave[tap - one] - wave[tap], wave[tap - one - one] - wave[tap - one]
             near, far = wave[tap] + fraction * first, wave[tap - one] + fraction * second
             returned = near + damping * (far - near)
@@ -127,7 +132,9 @@ def bow(controls: ndarray, noise: ndarray, past: ndarray, _: int, waves: ndarray
 def bow_adjoint(
     controls: ndarray, noise: ndarray, waves: ndarray, d_waves: ndarray, d_controls: ndarray, carried: ndarray
 ) -> None:
-    hop, start, one = len(noise) // (len(controls) - 1), waves.shape[1] - len(noise), np.uint64(1)
+    hop = len(noise) // (len(controls) - 1)
+    start = waves.shape[1] - len(noise)
+    one = np.uint64(1)
     _copy(d_waves, carried)
     nut, bridge, d_nut, d_bridge = waves[0], waves[1], carried[0], carried[1]
     for k in range(len(controls) - 2, -1, -1):
@@ -136,7 +143,9 @@ def bow_adjoint(
             a, fa = _back(start + n, _at(controls, k, 0, ramp))
             b, fb = _back(start + n, _at(controls, k, 1, ramp))
             speed, hair = _at(controls, k, 2, ramp), 1 + _at(controls, k, 3, ramp) * noise[n]
-            slope, gain, pole = _at(controls, k, 4, ramp), _at(controls, k, 5, ramp), _at(controls, k, 6, ramp)
+            slope = _at(controls, k, 4, ramp)
+            gain = _at(controls, k, 5, ramp)
+            pole = _at(controls, k, 6, ramp)
             returned = bridge[b] + fb * (bridge[b - one] - bridge[b])
             slip = speed * hair + nut[a] + fa * (nut[a - one] - nut[a]) + gain * returned
             base = abs(slope * slip) + BOW_OFFSET
@@ -151,7 +160,8 @@ def bow_adjoint(
             d_nut[a - one] += d_read * fa
             d_bridge[b] += d_returned * (1 - fb)
             d_bridge[b - one] += d_returned * fb
-            d_nut_delay, d_bridge_delay = d_read * (nut[a - one] - nut[a]), d_returned * (bridge[b - one] - bridge[b])
+            d_nut_delay = d_read * (nut[a - one] - nut[a])
+            d_bridge_delay = d_returned * (bridge[b - one] - bridge[b])
             d_noise, d_gain = d_slip * speed * noise[n], (d_slip - d_out) * returned
             d_pole = d_filtered * (bridge[start + n - 1] - bridge[start + n]) / (1 - pole)
             gradients = d_nut_delay, d_bridge_delay, d_slip * hair, d_noise, d_base * abs(slip), d_gain, d_pole

@@ -56,7 +56,8 @@ def _reed_step(past: Tensor, noise: Tensor, *controls: Tensor) -> Tensor:
 
 def _bow_step(past: Tensor, noise: Tensor, *controls: Tensor) -> Tensor:
     nut_delay, bridge_delay, speed, noise_gain, slope, gain, pole = controls
-    from_nut, from_bridge = -_read(past[:, 0], nut_delay), -gain * _read(past[:, 1], bridge_delay)
+    from_nut = -_read(past[:, 0], nut_delay)
+    from_bridge = -gain * _read(past[:, 1], bridge_delay)
     slip = speed * (1 + noise_gain * noise) - from_nut - from_bridge
     push = slip / ((slope * slip).abs() + BOW_OFFSET).clamp(min=1) ** 4
     decay = pole.clamp(min=1e-9).log().cumsum(-1)

@@ -66,7 +66,8 @@ class CubatureKalmanFilter(Layer):
             spread = torch.cat([spread, direction[0].expand_as(values).mean(-2, keepdim=True)], -2)
             rows = nn.functional.pad(rows, (0, 0, 0, 1))
         scale = variances.expand_as(values).mean(-2).rsqrt() * ~observed.isnan()
-        spread, surprise = spread * scale[..., None, :], (observed.nan_to_num() - expected) * scale
+        spread = spread * scale[..., None, :]
+        surprise = (observed.nan_to_num() - expected) * scale
         eye = torch.eye(spread.shape[-2], dtype=spread.dtype, device=spread.device)
         factor = torch.linalg.cholesky_ex(eye + spread @ spread.mT).L
         solved = torch.linalg.solve_triangular(factor, torch.cat([rows, spread @ surprise[..., None]], -1), upper=False)

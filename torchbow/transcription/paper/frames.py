@@ -6,9 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import (
-    check_audio,
-)
+from torchbow._checks import check_audio
 from torchbow._precision import full_precision
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude, spectrum
 from torchbow.features.resampling import ANALYSIS_RATE
@@ -78,7 +76,8 @@ class ThesisModel(Transcriber):
 
     def __init__(self, spectra: int = 0, **options: object) -> None:
         super().__init__(**options | ({"spectra": spectra} if spectra else {}))
-        self.spectra, self.dimensions = spectra, spectra * (_PRINTED_WINDOW // 2 + 1) or 2 * _BINS
+        self.spectra = spectra
+        self.dimensions = spectra * (_PRINTED_WINDOW // 2 + 1) or 2 * _BINS
         centres = midi_to_hz(30 + torch.arange(_BINS).double() / 3)
         self.register_buffer(
             "filters", averaging_filters(bin_hz(2 * _WINDOW, ANALYSIS_RATE), centres).float(), persistent=False

@@ -36,7 +36,8 @@ class SharedKernelGP(Layer):
 
     def __init__(self, inputs: int, outputs: int, points: int, *, sparse: bool) -> None:
         super().__init__()
-        self.sparse, self.points = sparse, nn.Parameter(torch.zeros(points, inputs), requires_grad=sparse)
+        self.sparse = sparse
+        self.points = nn.Parameter(torch.zeros(points, inputs), requires_grad=sparse)
         positive = gpytorch.constraints.Positive(torch.exp, torch.log)
         self.kernel = gpytorch.kernels.ScaleKernel(
             gpytorch.kernels.RBFKernel(lengthscale_constraint=positive), outputscale_constraint=positive
@@ -54,7 +55,8 @@ class SharedKernelGP(Layer):
         self.offset.copy_(y.mean(0))
         variance = y.var(0).mean() + 1e-4
         self.kernel.base_kernel.lengthscale = reach * (x.var(0).sum() + 1e-6).sqrt()
-        self.kernel.outputscale, self.likelihood.noise = variance * reach**2, 0.12 * variance
+        self.kernel.outputscale = variance * reach**2
+        self.likelihood.noise = 0.12 * variance
 
     def forward(self, x: Tensor) -> Tensor:
         return rbf(x, self.points, self.kernel.base_kernel.lengthscale[0]) @ self.weights + self.offset
