@@ -149,3 +149,10 @@ def test_the_report_of_a_practice_take_speaks_in_bars(printed, tmp_path):
     assert "Bar 5" in first_passage and "cents sharp" in first_passage
     assert "Bars 4–5</td><td>1 of 2" in page and page.count('data-id="n17"') == 2
     assert "http" not in re.sub(r'xmlns[:\w]*="[^"]*"', "", page).split("<main>")[1].split("data:image")[0]
+
+
+def test_forgetting_the_paths_that_died_changes_nothing(printed, monkeypatch):
+    audio, score = play(practice()[1]), load_score(printed)
+    whole = align_played(audio, RATE, score)
+    monkeypatch.setattr("torchbow.alignment.search._SPARE_VISITS", 1)
+    assert align_played(audio, RATE, score).notes.rows() == whole.notes.rows()

@@ -46,7 +46,7 @@ _BEGINNING = 0.2  # the probability from which a key counts as begun
 _TRILL_SLACK, _CUT_TRILL = 0.1, 14.0  # how much sooner than due a trill may end, and the cost of ending sooner still
 _RHYTHM_WEIGHT, _RHYTHM_SPREAD, _MOST_LATE, _MOST_EARLY = 1.5, 0.35, 3.0, 5.0
 _LONG_AGO = 1000  # frames
-_FIRST_VISITS = 1 << 16  # rows of the table of visits, which grows when they are used up
+_SPARE_VISITS = 1 << 20  # that are written before those of paths that died are cleared away
 _TEMPO_STEP = 0.3  # how far a token's tempo moves towards each note's
 _DISTANCE_WEIGHT, _NEAR_CHORDS = 0.7, 16.0
 
@@ -141,11 +141,12 @@ def _live_step(
 
 def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
     beam, frames = _opening(len(chords.own)), len(evidence.onset)
-    visits, frame, written = np.empty((0, 5), np.int32), 0, 0
+    visits = np.empty((_SPARE_VISITS + 2 * len(chords.own), 5), np.int32)
+    frame, written = _search(evidence, chords, jumps, beam, visits, 0, 0)
     while frame < frames:
-        visits = np.concatenate(
-            [visits, np.empty((len(visits) // 2 + 2 * len(chords.own) + _FIRST_VISITS, 5), np.int32)]
-        )
+        written = _forget_dead_ends(beam.tokens[frame % 2], visits[:written])
+        if written + 2 * len(chords.own) > len(visits) // 2:
+            visits = np.concatenate([visits, np.empty_like(visits)])
         frame, written = _search(evidence, chords, jumps, beam, visits, frame, written)
     token = _last_token(beam.tokens[frames % 2], beam.active[: beam.alive[0]], chords, jumps)
     rows, visit, end = [], int(token[_VISIT]), int(token[_HELD])
@@ -155,6 +156,28 @@ def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
         end = end_before
     found, starts, ends, jumped = np.array(rows[::-1], dtype=np.int64).reshape(-1, 4).T
     return Path(found, starts, ends, jumped > 0)
+
+
+@kernel
+def _forget_dead_ends(tokens: ndarray, visits: ndarray) -> int:
+    """Keep only the visits that lead to a living token, and renumber them. Returns how many they are."""
+    tokens, places = tokens.reshape(-1, tokens.shape[-1]), np.full(len(visits) + 1, -1)  # the last stands for no visit
+    for token in tokens:
+        if token[_SCORE] > _NEVER:
+            visit = int(token[_VISIT])
+            while visit >= 0 and places[visit] < 0:
+                places[visit], visit = 0, visits[visit, _BEFORE]
+    kept = 0
+    for visit in range(len(visits)):
+        if places[visit] == 0:
+            for field in range(visits.shape[1]):
+                visits[kept, field] = visits[visit, field]
+            visits[kept, _BEFORE] = places[visits[kept, _BEFORE]]
+            places[visit], kept = kept, kept + 1
+    for token in tokens:
+        if token[_SCORE] > _NEVER:
+            token[_VISIT] = places[int(token[_VISIT])]
+    return kept
 
 
 @subroutine
