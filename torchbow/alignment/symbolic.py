@@ -11,6 +11,9 @@ from torchbow.ops import diagonal_band, dtw
 _TOGETHER, _RADIUS = 0.045, 600  # seconds within which played notes are one chord; chords that the path may stray
 _WRITTEN_TOGETHER = 0.02
 _LEAST_MATCH = 0.6
+_UNLIKE = 1.1  # the cost of two chords without a common key; over 1, so that no step is free
+_ALIKE = 0.3  # the cosine from which two chords set the clock
+_NEAR = 0.3  # seconds from its expected time within which a note is taken
 
 
 def _chords(notes: Notes, within: float) -> tuple[Tensor, Tensor]:
@@ -24,7 +27,7 @@ def played_part(played: Notes, score: Score) -> Score:
     """The stretch of a score that a performance covers, by time warping that may start and end anywhere."""
     written, ours = _chords(score.notes, _WRITTEN_TOGETHER)
     _, theirs = _chords(played, _TOGETHER)
-    path = dtw(torch.nn.functional.pad(1.1 - theirs @ ours.T, (0, 0, 1, 1))).alignment
+    path = dtw(torch.nn.functional.pad(_UNLIKE - theirs @ ours.T, (0, 0, 1, 1))).alignment
     first, last = written[path[1:-1].any(0).nonzero()[[0, -1], 0]]
     return score[(score.notes.onsets >= first) & (score.notes.onsets <= last + _WRITTEN_TOGETHER)]
 
@@ -40,9 +43,9 @@ def match_notes(played: Notes, score: Score) -> Tensor:
     likeness = torch.cat(
         [(rows @ theirs.T).gather(1, columns) for rows, columns in zip(ours.split(500), band.split(500))]
     )
-    path = dtw(1.1 - likeness, band=band).alignment
+    path = dtw(_UNLIKE - likeness, band=band).alignment
     best, column = (likeness * path).max(-1)
-    clock = written[best > 0.3], times[band.gather(1, column[:, None])[:, 0]][best > 0.3]
+    clock = written[best > _ALIKE], times[band.gather(1, column[:, None])[:, 0]][best > _ALIKE]
     partners = torch.full((len(score),), -1)
     if len(clock[0]):
         expected = interpolate(score.notes.onsets, *clock)
@@ -51,7 +54,7 @@ def match_notes(played: Notes, score: Score) -> Tensor:
             if len(offered):
                 distances = (expected[wanted, None] - played.onsets[offered]).abs()
                 gaps, nearest = distances.min(1)
-                mutual = (distances.argmin(0)[nearest] == torch.arange(len(wanted))) & (gaps < 0.3)
+                mutual = (distances.argmin(0)[nearest] == torch.arange(len(wanted))) & (gaps < _NEAR)
                 partners[wanted[mutual]] = offered[nearest[mutual]]
     if (share := float((partners >= 0).float().mean())) < _LEAST_MATCH:
         raise ScoreMismatch(

@@ -21,6 +21,9 @@ from torchbow.synth.violin_fit import ViolinFit
 
 FRAME_RATE = 100
 
+_SHORTEST, _FAINTEST_DB = 0.08, 20  # seconds, and dB under the median note, of a stroke that can serve as a model
+_EVENED = 0.75  # of each stroke's difference from the median level
+
 _PLAIN_ENVELOPE = (
     (0, -16.0),
     (0.05, -4.5),
@@ -109,7 +112,7 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
     notes, details = played.notes, played.details
     centre = details.level.nanmedian()
     for k, (onset, offset, _, _) in enumerate(notes.rows()):
-        if offset - onset < 0.08 or details.intonation[k].isnan() or details.level[k] < centre - 20:
+        if offset - onset < _SHORTEST or details.intonation[k].isnan() or details.level[k] < centre - _FAINTEST_DB:
             continue
         times = torch.arange(onset, offset - 0.005, 1 / FRAME_RATE, dtype=torch.float64)
         controls = fit.strings_at(returned(times, fit.times.device))[0].over_frames(Tensor.cpu)
@@ -122,7 +125,7 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
         # A slide from the note before belongs to the old melody, and ripples in the timbre to the old vibrato.
         steady = _without_ripples(controls)._replace(
             f0_hz=midi_to_hz(melody.where((melody - pitch).abs() < 0.5, pitch)),
-            level_db=controls.level_db - 0.75 * (details.level[k] - centre),
+            level_db=controls.level_db - _EVENED * (details.level[k] - centre),
         )
         attack, release = (
             round(float(s) * FRAME_RATE) for s in (details.attack_end[k] - onset, offset - details.release_start[k])

@@ -15,6 +15,7 @@ from torchbow.features.conditioning import channel_weights
 from torchbow.music.midi_objects import AnyScore, as_score
 
 _LONGEST_PAPER = 120  # seconds
+_MOST_MOVED = 0.45  # of the way to a neighbour, so that no two notes pass each other
 
 
 @torch.no_grad()
@@ -56,10 +57,9 @@ def retime(
         )
         return audio.clone()
 
-    # No note may pass its neighbour, so none moves by more than 0.45 of the way to it.
     played, end = tempo.onsets.isfinite(), torch.tensor([float(audio.shape[-1])])
     sources = torch.cat([0 * end, (tempo.onsets[played] * sample_rate).clamp(max=end - 1), end])
-    room = 0.45 * sources.diff()
+    room = _MOST_MOVED * sources.diff()
     moves = (-amount * sample_rate * tempo.curve.slips[played]).clamp(-room[:-1], room[1:])
     targets = sources + torch.nn.functional.pad(moves, (1, 1))
     if method == "paper":

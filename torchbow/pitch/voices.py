@@ -22,6 +22,8 @@ from torchbow.pitch.one_voice import hear_one_voice, keys_between, track_heard
 
 MOST_VOICES = 8
 
+_FURTHEST = 1.04  # the ratio by which clustering may move a pitch: two thirds of a semitone
+_TWIN = 0.02  # the log ratio within which two pitches are one
 _SOUNDING = 0.5
 _RING_DB, _SURE = 25.0, 4.0  # what is this far under its surroundings is a note only at this logit
 _WINDOW = 1280
@@ -117,8 +119,8 @@ def _clustered(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
         peaks = spectral_peaks(_spectra(audio, span), _BIN_HZ, 12 * f0_hz.shape[1] + 4)
         rough = cluster_harmonics(*peaks, f0_hz[span], active=active[span], harmonics=6, steps=2).f0_hz
         parts.append(cluster_harmonics(*peaks, rough, active=active[span], harmonics=12, width=0.008, steps=2).f0_hz)
-    found = torch.cat(parts).clamp(f0_hz / 1.04, f0_hz * 1.04).where(active, torch.nan)
-    twin = ((found[:, :, None] / found[:, None]).log().abs() < 0.02).tril(-1).any(-1)
+    found = torch.cat(parts).clamp(f0_hz / _FURTHEST, f0_hz * _FURTHEST).where(active, torch.nan)
+    twin = ((found[:, :, None] / found[:, None]).log().abs() < _TWIN).tril(-1).any(-1)
     return found.masked_fill(twin, torch.nan)
 
 

@@ -1,7 +1,7 @@
 """Adapting a model to one piano, by updating a GP's posterior. The network stays as it is."""
 
 import copy
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,9 @@ from torchbow.music.rolls import Rolls
 from torchbow.transcription.base import Transcriber
 from torchbow.transcription.cells import CONTEXT, MEMORY, cell_inputs
 from torchbow.transcription.correction import CorrectionGP
+from torchbow.transcription.deep_kernel import DeepKernelGP
 from torchbow.transcription.labels import Labels, labels_for
 from torchbow.transcription.models import read_model
-
-if TYPE_CHECKING:
-    from torchbow.transcription.deep_kernel import DeepKernelGP
 
 _INDUCING, _REACH, _HEIGHT = 256, 1.5, 4.0
 _CONTEXT_RELEVANCE = 5.0  # its few inputs would be lost among the features
@@ -59,8 +57,6 @@ def adapt(
         model: By default the shipped one. One that is adapted already adds this take to what it knows.
         progress: Told the fraction that is done.
     """
-    from torchbow.transcription.deep_kernel import DeepKernelGP
-
     audio = conditioned(audio, sample_rate)
     adapted = read_model().to(audio.device) if model is None else copy.deepcopy(model)
     if not isinstance(adapted, DeepKernelGP):
@@ -78,7 +74,7 @@ def adapt(
 
 
 def drawn_cells(
-    model: "DeepKernelGP", audio: Tensor, heard: Rolls, labels: Labels, progress: Progress | None = None
+    model: DeepKernelGP, audio: Tensor, heard: Rolls, labels: Labels, progress: Progress | None = None
 ) -> Cells:
     """Mostly cells that sound or are heard to. Each weighs as much as the ones that it stands for."""
     from torchbow.transcription.deep_kernel import VELOCITY_SPAN
@@ -99,7 +95,7 @@ def drawn_cells(
     return Cells(inputs, latents, targets.to(inputs), weights.to(inputs))
 
 
-def update(model: "DeepKernelGP", cells: Cells) -> None:
+def update(model: DeepKernelGP, cells: Cells) -> None:
     if model.correction is None:
         model.options["corrected"] = _INDUCING
         model.correction = CorrectionGP(cells.inputs.shape[1], 3, _INDUCING).to(cells.inputs.device)
