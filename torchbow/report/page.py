@@ -73,7 +73,8 @@ def _asset(name: str) -> str:
 def _sections(played: Performance, audio: Tensor, sample_rate: int, printed: Path | None) -> Iterator[str]:
     lesson = lesson_of(played, played.score) if played.score else None
     score = engraved(printed, lesson) if printed and lesson else ""
-    cards = (f"<div><dt>{name}</dt><dd><b>{value}</b>{remark}</dd></div>" for name, value, remark in _summary(played))
+    summary = _summary(played, lesson)
+    cards = (f"<div><dt>{name}</dt><dd><b>{value}</b>{remark}</dd></div>" for name, value, remark in summary)
     yield practice_list(lesson) if lesson else ""
     yield f'<dl class="summary">{"".join(cards)}</dl>{score}'
     yield repeats_table(lesson) + dynamics_table(lesson) if lesson else ""
@@ -109,9 +110,11 @@ def _tuning(semitones: float) -> str:
     return f"at A = {440 * 2 ** ((semitones - moved) / 12):.0f} Hz{transposed}"
 
 
-def _summary(played: Performance) -> Iterator[tuple[str, str, str]]:
-    details, missed = played.details, int(played.notes.onsets.isnan().sum())
-    yield "Notes", str(len(played.notes) - missed), f"{missed} left out" if missed else ""
+def _summary(played: Performance, lesson: Lesson | None) -> Iterator[tuple[str, str, str]]:
+    details, absent = played.details, int(played.notes.onsets.isnan().sum())
+    missed = sum(note.missed for note in lesson.notes) if lesson else absent
+    remarks = {"left out": missed, "in bars that were not played": absent - missed}
+    yield "Notes", str(len(played.notes) - absent), ", ".join(f"{n} {what}" for what, n in remarks.items() if n > 0)
     if details.intonation.isfinite().any():
         off = f"{_counted(details.intonation.abs() > OUT_OF_TUNE, 'note')} over {OUT_OF_TUNE:.0f} cents"
         yield "Intonation", f"±{details.intonation.abs().nanmedian():.0f} cents", f"{off}, {_tuning(played.tuning)}"
