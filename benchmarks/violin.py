@@ -20,10 +20,14 @@ def log_mel_error(real, made, rate):
     return float(np.abs(np.diff(10 * np.log10(np.maximum(mel, 1e-7 * mel[0].max())), axis=0)).mean())
 
 
-def world(audio, rate):
+def world_analysis(audio, rate):
     audio = audio.astype(np.float64)
     f0, times = pyworld.harvest(audio, rate)
-    return pyworld.synthesize(f0, pyworld.cheaptrick(audio, f0, times, rate), pyworld.d4c(audio, f0, times, rate), rate)
+    return f0, pyworld.cheaptrick(audio, f0, times, rate), pyworld.d4c(audio, f0, times, rate)
+
+
+def world(audio, rate):
+    return pyworld.synthesize(*world_analysis(audio, rate), rate)
 
 
 def without_parts(fit):
@@ -56,6 +60,13 @@ def parts():
         row(name, *(f"{np.mean(values):.2f}" for values in columns.values()))
 
 
+def sizes():
+    audio, rate = librosa.load(data("bach10/*_violin.flac")[0], sr=None, duration=10)
+    table("of one string", "numbers a second")
+    for name, controls in (("fit", fit_violin(audio, rate, steps=0).controls), ("WORLD", world_analysis(audio, rate))):
+        row(name, f"{round(sum(np.prod(x.shape) for x in controls) / 10, -3):,.0f}")
+
+
 def speed():
     audio, rate = librosa.load(data("bach10/*_violin.flac")[0], sr=None, duration=10)
     speed_table()
@@ -64,4 +75,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(parts, speed)
+    run(parts, sizes, speed)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from torchbow.alignment.chords import score_chords
@@ -89,7 +90,9 @@ class AudioFollower:
         """What :meth:`step` says for each 10 ms of a longer block. It is faster, and hears nothing sooner."""
         if self._offset is None:
             self._offset = float(np.mean(samples[:HOP_SAMPLES]))  # or it would be a click, louder than faint playing
-        frames = zip(*(logits.numpy() for logits in self._ear.push(samples.astype(np.float32) - self._offset)))
+        with torch.inference_mode():  # a step is many small operations, and their bookkeeping takes much of its time
+            heard = self._ear.push(samples.astype(np.float32) - self._offset)
+        frames = zip(*(logits.numpy() for logits in heard))
         for _ in range(len(samples) // HOP_SAMPLES):
             self.steps += 1
             due = self._ear.frames_after(self.steps * HOP_SAMPLES) - self._frame
