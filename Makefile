@@ -2,15 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test wheel bench
+.PHONY: demo lint test wheel bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torchbow demo
 
-test: $(VENV)/.installed-test
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test: lint
 	$(BIN)/pytest -q -n 2 --ignore tests/live
 	$(BIN)/pytest -q -rs tests/live
 
