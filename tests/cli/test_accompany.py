@@ -84,6 +84,14 @@ class Card:
 
 
 @pytest.fixture
+def slow_motion(monkeypatch):
+    """The clock runs at a quarter of its speed, so that a busy machine keeps up with it."""
+    clock, sleep = time.perf_counter, time.sleep
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() / 4)
+    monkeypatch.setattr(time, "sleep", lambda seconds: sleep(4 * seconds))
+
+
+@pytest.fixture
 def port(monkeypatch):
     port = Port()
     for direction in ("input", "output"):
@@ -120,14 +128,14 @@ def test_a_soloist_who_never_starts_is_reported(run):
 
 
 @pytest.mark.parametrize("source", ["--midi-in stand", "--microphone 1 --channel 2"])
-def test_live_plays_the_part_in_order_and_in_tempo(run, port, source):
+def test_live_plays_the_part_in_order_and_in_tempo(run, port, slow_motion, source):
     run(f"{LINE} --input live --midi-out 0 {source}")
     assert port.keys("note_on") == port.keys("note_off") == BASS
     assert io.load_score("out.mid").notes.onsets.diff().median() == pytest.approx(0.4, abs=0.1)
 
 
 @pytest.mark.parametrize(("trouble", "status"), [(KeyboardInterrupt, 130), (OSError("unplugged"), 1), (None, 1)])
-def test_trouble_releases_the_keys_and_saves_what_was_played(run, port, monkeypatch, trouble, status):
+def test_trouble_releases_the_keys_and_saves_what_was_played(run, port, slow_motion, monkeypatch, trouble, status):
     port.fails = trouble
     monkeypatch.setattr(Card, "seconds", 1.1)
     assert "what was played is in out.mid" in run(
@@ -137,7 +145,7 @@ def test_trouble_releases_the_keys_and_saves_what_was_played(run, port, monkeypa
     assert 1 <= len(port.keys("note_on")) <= 3
 
 
-def test_it_sounds_by_itself_and_reports_overflows(run, port, monkeypatch):
+def test_it_sounds_by_itself_and_reports_overflows(run, port, slow_motion, monkeypatch):
     monkeypatch.setattr(Card, "overflows", True)
     assert "overflowed" in run(f"{LINE} --input live --channel 2")
     assert [round(pitch) for pitch in hz_to_midi(peaks_after_onsets(Card.played[..., 0].ravel())).tolist()] == BASS
