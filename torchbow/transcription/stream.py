@@ -35,7 +35,7 @@ class PianoStream:
     """
 
     def __init__(self, model: Transcriber | None = None, *, level: float | None = None, chunk: float = 0.5) -> None:
-        self._model = model = read_model() if model is None else model
+        self._model = model = read_model(only_to_listen=True) if model is None else model
         if not model.streams:
             raise ValueError("the thesis's models decode a whole recording at once: stream a deep-kernel model")
         if chunk <= 0 or (level is not None and level <= 0):
