@@ -154,5 +154,5 @@ def test_the_report_of_a_practice_take_speaks_in_bars(printed, tmp_path):
 def test_forgetting_the_paths_that_died_changes_nothing(printed, monkeypatch):
     audio, score = play(practice()[1]), load_score(printed)
     whole = align_played(audio, RATE, score)
-    monkeypatch.setattr("torchbow.alignment.search._SPARE_VISITS", 1)
+    monkeypatch.setattr("torchbow.alignment.search.whole._SPARE_VISITS", 1)
     assert align_played(audio, RATE, score).notes.rows() == whole.notes.rows()

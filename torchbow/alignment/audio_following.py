@@ -7,13 +7,13 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from torchbow.alignment.chords import score_chords
 from torchbow.alignment.evidence import LiveEvidence
 from torchbow.alignment.following import Arrival, chord_beats, first_chord, on_the_clock_of
-from torchbow.alignment.search import Jumps, Leader, LiveSearch
+from torchbow.alignment.search.live import Leader, LiveSearch
+from torchbow.alignment.search.weights import Jumps
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH
 from torchbow.hearing.stream import EarStream
@@ -90,8 +90,7 @@ class AudioFollower:
         """What :meth:`step` says for each 10 ms of a longer block. It is faster, and hears nothing sooner."""
         if self._offset is None:
             self._offset = float(np.mean(samples[:HOP_SAMPLES]))  # or it would be a click, louder than faint playing
-        with torch.inference_mode():  # a step is many small operations, and their bookkeeping takes much of its time
-            heard = self._ear.push(samples.astype(np.float32) - self._offset)
+        heard = self._ear.push(samples.astype(np.float32) - self._offset)
         frames = zip(*(logits.numpy() for logits in heard))
         for _ in range(len(samples) // HOP_SAMPLES):
             self.steps += 1

@@ -1,10 +1,6 @@
-"""What each frame says for and against the states of a chord.
-
-A chord has an attack, which lasts one frame; a sustain; some other sound; and silence. The evidence is in log weights.
-"""
+"""What the search needs to know of each frame that the ear has heard."""
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -15,16 +11,15 @@ from torch import Tensor
 from torchbow._tensors import local_maxima
 from torchbow.hearing.network import PITCHES
 from torchbow.hearing.whole import Heard
-
-FRAME_WEIGHT = 0.4  # neighbouring frames say much the same
-ONSET_WEIGHT = 0.75  # of the chord's own keys, and again of any onset
-OTHER_SOUND = FRAME_WEIGHT * math.log(0.12)
-HARMONY_WEIGHT, NO_HARMONY = 0.25, 0.15  # of the other parts' keys in a frame, and their probability if they are absent
-UNHEARD = 0.01  # the probability of a written pitch that the ear misses
+from torchbow.ops.bridge import kernel, subroutine
 
 _OCTAVE = 0.3  # the share of its probability that a pitch lends to its octaves
-_LOUDEST = 5
-_SUMMIT_FRAMES, _LEAST_ONSET = 3, -6.0
+_LOUDEST = 5  # keys: more than the other parts usually explain
+_SUMMIT_FRAMES = 3  # to either side
+_OFF_SUMMIT = -1.0  # the most that a logit counts for beside a higher one, and what it then loses too
+_LEAST_ONSET = -6.0  # a logit: a slurred note may begin without any onset
+_LEAST_LOGIT = -80.0  # keeps probabilities within float32
+_HELD, _STRUCK = 1, 2
 _SHARED_KEY, _SHARED_START = 0.4, 0.1  # the most that a key counts for while the accompaniment holds it, or strikes it
 
 
@@ -49,12 +44,12 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of_silence(cls) -> "Evidence":
-        never = np.full(PITCHES, -20.0, np.float32)
-        return LiveEvidence().of(never, never, -20.0, [], [])
+        never = np.full(PITCHES, _LEAST_LOGIT, np.float32)
+        return LiveEvidence().of(never, never, _LEAST_LOGIT, [], [])
 
 
 def _at_summits(logits: Tensor) -> Tensor:
-    return logits.where(local_maxima(logits.T, _SUMMIT_FRAMES).T, logits.clamp(max=-1) - 1)
+    return logits.where(local_maxima(logits.T, _SUMMIT_FRAMES).T, logits.clamp(max=_OFF_SUMMIT) + _OFF_SUMMIT)
 
 
 def evidence_of(heard: Heard) -> Evidence:
@@ -71,28 +66,74 @@ class LiveEvidence:
     """The same a frame at a time. An onset counts fully while it still rises."""
 
     def __init__(self) -> None:
-        self._past: deque[ndarray] = deque([np.full(PITCHES + 1, -np.inf, np.float32)], maxlen=_SUMMIT_FRAMES)
+        self._past = np.full((_SUMMIT_FRAMES, PITCHES + 1), -np.inf)  # the last column is of any pitch
 
     def of(self, sounding: ndarray, starting: ndarray, onset: float, held: list[int], struck: list[int]) -> Evidence:
         """From one frame's logits. ``held`` and ``struck`` are the keys that the accompaniment is known to play."""
-        begins = np.append(starting, np.float32(onset))
-        rising = np.where(begins >= np.maximum.reduce(self._past), begins, np.minimum(begins, -1) - 1)
-        self._past.append(begins)
-        pitch, start = _sigmoid(sounding), _sigmoid(rising[:-1])
-        held, struck = ([key for key in keys if 0 <= key < PITCHES] for keys in (held, struck))
-        unexplained = pitch.copy()
-        unexplained[held] = 0
-        pitch[held] = np.minimum(pitch[held], _SHARED_KEY)
-        start[struck] = np.minimum(start[struck], _SHARED_START)
-        loudest = (-unexplained).argsort()[:_LOUDEST]
-        lenient = pitch.copy()
-        lenient[12:] = np.maximum(lenient[12:], _OCTAVE * unexplained[:-12])
-        lenient[:-12] = np.maximum(lenient[:-12], _OCTAVE * unexplained[12:])
-        any_onset = rising[-1:].clip(_LEAST_ONSET, 0 if struck else np.inf)
-        return Evidence(
-            lenient[None], unexplained[None], start[None], any_onset, loudest[None], unexplained[loudest][None]
+        played = np.zeros(PITCHES, np.int64)
+        for keys, kind in ((held, _HELD), (struck, _STRUCK)):
+            for key in keys:
+                if 0 <= key < PITCHES:
+                    played[key] = kind
+        evidence = Evidence(
+            *np.empty((3, 1, PITCHES), np.float32),
+            onset=np.empty(1, np.float32),
+            loudest=np.empty((1, _LOUDEST), np.int64),
+            chances=np.empty((1, _LOUDEST), np.float32),
         )
+        sounding, starting = np.ascontiguousarray(sounding), np.ascontiguousarray(starting)  # one kernel serves all
+        _fill(evidence, sounding, starting, float(onset), played, self._past)
+        return evidence
 
 
-def _sigmoid(logits: ndarray) -> ndarray:
-    return 1 / (1 + np.exp(-logits.clip(min=-80)))
+@kernel
+def _fill(
+    evidence: Evidence, sounding: ndarray, starting: ndarray, onset: float, played: ndarray, past: ndarray
+) -> None:
+    unexplained = evidence.unexplained[0]
+    most_onset = math.inf
+    for key in range(PITCHES):
+        pitch = _sigmoid(sounding[key])
+        start = _sigmoid(_while_rising(starting[key], past[:, key]))
+        unexplained[key] = 0.0 if played[key] else pitch
+        evidence.sounding[0, key] = min(pitch, _SHARED_KEY) if played[key] else pitch
+        evidence.starting[0, key] = min(start, _SHARED_START) if played[key] == _STRUCK else start
+        if played[key] == _STRUCK:
+            most_onset = 0.0
+    evidence.onset[0] = min(max(_while_rising(onset, past[:, PITCHES]), _LEAST_ONSET), most_onset)
+    for lower in range(PITCHES - 12):
+        for key, octave in ((lower, lower + 12), (lower + 12, lower)):
+            evidence.sounding[0, key] = max(evidence.sounding[0, key], _OCTAVE * unexplained[octave])
+    _rank(unexplained, evidence.loudest[0], evidence.chances[0])
+
+
+@subroutine
+def _sigmoid(logit: float) -> float:
+    return 1 / (1 + math.exp(-max(logit, _LEAST_LOGIT)))
+
+
+@subroutine
+def _while_rising(logit: float, past: ndarray) -> float:
+    """The logit, or much less if one of the last few was higher. It takes its place among them."""
+    rising = True
+    for k in range(len(past)):
+        rising &= logit >= past[k]
+        past[k] = past[k + 1] if k + 1 < len(past) else logit
+    return logit if rising else min(logit, _OFF_SUMMIT) + _OFF_SUMMIT
+
+
+@subroutine
+def _rank(values: ndarray, places: ndarray, highest: ndarray) -> None:
+    """Fill in the ``highest`` few of some probabilities and their ``places``, by insertion."""
+    for rank in range(len(highest)):
+        highest[rank] = -1.0
+        places[rank] = 0
+    for place in range(len(values)):
+        rank = len(highest)
+        while rank and values[place] > highest[rank - 1]:
+            rank -= 1
+            if rank + 1 < len(highest):
+                highest[rank + 1] = highest[rank]
+                places[rank + 1] = places[rank]
+            highest[rank] = values[place]
+            places[rank] = place

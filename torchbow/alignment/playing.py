@@ -10,7 +10,9 @@ from torch import Tensor
 from torchbow._checks import warn
 from torchbow.alignment.chords import Chords, score_chords
 from torchbow.alignment.evidence import Evidence, evidence_of
-from torchbow.alignment.search import Jumps, Path, best_path
+from torchbow.alignment.search.visits import Path
+from torchbow.alignment.search.weights import Jumps
+from torchbow.alignment.search.whole import best_path
 from torchbow.alignment.speaking import as_they_speak
 from torchbow.alignment.transposition import likely_shifts
 from torchbow.features.resampling import ANALYSIS_HOP

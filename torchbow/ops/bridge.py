@@ -55,8 +55,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of kernels, which compiles sooner for having no entry from Python: there it runs uncompiled."""
-    return register_jitable(**_NUMBA_OPTIONS)(function)
+    """A part of kernels, which compiles sooner for having no entry from Python: there it runs uncompiled.
+
+    It may neither make an array nor return one, and so need not count references, which would take most of its time.
+    Numba's cache sees only changes to a kernel's own file: touch that after editing a subroutine in another.
+    """
+    return register_jitable(_nrt=False, **_NUMBA_OPTIONS)(function)
 
 
 def uses_kernel(backend: Backend, like: Tensor, *, torch_form_loops: bool = False) -> bool:

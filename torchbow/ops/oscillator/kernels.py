@@ -16,7 +16,7 @@ from torchbow.ops.bridge import kernel, subroutine
 FADE = 0.02  # cycles a sample below the Nyquist frequency over which a harmonic fades out
 
 
-@subroutine
+@kernel
 def _ramp(hop: int, like: ndarray) -> ndarray:
     ramp = np.empty(hop, like.dtype)
     for i in range(hop):
