@@ -16,11 +16,8 @@ _ONWARD = np.array([1.0, 0.02, 0.004])  # weights of going on by one chord, two 
 _SHORTCUT = 0.3  # of leaving out a repeat
 _TIMING_SPREAD, _UNTIMED = 0.45, 0.03  # of the logarithm of a gap, and the weight that any gap keeps
 _TOGETHER, _STAY = 0.04, 0.015  # seconds between the keys of a chord, and the weight of a later one
-_STRAY, _NEAR, _ORNAMENT = (
-    0.004,
-    0.02,
-    0.5,
-)  # likelihoods of any key, of one near a written key, and of one in its trill
+_STRAY = 0.004  # the likelihood of any key
+_NEAR, _ORNAMENT = 0.02, 0.5  # and of one near a written key, and one in its trill
 _LEAK, _NEAR_CHORDS = 1e-5, 8.0  # a second's probability of being somewhere else, rather nearby
 _NEW_PLACES, _MOST_PLACES = 24, 64
 _SURE_NEAR, _SURE_FAR = 0.4, 0.85
@@ -86,9 +83,11 @@ class MidiFollower:
             self._keys.clear()
         self._keys.append(pitch)
         self._filter(gap, time, pitch)
-        best, chance = int(self._at[self._belief.argmax()]), float(self._belief.max())
+        likeliest = self._belief.argmax()
+        best, chance = int(self._at[likeliest]), float(self._belief[likeliest])
         self.lost = chance < _SURE_NEAR or self._likelihoods[pitch, best] == _STRAY
-        onward = best in self._following[self.position, [0, 1, -1]] and best != self.position
+        following, after_it, *_, shortcut = self._following[self.position].tolist()
+        onward = best in (following, after_it, shortcut) and best != self.position
         if best and chance > (_SURE_NEAR if onward else _SURE_FAR) and (onward or not -2 <= best - self.position <= 0):
             return self._arrive(best, time)
         return None
@@ -104,8 +103,10 @@ class MidiFollower:
         stay = _STAY + 3 / (1 + (gap / _TOGETHER) ** 4) + np.where(trilling, 1, _LONG_TRILL * ornamented)
         elsewhere = self._elsewhere()
         leak = _LEAK * min(gap, 1) * 10.0 ** (len(self._keys) - 1) / (np.abs(elsewhere - self.position) + _NEAR_CHORDS)
-        places, inverse = np.unique(np.r_[at, self._following[at].ravel(), elsewhere], return_inverse=True)
-        belief = np.bincount(inverse, np.r_[self._belief * stay, (self._belief[:, None] * onward).ravel(), leak])
+        reached = np.concatenate([at, self._following[at].ravel(), elsewhere])
+        weights = np.concatenate([self._belief * stay, (self._belief[:, None] * onward).ravel(), leak])
+        places = np.array(sorted(set(reached.tolist())))
+        belief = np.bincount(places.searchsorted(reached), weights)
         belief *= self._likelihoods[pitch, places]
         kept = belief.argsort()[-_MOST_PLACES:]
         self._at, self._belief = places[kept], belief[kept] / belief[kept].sum()

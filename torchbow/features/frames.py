@@ -112,8 +112,24 @@ def triangles(hz: Tensor, corners: Tensor) -> Tensor:
 
 def averaging_filters(hz: Tensor, centres: Tensor) -> Tensor:
     """Triangles ``(bins, centres)`` that sum to one. Where bins are sparser than centres, they interpolate."""
-    widths = torch.gradient(centres)[0].maximum(hz[1] - hz[0])
-    weights = (1 - (hz[:, None] - centres).abs() / widths).clamp(min=0)
+    return _averaging(hz[:, None], centres, _half_widths(centres, hz[1] - hz[0]))
+
+
+def averaging_taps(hz: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """The same filters near their centres alone: the bins ``(taps, centres)``, and the weight of each."""
+    widths = _half_widths(centres, hz[1] - hz[0])
+    reach = int(widths.max() / hz[1]) + 1
+    bins = (centres / hz[1]).long() + torch.arange(-reach, reach + 1, device=hz.device)[:, None]
+    within = bins.clamp(0, len(hz) - 1)
+    return within, _averaging((bins * hz[1]).where(bins == within, torch.inf), centres, widths)
+
+
+def _half_widths(centres: Tensor, bin_width: Tensor) -> Tensor:
+    return torch.gradient(centres)[0].maximum(bin_width)
+
+
+def _averaging(hz: Tensor, centres: Tensor, widths: Tensor) -> Tensor:
+    weights = (1 - (hz - centres).abs() / widths).clamp(min=0)
     return weights / weights.sum(0).clamp(min=1e-12)
 
 

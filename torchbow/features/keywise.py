@@ -9,13 +9,11 @@ from torch import Tensor, nn
 BINS_PER_SEMITONE = 3
 
 _PARTIALS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 2 ** (-1 / 12), 1, 2 ** (1 / 12), 3 / 2, 2, 5 / 2, 3, 4, 5, 6, 7, 8)
-_SPEAKERS = 8  # features that the keys pass to one another
+SPEAKERS = 8  # features that the keys pass to one another
 
 
 class _Block(nn.Module):
     """A residual step over time; with ``listens``, also over the other keys, by interval and as a whole."""
-
-    intervals: Tensor
 
     def __init__(self, keys: int, width: int, dilation: int, listens: bool, padded: bool, causal: bool) -> None:
         super().__init__()
@@ -24,10 +22,15 @@ class _Block(nn.Module):
         self.over_time = nn.Linear(3 * width, width)
         self.out = nn.Linear(width, width, bias=False)
         if listens:
-            self.by_interval = nn.Parameter(torch.randn(_SPEAKERS, 2 * keys - 1) * 0.03)
-            self.over_keys = nn.Linear(2 * _SPEAKERS, width, bias=False)
-            intervals = torch.arange(keys)[:, None] - torch.arange(keys) + keys - 1
-            self.register_buffer("intervals", intervals, persistent=False)
+            self.by_interval = nn.Parameter(torch.randn(SPEAKERS, 2 * keys - 1) * 0.03)
+            self.over_keys = nn.Linear(2 * SPEAKERS, width, bias=False)
+
+    def between_keys(self) -> Tensor:
+        """The weight from each key to each, ``(speakers, keys, keys)``, which depends on their interval alone."""
+        keys = (self.by_interval.shape[-1] + 1) // 2
+        # Rows that are read one shorter than they were written each begin one place further on.
+        rows = self.by_interval.flip(-1).repeat(1, keys + 1)[:, keys - 1 :]
+        return rows[:, : keys * (2 * keys - 2)].unflatten(-1, (keys, 2 * keys - 2))[..., :keys].contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
         taps = self.over_time.weight.unflatten(1, (3, 1, -1)).permute(0, 3, 1, 2)
@@ -37,9 +40,9 @@ class _Block(nn.Module):
         if not self.padded:
             x = x[:, 2 * self.dilation :] if self.causal else x[:, self.dilation : -self.dilation]
         if self.listens:
-            spoken = x[..., : 2 * _SPEAKERS].flatten(0, 1).permute(2, 0, 1).contiguous()
-            related = spoken[:_SPEAKERS].relu() @ self.by_interval[:, self.intervals]
-            loudest = spoken[_SPEAKERS:].amax(-1, keepdim=True).expand_as(related)
+            spoken = x[..., : 2 * SPEAKERS].flatten(0, 1).permute(2, 0, 1).contiguous()
+            related = spoken[:SPEAKERS].relu() @ self.between_keys()
+            loudest = spoken[SPEAKERS:].amax(-1, keepdim=True).expand_as(related)
             hidden = self.over_keys(torch.cat([related, loudest]).flatten(1).T).view(hidden.shape).add_(hidden)
         return x + self.out(hidden.relu_())
 
@@ -94,10 +97,14 @@ class KeywiseNet(nn.Module):
         # With the bins first, picking the partials copies whole rows. A row of zeros stands in beyond the ends.
         rows = nn.functional.pad(spectra.flatten(0, 1).permute(1, 2, 0), (0, 0, 0, 0, 1, 1)).contiguous()
         picked = rows.index_select(0, (self.partials + 1).clamp(0, len(rows) - 1).flatten())
-        x = picked.view(len(self.partials), self.embed.in_features, picked.shape[-1]).mT @ self.embed.weight.T.expand(
-            len(self.partials), -1, -1
-        )
+        by_key = picked.view(len(self.partials), self.embed.in_features, picked.shape[-1]).mT
+        x = by_key @ self.embed.weight.T.expand(len(self.partials), -1, -1)
         x = x.transpose(0, 1).contiguous().unflatten(0, spectra.shape[:2])
-        height = torch.linspace(-1, 1, x.shape[-2], dtype=x.dtype, device=x.device)[:, None]
-        x = x + (self.register_slope[0] + height * self.register_slope[1]).to(x.dtype)
+        x = x + self.register_offsets().to(x.dtype)
         return (x if context is None else x + context[..., None, :]).relu()
+
+    def register_offsets(self) -> Tensor:
+        """What tells each key how high it lies, ``(keys, width)``."""
+        offset, slope = self.register_slope
+        height = torch.linspace(-1, 1, len(self.partials), dtype=slope.dtype, device=slope.device)
+        return offset + height[:, None] * slope

@@ -8,6 +8,10 @@ from torch import Tensor
 
 from torchbow._precision import full_precision
 
+PERIODS = 5  # in a window: so many leave a gap between the lobes of harmonics, where noise can be measured
+
+_SHORTEST = 0.03  # seconds
+
 
 class Peaks(NamedTuple):
     """The strongest peaks of each spectrum, ``(..., peaks)``. Places left over have zero amplitude."""
@@ -30,10 +34,7 @@ def spectral_peaks(magnitudes: Tensor, bin_width_hz: float, count: int) -> Peaks
 
 
 def pitch_synchronous_window(f0_hz: Tensor, sample_rate: int, size: int) -> Tensor:
-    """Centred Hann windows ``(..., size)`` of five periods, but 30 ms at the least.
-
-    Five periods leave a gap between the main lobes of neighbouring harmonics, where noise can be measured.
-    """
-    length = (5 / f0_hz).clamp(0.03, max(size / sample_rate, 0.03)) * sample_rate
+    """Centred Hann windows ``(..., size)`` of ``PERIODS`` periods, but 30 ms at the least."""
+    length = (PERIODS / f0_hz).clamp(_SHORTEST, max(size / sample_rate, _SHORTEST)) * sample_rate
     position = (torch.arange(size, device=f0_hz.device) - size // 2) / length[..., None]
     return torch.cos(math.pi * position.clamp(-0.5, 0.5)).square()

@@ -24,10 +24,13 @@ CAUSAL_DILATIONS, CENTRED_DILATIONS = (1, 2, 4), (2, 4)
 STEPS_AHEAD = sum(CENTRED_DILATIONS)
 STEPS_BEHIND = 2 * sum(CAUSAL_DILATIONS) + STEPS_AHEAD
 
-_SHORT_SIZE = 1024
+SHORT_SIZE = 1024
+SHORT_WINDOWS = slice(-SHORT_WINDOW - HOP_SAMPLES, -HOP_SAMPLES), slice(-SHORT_WINDOW, None)  # within the long one
+FLOOR = 1e-4  # an amplitude 60 dB under conditioned audio
+COMPRESSION = 3.0  # brings the logarithms near one
+RARE = -4.0  # the logit that an untrained network gives to everything
+
 _HIGHEST_BIN = 118  # as a MIDI number: just under the Nyquist frequency
-_FLOOR, _COMPRESSION = 1e-4, 3.0  # an amplitude 60 dB under conditioned audio, and what brings the logarithms near one
-_RARE = -4.0  # the logit that an untrained network gives to everything
 
 
 class Logits(NamedTuple):
@@ -36,6 +39,17 @@ class Logits(NamedTuple):
     sounding: Tensor
     starting: Tensor
     onset: Tensor
+
+
+def centres_hz(tuning: float) -> Tensor:
+    """Of the bins that the network sees, from one under the lowest pitch."""
+    bins = torch.arange((_HIGHEST_BIN - LOWEST_PITCH) * BINS_PER_SEMITONE + 2) - 1
+    return midi_to_hz(LOWEST_PITCH + tuning + bins / BINS_PER_SEMITONE)
+
+
+def unit_window(length: int) -> Tensor:
+    """A Hann window through which a sinusoid peaks at its amplitude."""
+    return torch.hann_window(length) * (4 / length)
 
 
 class Spectra(Layer):
@@ -52,34 +66,32 @@ class Spectra(Layer):
 
     def __init__(self, tuning: float = 0.0) -> None:
         super().__init__()
-        bins = torch.arange((_HIGHEST_BIN - LOWEST_PITCH) * BINS_PER_SEMITONE + 2) - 1
-        centres = midi_to_hz(LOWEST_PITCH + tuning + bins / BINS_PER_SEMITONE)
-        for name, length, size in (("long", LONG_WINDOW, LONG_WINDOW), ("short", SHORT_WINDOW, _SHORT_SIZE)):
-            filters = averaging_filters(bin_hz(size, ANALYSIS_RATE).float(), centres)
-            self.register_buffer(f"{name}_window", torch.hann_window(length) * (4 / length), persistent=False)
-            self.register_buffer(f"{name}_filters", filters / _FLOOR, persistent=False)
+        for name, length, size in (("long", LONG_WINDOW, LONG_WINDOW), ("short", SHORT_WINDOW, SHORT_SIZE)):
+            filters = averaging_filters(bin_hz(size, ANALYSIS_RATE).float(), centres_hz(tuning))
+            self.register_buffer(f"{name}_window", unit_window(length), persistent=False)
+            self.register_buffer(f"{name}_filters", filters / FLOOR, persistent=False)
 
     @full_precision
     def forward(self, audio: Tensor) -> Tensor:
         long = audio.unfold(-1, LONG_WINDOW, STEP_SAMPLES)
         short = long[..., -SHORT_WINDOW - HOP_SAMPLES :].unfold(-1, SHORT_WINDOW, HOP_SAMPLES)
         return self._binned(
-            magnitude(rfft(long * self.long_window)), magnitude(rfft(short * self.short_window, _SHORT_SIZE))
+            magnitude(rfft(long * self.long_window)), magnitude(rfft(short * self.short_window, SHORT_SIZE))
         )
 
     def portable(self, audio: Tensor) -> Tensor:
         """The same by indexing and real arithmetic, which ONNX can take for any length."""
         steps = (audio.shape[-1] - LONG_WINDOW) // STEP_SAMPLES + 1
         long = audio[:, STEP_SAMPLES * torch.arange(steps)[:, None] + torch.arange(LONG_WINDOW)]
-        short = torch.stack([long[..., -SHORT_WINDOW - HOP_SAMPLES : -HOP_SAMPLES], long[..., -SHORT_WINDOW:]], -2)
-        frames = long * self.long_window, nn.functional.pad(short * self.short_window, (0, _SHORT_SIZE - SHORT_WINDOW))
+        short = torch.stack([long[..., span] for span in SHORT_WINDOWS], -2)
+        frames = long * self.long_window, nn.functional.pad(short * self.short_window, (0, SHORT_SIZE - SHORT_WINDOW))
         fine, sharp = (torch.view_as_real(torch.fft.rfft(x)).square().sum(-1).sqrt() for x in frames)
         return self._binned(fine, sharp)
 
     def _binned(self, long: Tensor, short: Tensor) -> Tensor:
         fine = long @ self.long_filters.to(long.dtype)
         sharp = short @ self.short_filters.to(long.dtype)
-        return (torch.cat([fine[..., None, :], sharp], -2).log1p() / _COMPRESSION).mT
+        return (torch.cat([fine[..., None, :], sharp], -2).log1p() / COMPRESSION).mT
 
 
 class Answer(nn.Module):
@@ -89,12 +101,12 @@ class Answer(nn.Module):
         super().__init__()
         self.per_pitch = nn.Linear(width, 4)
         self.any_pitch = nn.Sequential(nn.Linear(width + 2, width), nn.ReLU(), nn.Linear(width, 2))
-        nn.init.constant_(self.per_pitch.bias, _RARE)
+        nn.init.constant_(self.per_pitch.bias, RARE)
 
     def forward(self, features: Tensor) -> Logits:
         sounding, starting = self.per_pitch(features).mT.split(2, -2)
         likeliest = starting.amax(-1)
-        onset = likeliest + self.any_pitch(torch.cat([features.amax(-2), likeliest / -_RARE], -1))
+        onset = likeliest + self.any_pitch(torch.cat([features.amax(-2), likeliest / -RARE], -1))
         return Logits(sounding.flatten(1, 2), starting.flatten(1, 2), onset.flatten(1))
 
 

@@ -2,10 +2,10 @@
 
 import cmath
 import math
-from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from numpy import ndarray
 
 from torchbow._checks import Samples, as_audio
 from torchbow.features.conditioning import LEVEL
@@ -20,14 +20,14 @@ from torchbow.hearing.network import (
     STEPS_AHEAD,
     STEPS_BEHIND,
     Logits,
-    Spectra,
 )
-from torchbow.hearing.whole import tuning_phasor
+from torchbow.hearing.stepping import StepNet, StepSpectra
 
 _PEAK_OVER_LEVEL = 1.4  # how far the loudest 20 ms usually lie over a recording's loud level
 _TUNING_STEPS, _TUNING_MEMORY = 7, 0.995  # steps between two looks at the tuning, and what is kept of the earlier ones
 _RETUNING, _FURTHEST_TUNING = 0.06, 0.65  # semitones
 _FORGETTING = 10 ** (-0.004 / 20)  # of that peak in each step: 1 dB in 5 s
+_MOST_STEPS = 16  # at a time, whose features stay in the processor's cache
 
 
 class EarStream:
@@ -43,70 +43,70 @@ class EarStream:
 
     def __init__(self, *, quick: bool = True, tuning: float | None = 0.0, level: float | None = None) -> None:
         net = shipped_net()
-        self._spectra = Spectra(tuning or 0.0)
-        self._trunk = net.trunk
-        self._answer = net.quick if quick else net.settled
-        self._blocks: list[Any] = list(net.trunk.blocks)[: len(CAUSAL_DILATIONS) if quick else None]
-        self._level, self._peak, self._steps = level, 0.0, 0
-        self.tuning, self._phasor = tuning or 0.0, 0j if tuning is None else None
+        self.tuning = tuning or 0.0
         self.delay = (AHEAD_SAMPLES + (0 if quick else STEPS_AHEAD * STEP_SAMPLES)) / ANALYSIS_RATE
-        self._pasts = [torch.zeros(1, 0, PITCHES, net.trunk.embed.out_features) for _ in self._blocks]
+        blocks = len(CAUSAL_DILATIONS) if quick else len(net.trunk.blocks)
+        self._net = StepNet(net.trunk, blocks, net.quick if quick else net.settled)
+        self._spectra = StepSpectra(self.tuning)
+        self._level = level
+        self._peak = 0.0
+        self._steps = 0
+        self._listens_for_tuning = tuning is None
+        self._phasor = 0j
         steps_behind = 2 * sum(CAUSAL_DILATIONS) if quick else STEPS_BEHIND
-        self._samples = torch.zeros(steps_behind * STEP_SAMPLES + LONG_WINDOW - AHEAD_SAMPLES)
-        self._nothing = Logits(torch.zeros(0, PITCHES), torch.zeros(0, PITCHES), torch.zeros(0))
+        self._samples = np.zeros(steps_behind * STEP_SAMPLES + LONG_WINDOW - AHEAD_SAMPLES, np.float32)
 
-    @torch.no_grad()
     def push(self, samples: Samples) -> Logits:
-        block = as_audio(samples).float().cpu()
-        if block.ndim != 1 or not block.isfinite().all():
-            raise ValueError(f"need finite mono samples (samples,), not {tuple(block.shape)}; average the channels")
-        self._samples = torch.cat([self._samples, block])
-        steps = (len(self._samples) - LONG_WINDOW) // STEP_SAMPLES + 1
-        if steps < 1:
-            return self._nothing
-        windows = self._samples.unfold(0, LONG_WINDOW, STEP_SAMPLES)
-        self._samples = self._samples[steps * STEP_SAMPLES :]
-        features = self._trunk.embedded(self._tuned_spectra(windows).transpose(0, 1))
-        for k, layer in enumerate(self._blocks):
-            features = torch.cat([self._pasts[k], features], 1)
-            self._pasts[k] = features[:, -2 * layer.dilation :]
-            if features.shape[1] <= 2 * layer.dilation:
-                return self._nothing
-            features = layer(features)
-        return Logits(*(logits[0] for logits in self._answer(features)))
+        block = as_audio(samples).detach().float().cpu().numpy()
+        if block.ndim != 1 or not np.isfinite(block).all():
+            raise ValueError(f"need finite mono samples (samples,), not {block.shape}; average the channels")
+        self._samples = np.concatenate([self._samples, block])
+        starts = range(0, len(self._samples) - LONG_WINDOW + 1, STEP_SAMPLES)
+        if not starts:
+            return Logits(torch.zeros(0, PITCHES), torch.zeros(0, PITCHES), torch.zeros(0))
+        batches = (starts[first : first + _MOST_STEPS] for first in range(0, len(starts), _MOST_STEPS))
+        answers = [self._net(self._tuned_spectra(self._windows(batch))) for batch in batches]
+        self._samples = self._samples[len(starts) * STEP_SAMPLES :]
+        return Logits(*(torch.from_numpy(np.concatenate(parts)) for parts in zip(*answers)))
 
     def frames_after(self, samples: int) -> int:
         """How many frames have been returned once so many samples are in."""
         return 2 * max((samples - round(self.delay * ANALYSIS_RATE)) // STEP_SAMPLES + 1, 0)
 
-    def _tuned_spectra(self, windows: Tensor) -> Tensor:
+    def _windows(self, starts: range) -> ndarray:
+        return np.stack([self._samples[start : start + LONG_WINDOW] for start in starts])
+
+    def _tuned_spectra(self, windows: ndarray) -> ndarray:
         """The tuning is looked at on the same steps, however the sound is cut into blocks."""
-        levelled = windows * self._gains(windows)
-        if self._phasor is None:
-            return self._spectra(levelled)
-        parts, first = [], 0
-        for look in range(-self._steps % _TUNING_STEPS, len(windows), _TUNING_STEPS):
-            before = self._spectra
-            self._retune(self._phasor, windows[look, None])
-            if self._spectra is not before and look > first:
-                parts.append(before(levelled[first:look]))
-                first = look
+        gains = self._gains(windows)
+        spectra = self._spectra(windows * gains)
+        looks = range(-self._steps % _TUNING_STEPS, len(windows), _TUNING_STEPS) if self._listens_for_tuning else ()
         self._steps += len(windows)
-        return torch.cat([*parts, self._spectra(levelled[first:])])
+        for look in looks:
+            if self._retune(self._spectra.tuning_phasor(spectra[look]) / gains[look, 0]):
+                spectra[look:] = self._spectra(windows[look:] * gains[look:])
+        return spectra
 
-    def _retune(self, phasor: complex, window: Tensor) -> None:
-        """The tuning may pass a quarter tone a little, so that a player near it does not flip between two keys."""
-        self._phasor = _TUNING_MEMORY * phasor + complex(tuning_phasor(window))
+    def _retune(self, phasor: complex) -> bool:
+        """Take in one look at the tuning, and say whether the bins have moved.
+
+        The tuning may pass a quarter tone a little, so that a player near it does not flip between two keys.
+        """
+        self._phasor = _TUNING_MEMORY * self._phasor + complex(phasor)
         change = (cmath.phase(self._phasor) / math.tau - self.tuning + 0.5) % 1 - 0.5
-        if abs(change) > _RETUNING and self._phasor:
-            self.tuning += change - (round(self.tuning + change) if abs(self.tuning + change) > _FURTHEST_TUNING else 0)
-            self._spectra = Spectra(self.tuning)
+        if abs(change) <= _RETUNING or not self._phasor:
+            return False
+        self.tuning += change
+        if abs(self.tuning) > _FURTHEST_TUNING:
+            self.tuning -= round(self.tuning)
+        self._spectra = StepSpectra(self.tuning)
+        return True
 
-    def _gains(self, windows: Tensor) -> Tensor | float:
+    def _gains(self, windows: ndarray) -> ndarray:
         if self._level:
-            return LEVEL / self._level
+            return np.full((len(windows), 1), LEVEL / self._level, np.float32)
         peaks = []
-        for amplitude in windows[:, -STEP_SAMPLES:].std(-1).tolist():
+        for amplitude in windows[:, -STEP_SAMPLES:].std(-1, ddof=1).tolist():
             self._peak = max(self._peak * _FORGETTING, amplitude, QUIETEST)
             peaks.append([self._peak])
-        return LEVEL * _PEAK_OVER_LEVEL / torch.tensor(peaks)
+        return LEVEL * _PEAK_OVER_LEVEL / np.array(peaks, np.float32)

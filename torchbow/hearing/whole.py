@@ -17,6 +17,7 @@ from torchbow.music.units import hz_to_midi
 _CHUNK_STEPS = 400
 _TUNING_WINDOW, _TUNING_FRAMES = 2048, 1000
 _TUNING_BINS = slice(0, 256)  # up to 2 kHz
+_TUNING_PEAKS = 8
 
 
 class Heard(NamedTuple):
@@ -34,18 +35,12 @@ def keys_of(pitches: Tensor) -> Tensor:
     return torch.where(keys < 0, keys % 12, torch.where(keys >= PITCHES, PITCHES - 12 + (keys - PITCHES) % 12, keys))
 
 
-def tuning_phasor(frames: Tensor) -> Tensor:
-    """The sum of the spectral peaks of ``(frames, samples)``, each turned by its distance from equal temperament."""
-    size = frames.shape[-1]
-    spectra = torch.fft.rfft(frames * torch.hann_window(size, device=frames.device))[:, _TUNING_BINS]
-    hz, amplitude = spectral_peaks(magnitude(spectra), ANALYSIS_RATE / size, 8)
-    return torch.polar(amplitude, 2 * math.pi * hz_to_midi(hz)).sum()
-
-
 def estimate_tuning(audio: Tensor) -> float:
-    """The circular mean of those distances, -0.5 to 0.5 semitones."""
+    """The circular mean of the spectral peaks' distances from equal temperament, -0.5 to 0.5 semitones."""
     frames = frame(audio, _TUNING_WINDOW, max(_TUNING_WINDOW // 2, len(audio) // _TUNING_FRAMES))
-    return float(tuning_phasor(frames).angle()) / (2 * math.pi)
+    spectra = torch.fft.rfft(frames * torch.hann_window(_TUNING_WINDOW, device=audio.device))[:, _TUNING_BINS]
+    hz, amplitude = spectral_peaks(magnitude(spectra), ANALYSIS_RATE / _TUNING_WINDOW, _TUNING_PEAKS)
+    return float(torch.polar(amplitude, math.tau * hz_to_midi(hz)).sum().angle()) / math.tau
 
 
 @torch.no_grad()

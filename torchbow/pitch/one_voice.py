@@ -9,7 +9,7 @@ from torchbow._checks import Samples
 from torchbow._tensors import Progress, interpolate, local_maxima, runs, spans, windows
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import fft_size, frame, frame_times, magnitude
-from torchbow.features.peaks import pitch_synchronous_window, spectral_peaks
+from torchbow.features.peaks import PERIODS, Peaks, pitch_synchronous_window, spectral_peaks
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH, PITCHES
 from torchbow.hearing.whole import Heard, hear
@@ -23,14 +23,13 @@ LONGEST_WINDOW = 2048
 _CANDIDATES = 3
 _SPEAKING = 2  # frames from the first trace of a pitch until it outweighs the last one
 _UNVOICED = 0.3  # the probability under which a key is no note
-_SEMITONE, _LEAP, _SWITCH = (
-    0.1,
-    0.8,
-    0.4,
-)  # costs in probability × frames: of a step, of any leap, of starting or stopping
+_SEMITONE, _LEAP, _SWITCH = 0.1, 0.8, 0.4  # costs in probability × frames: of a step, any leap, and a start or stop
+_OWN_KEY = 0.1  # of a key's own probability, which decides between candidates whose sums are both one
 _QUIET = LEVEL * 10 ** (-50 / 20)
 _HARMONIC = 0.7  # the share of a frame's peaks on the last pitch, from which that pitch still rings
 _PEAKS, _HARMONICS = 16, 10
+_SHORTEST_WINDOW = 0.032  # seconds
+_FFT_FRAMES, _EM_FRAMES = 250, 4000  # at a time: spectra should fit the cache, while EM is many small operations
 
 
 class PitchTrack(NamedTuple):
@@ -72,7 +71,8 @@ def track_heard(audio: Tensor, heard: Heard, keys: Tensor) -> PitchTrack:
     pitch, played = _best_path(*likeliest_pitches(heard.sounding, keys))
     rough_hz = held_track(times, midi_to_hz(pitch + heard.tuning), played).f0_hz
     frames = frame(audio, LONGEST_WINDOW, HOP_SAMPLES)
-    f0_hz, harmonic = map(torch.cat, zip(*(placed(frames[span], rough_hz[span]) for span in spans(len(times), 250))))
+    parts = (placed(frames[span], rough_hz[span]) for span in spans(len(times), _EM_FRAMES))
+    f0_hz, harmonic = map(torch.cat, zip(*parts))
     audible = frame(audio, 2 * HOP_SAMPLES, HOP_SAMPLES).norm(dim=-1) > _QUIET * (2 * HOP_SAMPLES) ** 0.5
     voiced, played = (audible & (played | (harmonic > _HARMONIC))).cpu(), played.cpu()
     for start, stop in runs(voiced):
@@ -93,7 +93,7 @@ def likeliest_pitches(logits: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     chances = logits.sigmoid() * keys.to(logits.device)
     below, _, above = windows(torch.nn.functional.pad(chances, (1, 1)), 1)[:, 1:-1].unbind(-1)
     total = below + chances + above
-    strength, index = (total.clamp(max=1) + chances / 10).where(local_maxima(chances, 1), -1).topk(_CANDIDATES)
+    strength, index = (total.clamp(max=1) + _OWN_KEY * chances).where(local_maxima(chances, 1), -1).topk(_CANDIDATES)
     return strength, LOWEST_PITCH + index + ((above - below) / (total + 1e-9)).gather(1, index)
 
 
@@ -109,9 +109,15 @@ def _best_path(strength: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
 
 def placed(frames: Tensor, f0_hz: Tensor) -> tuple[Tensor, Tensor]:
     """Each frame's exact pitch near ``f0_hz``, and the share of its peaks that are harmonics of it."""
-    size = min(fft_size(round(max(5 / float(f0_hz.min()), 0.032) * ANALYSIS_RATE)), frames.shape[-1])
+    parts = (_peaks(frames[span], f0_hz[span]) for span in spans(len(frames), _FFT_FRAMES))
+    hz, amplitude = map(torch.cat, zip(*parts))
+    clusters = cluster_harmonics(hz, amplitude, f0_hz[:, None], harmonics=_HARMONICS)
+    return clusters.f0_hz[:, 0], clusters.weights[:, 0]
+
+
+def _peaks(frames: Tensor, f0_hz: Tensor) -> Peaks:
+    seconds = max(PERIODS / float(f0_hz.min()), _SHORTEST_WINDOW)
+    size = min(fft_size(round(seconds * ANALYSIS_RATE)), frames.shape[-1])
     first = (frames.shape[-1] - size) // 2
     windowed = frames[:, first : first + size] * pitch_synchronous_window(f0_hz, ANALYSIS_RATE, size)
-    peaks = spectral_peaks(magnitude(torch.fft.rfft(windowed, 2 * size)), ANALYSIS_RATE / (2 * size), _PEAKS)
-    clusters = cluster_harmonics(*peaks, f0_hz[:, None], harmonics=_HARMONICS)
-    return clusters.f0_hz[:, 0], clusters.weights[:, 0]
+    return spectral_peaks(magnitude(torch.fft.rfft(windowed, 2 * size)), ANALYSIS_RATE / (2 * size), _PEAKS)
