@@ -2,24 +2,26 @@
 
 import contextlib
 import os
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from torchbow._replacing import replacing
+
 
 def kept(name: str, design: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
-    """What ``design`` gives, from disk if it is there. The name must tell all that the result depends on."""
+    """What ``design`` gives, for the default dtype, from disk if it is there.
+
+    The name must tell all else that the result depends on.
+    """
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchbow"
-    path, temporary = folder / f"{name}.pt", folder / f"{uuid.uuid4().hex}.part"
+    path = folder / f"{name}-{torch.get_default_dtype()}.pt"
     with contextlib.suppress(Exception):  # absent or damaged
         return torch.load(path, weights_only=True)
     tables = design()
     if folder.is_absolute():  # it is not without a home folder
-        with contextlib.suppress(OSError, RuntimeError):
-            folder.mkdir(parents=True, exist_ok=True)
+        with contextlib.suppress(OSError, RuntimeError), replacing(path) as temporary:
             torch.save(tables, temporary)
-            temporary.replace(path)
     return tables

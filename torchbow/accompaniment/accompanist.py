@@ -23,6 +23,11 @@ _RUN_ON = 0.12  # seconds that the part goes on past a note of the soloist's tha
 _STALE = 0.12  # a note that the soloist has left this far behind is not played
 _GIVE_UP = 5.0  # seconds of waiting after which the keys are released
 _LEAP = 4  # chords; more than this at once is a skip
+_MOST_LATENCY, _SLOWEST_BPM, _FASTEST_BPM = 2, 10, 600
+_KNOWN_PACE, _UNKNOWN_PACE = 0.05, 0.25  # deviations of the opening pace
+_EARLY = 0.05  # seconds by which the part's notes may lean ahead of the soloist's chord, and still belong to it
+_SAME_BEAT = 1e-3
+_LEADS = 0.5  # the independence from which the part no longer waits or catches up
 
 
 class Event(NamedTuple):
@@ -66,13 +71,11 @@ class Accompanist:
         rehearsals: Sequence[AnyNotes] = (),
         start: float = 0.0,
     ) -> None:
-        if (
-            method not in ("default", "paper")
-            or not 0 <= latency <= 2
-            or not 10 <= (120 if bpm is None else bpm) <= 600
-        ):
+        tempo_is_sane = bpm is None or _SLOWEST_BPM <= bpm <= _FASTEST_BPM
+        if method not in ("default", "paper") or not 0 <= latency <= _MOST_LATENCY or not tempo_is_sane:
             raise ValueError(
-                "need the method default or paper, a latency from 0 to 2 s, and a tempo from 10 to 600 bpm"
+                f"need the method default or paper, a latency from 0 to {_MOST_LATENCY} s, "
+                f"and a tempo from {_SLOWEST_BPM} to {_FASTEST_BPM} bpm"
             )
         solo, controller = as_score(solo), controller or BeatController()
         plan = make_plan(solo, expression, degrees or Degrees(), controller)
@@ -84,16 +87,17 @@ class Accompanist:
         self.latency = latency
         self.catches_up = method == "default"
         self.clock = (
-            TrackingClock(pace, 0.05 if bpm or rehearsals else 0.25)
+            TrackingClock(pace, _KNOWN_PACE if bpm or rehearsals else _UNKNOWN_PACE)
             if method == "default"
             else PaperClock(pace, controller.alpha.item(), controller.beta.item())
         )
         self.log: list[tuple[float, float]] = []
         self.arrivals: list[Arrival] = []
-        self._cursor = next(
-            (k for k, cue in enumerate(plan.cues) if not start or cue.beat >= start - 1e-3), len(plan.cues)
-        )
-        self._next, self._wait, self._last = self._first, math.inf, 0.0
+        from_start = (k for k, cue in enumerate(plan.cues) if not start or cue.beat >= start - _SAME_BEAT)
+        self._cursor = next(from_start, len(plan.cues))
+        self._next = self._first  # the soloist's chord
+        self._wait = math.inf
+        self._last = 0.0  # the time of the last cue
         self._held: dict[int, int] = {}  # pitch to note
         self._pedal, self._started = 0, False
         self._times = [cue.planned for cue in plan.cues]
@@ -127,9 +131,8 @@ class Accompanist:
     def step(self, now: float, arrivals: Iterable[Arrival] = ()) -> list[Event]:
         """Take in what a follower has heard up to ``now``, and decide what sounds ``latency`` later."""
         soonest, events = now + self.latency, []
-        if (
-            not self._started and not self.finished
-        ):  # an introduction begins at once; without one, the first note waits for the soloist
+        if not self._started and not self.finished:
+            # An introduction begins at once. Without one, the first note waits for the soloist.
             self._started, self._last = True, soonest
             self.clock.restart(self._times[self._cursor], soonest)
         for arrival in arrivals:
@@ -144,9 +147,9 @@ class Accompanist:
 
     def release(self, time: float) -> list[Event]:
         """Lift every key and the pedal."""
-        events = [Event(time, "off", pitch, 0) for pitch in self._held] + [Event(time, "pedal", 0, 0)] * (
-            self._pedal > 0
-        )
+        events = [Event(time, "off", pitch, 0) for pitch in self._held]
+        if self._pedal:
+            events.append(Event(time, "pedal", 0, 0))
         self._held, self._pedal = {}, 0
         return events
 
@@ -159,7 +162,7 @@ class Accompanist:
             self.clock.restart(planned, arrival.time)
             if chord != self._first or self.arrivals:
                 events = self.release(max(soonest, self._last))
-                self._cursor = bisect_left(self._times, planned - 0.05)
+                self._cursor = bisect_left(self._times, planned - _EARLY)
         self.arrivals.append(arrival)
         self._next = chord + 1
         if self._next < len(plan.beats):
@@ -167,23 +170,22 @@ class Accompanist:
             self._wait = math.inf if plan.awaited[self._next] else _PATIENCE * max(doubt - _SURE, 0)
         return events
 
+    def _follows(self, chord: int) -> bool:
+        """Whether the soloist has been heard, and leads at this chord."""
+        return bool(self.arrivals) and self.plan.independence[chord] < _LEADS
+
     def _due(self, cue: Cue) -> float:
         """When a cue should sound; infinite while it waits for the soloist."""
-        plan, due, chord = self.plan, self.clock.time_of(cue.planned), self._next
-        if (
-            self.arrivals
-            and self.catches_up
-            and cue.beat <= self.arrivals[-1].beat + 1e-3
-            and plan.independence[chord - 1] < 0.5
-        ):
+        plan, chord = self.plan, self._next
+        due = self.clock.time_of(cue.planned)
+        if self.catches_up and self._follows(chord - 1) and cue.beat <= self.arrivals[-1].beat + _SAME_BEAT:
             due = min(due, self.arrivals[-1].time + cue.planned - plan.planned[chord - 1])
-        if (
-            chord == len(plan.beats)
-            or cue.beat < plan.beats[chord] - 1e-3
-            or (self.arrivals and plan.independence[chord] >= 0.5)
-        ):
+        if chord == len(plan.beats) or cue.beat < plan.beats[chord] - _SAME_BEAT:
             return due
-        overdue = cue.planned - plan.planned[chord] > _RUN_ON + self.latency and cue.beat > plan.beats[chord] + 1e-3
+        if self.arrivals and not self._follows(chord):
+            return due
+        beyond = cue.beat > plan.beats[chord] + _SAME_BEAT
+        overdue = beyond and cue.planned - plan.planned[chord] > _RUN_ON + self.latency
         return math.inf if overdue else due + self._wait
 
     def _play(self, cue: Cue, time: float) -> list[Event]:
@@ -196,11 +198,7 @@ class Accompanist:
         if cue.kind == "pedal":
             self._pedal = round(cue.value)
             return [Event(time, "pedal", 0, self._pedal)]
-        behind = (
-            self.arrivals
-            and self.plan.independence[self._next - 1] < 0.5
-            and cue.beat < self.plan.beats[self._next - 1] - 1e-3
-        )
+        behind = self._follows(self._next - 1) and cue.beat < self.plan.beats[self._next - 1] - _SAME_BEAT
         if cue.kind == "on" and behind and cue.planned < self.plan.planned[self._next - 1] - _STALE:
             return []
         ends = cue.pitch in self._held and (cue.kind == "on" or self._held[cue.pitch] == cue.note)

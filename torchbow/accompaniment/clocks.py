@@ -12,6 +12,9 @@ _DRIFT, _SWAY, _WANDER = 0.03, 0.05, 0.02
 _SWAY_SECONDS, _JITTER = 0.6, 0.028
 _PAUSE = 0.25  # seconds of lateness beyond which the soloist has paused, and not slowed down
 _FORGETTING = 0.1
+_SIZE_TO_DEVIATION, _MOST_SURPRISE = 1.25, 3  # a Gaussian's deviation over its mean size; and in deviations
+_FASTEST, _SLOWEST = 0.2, 5  # of the pace, in seconds for each of the plan
+_PAUSE_DOUBT = 10  # times its square, so that a pause moves the time and not the pace
 
 
 class TrackingClock:
@@ -52,12 +55,12 @@ class TrackingClock:
         self.state, self.cov = self._predicted(planned, freedom)
         error, self.at = time - self.state[0], max(planned, self.at)
         spread = math.sqrt(self.cov[0, 0] + _JITTER**2)
-        self.surprise += _FORGETTING * (min(1.25 * abs(error) / spread, 3) - self.surprise)
-        if abs(error) > min(3 * spread, _PAUSE):
-            self.cov[0, 0] += error**2 * (10 if abs(error) > _PAUSE else 1)
+        self.surprise += _FORGETTING * (min(_SIZE_TO_DEVIATION * abs(error) / spread, _MOST_SURPRISE) - self.surprise)
+        if abs(error) > min(_MOST_SURPRISE * spread, _PAUSE):
+            self.cov[0, 0] += error**2 * (_PAUSE_DOUBT if abs(error) > _PAUSE else 1)
         gain = self.cov[0] / (self.cov[0, 0] + _JITTER**2)
         self.state += (1 - independence) * gain * error
-        self.state[2] = min(max(self.state[2], 0.2), 5)
+        self.state[2] = min(max(self.state[2], _FASTEST), _SLOWEST)
         self.cov -= np.outer(gain, self.cov[0])
 
     def pass_beat(self, planned: float, following: float) -> None:
@@ -84,7 +87,8 @@ class PaperClock(TrackingClock):
         return self.alpha * self.gap + self.beta * self.change
 
     def time_of(self, planned: float) -> float:
-        return self.beat_time + (planned - self.beat) * max(self.pace + (self.extra + self._change()) / self.span, 0.2)
+        pace = max(self.pace + (self.extra + self._change()) / self.span, _FASTEST)
+        return self.beat_time + (planned - self.beat) * pace
 
     def doubt(self, planned: float, freedom: float) -> float:
         return 0.0

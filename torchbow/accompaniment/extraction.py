@@ -13,6 +13,8 @@ from torchbow.music.notes import Notes, Score, chord_numbers
 
 _AVERAGE = (0.1, 0.2, 0.4, 0.2, 0.1)  # eq. 9
 _OUTLIER = 0.007  # of the median beat; a lone beat that is a fifth longer reaches it
+_LEAST_GAP = 0.005  # seconds between two chords that give a tempo
+_LONG_BEAT = 1.2  # of the median of its neighbours, from which a beat may be an outlier
 
 
 @dataclass(frozen=True)
@@ -100,15 +102,14 @@ def extract_expression(played: AnyNotes, score: AnyScore, *, pedal: Tensor | Non
         torch.stack([x.median() for x in values.split(groups)])
         for values in (score.beats[found], played.onsets[partners[found]])
     )
-    rising = times > torch.cat([times[:1] - 1, times.cummax(0).values[:-1] + 0.005])
+    rising = times > torch.cat([times[:1] - 1, times.cummax(0).values[:-1] + _LEAST_GAP])
     if rising.sum() < 2:
         raise ValueError("the performance needs two chords or more to have a tempo")
     grid = _beat_times(beats[rising], times[rising], score)
 
     lengths, whole = grid.diff(), torch.arange(len(grid)).double()
-    outliers = (natural_observation(lengths) < -_OUTLIER * lengths.median()) & (
-        lengths > 1.2 * windows(lengths, 3).median(-1).values
-    )
+    long = lengths > _LONG_BEAT * windows(lengths, 3).median(-1).values
+    outliers = long & (natural_observation(lengths) < -_OUTLIER * lengths.median())
     weights = windows(~outliers, 2) * torch.tensor(_AVERAGE).double() + 1e-12
     smooth = (windows(lengths, 2) * weights).sum(-1) / weights.sum(-1)
 

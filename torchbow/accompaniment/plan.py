@@ -14,6 +14,10 @@ Kind = Literal["off", "pedal", "beat", "chord", "on"]
 
 _ORDER = {"off": 0, "pedal": 1, "beat": 2, "chord": 3, "on": 4}
 _FREEDOM = 0.45  # of a beat's departure from the usual length, as a deviation
+_SHORTEST_BEAT = 0.02  # of its usual length
+_SHORTEST_NOTE = 0.02  # seconds
+_SAME_BEAT = 0.01
+_FOURTH_OR_FIFTH = 5, 7
 
 
 class Cue(NamedTuple):
@@ -61,7 +65,9 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
         raise ValueError("independence and the degrees of expression lie between 0 and 1")
     alone = torch.full_like(lengths, torch.nan).index_fill(0, torch.tensor(0), 0)
     on_cpu = copy.deepcopy(controller).cpu()
-    steps = on_cpu(alone, lengths, expression.local_lengths, degrees).diff().maximum(0.02 * lengths[:-1]).numpy()
+    steps = (
+        on_cpu(alone, lengths, expression.local_lengths, degrees).diff().maximum(_SHORTEST_BEAT * lengths[:-1]).numpy()
+    )
     steps = np.r_[steps, [steps[-1]] * (max(int(solo.end_beats.max()) - len(steps), 0) + 2)]
     beat_times = np.r_[0, steps.cumsum()]
 
@@ -74,7 +80,7 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
     starts, ends = score.beats.numpy(), score.end_beats.numpy()
     share = at(within, starts)
     onsets = timed(starts + share * (notes.onsets.numpy() - starts))  # eq. 15
-    offsets = np.maximum(timed(ends + share * (notes.offsets.numpy() - ends)), onsets + 0.02)
+    offsets = np.maximum(timed(ends + share * (notes.offsets.numpy() - ends)), onsets + _SHORTEST_NOTE)
     firsts = np.flatnonzero(np.diff(chord_numbers(score.notes.onsets).numpy(), prepend=-1))
     places = np.maximum.accumulate([np.sort(chord)[(len(chord) - 1) // 2] for chord in np.split(onsets, firsts[1:])])
 
@@ -91,16 +97,8 @@ def make_plan(solo: Score, expression: Expression, degrees: Degrees, controller:
     cues += [Cue(float(timed(beat)), beat, "pedal", value=value) for beat, value in expression.pedal.numpy()]
     for k, (_, _, pitch, velocity) in enumerate(notes.rows()):
         cues.append(Cue(onsets[k], starts[k], "on", pitch, velocity, k))
-        cues.append(
-            Cue(
-                offsets[k],
-                min(ends[k], np.interp(offsets[k], beat_times, np.arange(len(beat_times)))),
-                "off",
-                pitch,
-                0,
-                k,
-            )
-        )
+        end = min(ends[k], np.interp(offsets[k], beat_times, np.arange(len(beat_times))))
+        cues.append(Cue(offsets[k], end, "off", pitch, note=k))
 
     line = solo[top_line(solo.notes)]
     beats, usual = line.beats.numpy(), float(lengths.median())
@@ -125,11 +123,11 @@ def _after_cadence(line: Score, part: Score) -> np.ndarray:
     beats = line.beats.numpy()
     pitches = line.notes.pitches.numpy()
     starts = part.beats.numpy()
-    lengths, places = np.diff(beats), np.searchsorted(starts, beats - 0.01)
+    lengths, places = np.diff(beats), np.searchsorted(starts, beats - _SAME_BEAT)
     first = np.searchsorted(starts, starts[np.clip(places - 1, 0, None)])
     bass = part.notes.pitches.numpy()[places.clip(max=len(starts) - 1)]
-    still = np.searchsorted(starts, beats[:-1] + 0.01) == places[1:]
-    leap = np.isin((bass - part.notes.pitches.numpy()[first]) % 12, (5, 7))[:-1]
+    still = np.searchsorted(starts, beats[:-1] + _SAME_BEAT) == places[1:]
+    leap = np.isin((bass - part.notes.pitches.numpy()[first]) % 12, _FOURTH_OR_FIFTH)[:-1]
     falls = np.isin(np.diff(pitches, prepend=0), (-1, -2))[:-1]
     typical = np.median(lengths) if len(lengths) else 1.0
     return np.r_[False, still & ((lengths >= 2 * typical) | (lengths >= typical) & leap & falls)]

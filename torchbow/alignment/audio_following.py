@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from torchbow.alignment.chords import score_chords
 from torchbow.alignment.evidence import LiveEvidence
-from torchbow.alignment.following import Arrival, chord_beats, first_chord, on_the_clock_of
+from torchbow.alignment.following import Arrival, chord_beats, first_chord, on_the_clock_of, written_period
 from torchbow.alignment.search.live import Leader, LiveSearch
 from torchbow.alignment.search.weights import Jumps
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
@@ -31,6 +31,7 @@ _SPEAKING = 2  # frames from a note's first trace to where it speaks
 _LOST_FRAMES = 150
 _OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
 _OWN_RING = 0.3  # seconds that it is heard after its end
+_OWN_NOTES = 64  # that are remembered
 
 
 class AudioFollower:
@@ -58,19 +59,23 @@ class AudioFollower:
         self.beats = chord_beats(score)
         if accompaniment is not None:
             score = replace(score, others=(on_the_clock_of(score, as_score(accompaniment)),))
-        self.position, self.steps, self.lost = first_chord(self.beats, start), 0, False
+        self.position = first_chord(self.beats, start)
+        self.steps = 0
+        self.lost = False
         chords = {shift: score_chords(score, shift) for shift in _SHIFTS}
         self._positions = chords[0].own.cumsum() - 1
-        written_period = float(score.notes.offsets.max() / score.end_beats.max().clamp(min=1e-3))
-        pace = math.log(60 / bpm / written_period) if bpm and written_period else math.nan
+        period = written_period(score)
+        pace = math.log(60 / bpm / period) if bpm and period else math.nan
         self._chord = origin = int(self._positions.searchsorted(self.position))
         self._searches = [LiveSearch(chords[shift], _JUMPS, origin, pace, weight) for shift, weight in _SHIFTS.items()]
+        self._leading = self._searches[0]
         self._ear, self._evidence = EarStream(tuning=None), LiveEvidence()
-        EarStream(tuning=None).push(np.ones(ANALYSIS_RATE, np.float32))  # torch is slow in its first call of each op
+        EarStream(tuning=None).push(np.ones(ANALYSIS_RATE, np.float32))  # the first call of each operation is slow
         self._offset: float | None = None
-        self._frame, self._begun, self._misfit, self._clear = 0, -1, 0, 0
+        self._frame = self._misfit = self._clear = 0
+        self._begun = -1
         self._run = range(0)
-        self._own: deque[list[float]] = deque(maxlen=64)  # key, start and end of the accompaniment's last notes
+        self._own: deque[list[float]] = deque(maxlen=_OWN_NOTES)  # key, start and end of each
 
     def expect(self, time: float, pitch: int, sounding: bool) -> None:
         """Say that the accompaniment begins or ends a note at ``time``, so that it is not taken for the soloist."""
@@ -105,13 +110,13 @@ class AudioFollower:
         ]
         struck = [key for key, age in own if age < _OWN_ATTACK[1]]
         evidence = self._evidence.of(sounding, starting, onset, [key for key, _ in own], struck)
-        leaders = [search.step(evidence, self._frame) for search in self._searches]
-        leader, search = max(zip(leaders, self._searches), key=lambda pair: pair[0].score)
+        leaders = [search.step(evidence, self._frame, leads=search is self._leading) for search in self._searches]
+        leader, self._leading = max(zip(leaders, self._searches), key=lambda pair: pair[0].score)
         self._searches = [s for s, found in zip(self._searches, leaders) if found.score > leader.score - _BEATEN]
         self._frame += 1
         self._misfit = min(max(self._misfit + (1 if leader.misfit else -2), 0), 2 * _LOST_FRAMES)
         self.lost = self._misfit > _LOST_FRAMES
-        keys = search.chords.sounding[leader.chord]
+        keys = self._leading.chords.sounding[leader.chord]
         own_pitch = sounding[keys[keys >= 0]].max(initial=-math.inf)
         self._clear = self._clear + 1 if own_pitch > 0 else 0
         return self._arrival(leader) if own_pitch > _TRACE else None

@@ -18,6 +18,7 @@ _SHORTCUT = -2.0  # of leaving out a repeat, or an interlude of the other parts
 OVERLAP = 0.06  # seconds by which a note may last into the next chord without belonging to it
 _INTERLUDE = 0.9  # seconds of rest from which the other parts' chords count as steps of their own
 _MOST_KEYS = 6
+_OTHERS_SKIP = 0.4  # of SKIP, for one of the other parts' chords, which are often too soft to hear
 
 
 class Chords(NamedTuple):
@@ -150,7 +151,7 @@ def _ways(own: ndarray, seconds: ndarray, shortcuts: list[tuple[int, int]]) -> t
     owners = np.r_[np.flatnonzero(own), count]
     next_own = owners[owners.searchsorted(np.arange(count + 1), "right").clip(max=len(owners) - 1)]
     following = np.c_[ahead, next_own[:-1]].clip(max=count)
-    dropped = np.r_[0, np.where(own, 1.0, 0.4).cumsum()]  # the others' chords are often too soft to hear
+    dropped = np.r_[0, np.where(own, 1.0, _OTHERS_SKIP).cumsum()]
     weights = SKIP * (dropped[following] - dropped[1:, None])
     weights[:, -1] = np.where(own, _SHORTCUT, 2 * SKIP)
     elapsed = np.r_[0, seconds.cumsum()]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbow._tensors import local_maxima
 from torchbow.hearing.network import PITCHES
 from torchbow.hearing.whole import Heard
-from torchbow.ops.bridge import kernel, subroutine
+from torchbow.ops.compiling import kernel, subroutine
 
 _OCTAVE = 0.3  # the share of its probability that a pitch lends to its octaves
 _LOUDEST = 5  # keys: more than the other parts usually explain
@@ -76,7 +76,9 @@ class LiveEvidence:
                 if 0 <= key < PITCHES:
                     played[key] = kind
         evidence = Evidence(
-            *np.empty((3, 1, PITCHES), np.float32),
+            sounding=np.empty((1, PITCHES), np.float32),
+            unexplained=np.empty((1, PITCHES), np.float32),
+            starting=np.empty((1, PITCHES), np.float32),
             onset=np.empty(1, np.float32),
             loudest=np.empty((1, _LOUDEST), np.int64),
             chances=np.empty((1, _LOUDEST), np.float32),

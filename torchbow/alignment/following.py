@@ -23,6 +23,11 @@ def chord_beats(score: Score) -> np.ndarray:
     return score.beats[top_line(score.notes)].numpy()
 
 
+def written_period(score: Score) -> float:
+    """The mean seconds a beat."""
+    return float(score.notes.offsets.max() / score.end_beats.max().clamp(min=1e-3))
+
+
 def first_chord(beats: np.ndarray, start: float) -> int:
     """The soloist's first chord from the beat ``start`` on."""
     chord = int(beats.searchsorted(start - 1e-6))
@@ -33,7 +38,7 @@ def first_chord(beats: np.ndarray, start: float) -> int:
 
 def on_the_clock_of(solo: Score, part: Score) -> Score:
     """A part from another file, whose written tempo may differ, timed as the solo's beats are."""
-    period = float(solo.notes.offsets.max() / solo.end_beats.max().clamp(min=1e-3))
+    period = written_period(solo)
     beats, seconds = (torch.cat([x.new_zeros(1), x]) for x in (solo.beats, solo.notes.onsets))
 
     def timed(x: torch.Tensor) -> torch.Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchbow.alignment.chords import repeat_shortcuts
-from torchbow.alignment.following import Arrival, chord_beats, first_chord
+from torchbow.alignment.following import Arrival, chord_beats, first_chord, written_period
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notation import Mark
 from torchbow.music.notes import Score, chord_numbers
@@ -26,6 +26,11 @@ _TRILL_SLACK = 0.1  # how much sooner than due an ornament may end
 _CUT_TRILL, _LONG_TRILL = 0.1, 0.3  # weights of ending sooner still, and of going on longer
 _TEMPO_STEP = 0.25
 _ORNAMENTS = Mark.TRILL | Mark.MORDENT | Mark.TURN
+_END_BEATS, _SHORTEST_BEATS = 4, 0.02  # lengths: before the first chord and of the last, and of any
+_SHORTEST_GAP, _LONGEST_GAP = 1e-3, 1e3  # seconds
+_TEMPO_RATIOS = 0.6, 1.6  # beyond which a note's length is a slip or a pause
+_CHORD_WEIGHT = 3  # of staying, for keys that come together
+_RUN_ODDS = 10.0  # by which each further key of a run makes its places likelier
 
 
 class MidiFollower:
@@ -48,11 +53,11 @@ class MidiFollower:
         score = as_score(score)
         self.beats = chord_beats(score)
         numbers = chord_numbers(score.notes.onsets).numpy() + 1
-        self.period = 60 / bpm if bpm else float(score.notes.offsets.max() / score.end_beats.max().clamp(min=1e-3))
+        self.period = 60 / bpm if bpm else written_period(score)
         self.position = first_chord(self.beats, start)
         self.since = -np.inf
         self.lost = False
-        self._lengths = np.r_[4, np.diff(self.beats), 4].clip(0.02)  # in beats, of each position
+        self._lengths = np.r_[_END_BEATS, np.diff(self.beats), _END_BEATS].clip(_SHORTEST_BEATS)  # of each position
         self._likelihoods, self._ornamented = _key_likelihoods(score, numbers)
         self._following, self._weights, self._spans = self._ways(score)
         self._places = _places_of_runs(score.notes.pitches.tolist(), numbers.tolist())
@@ -77,7 +82,8 @@ class MidiFollower:
 
     def step(self, time: float, pitch: int) -> Arrival | None:
         """Take in one key press, and say if it begins a new chord."""
-        gap, self._last = min(max(time - self._last, 1e-3), 1e3), time
+        gap = min(max(time - self._last, _SHORTEST_GAP), _LONGEST_GAP)
+        self._last = time
         stopped = gap > _STOPPED + self._lengths[self.position] * self.period
         if stopped:
             self._keys.clear()
@@ -95,14 +101,15 @@ class MidiFollower:
     def _filter(self, gap: float, time: float, pitch: int) -> None:
         """Keys close together belong to one chord; others move on, as far as the gap suggests."""
         at, ornamented = self._at, self._ornamented[self._at]
-        gaps = np.where(ornamented & (at == self.position), min(max(time - self.since, gap), 1e3), gap)
+        gaps = np.where(ornamented & (at == self.position), min(max(time - self.since, gap), _LONGEST_GAP), gap)
         timing = np.log(gaps[:, None] / self.period / self._spans[at]) / _TIMING_SPREAD
         onward = (_UNTIMED + 1 / (1 + timing**2 / 3) ** 2) * self._weights[at]
         trilling = ornamented & (timing[:, 0] * _TIMING_SPREAD < -_TRILL_SLACK)
         onward[trilling] *= _CUT_TRILL
-        stay = _STAY + 3 / (1 + (gap / _TOGETHER) ** 4) + np.where(trilling, 1, _LONG_TRILL * ornamented)
+        stay = _STAY + _CHORD_WEIGHT / (1 + (gap / _TOGETHER) ** 4) + np.where(trilling, 1, _LONG_TRILL * ornamented)
         elsewhere = self._elsewhere()
-        leak = _LEAK * min(gap, 1) * 10.0 ** (len(self._keys) - 1) / (np.abs(elsewhere - self.position) + _NEAR_CHORDS)
+        odds = _LEAK * min(gap, 1) * _RUN_ODDS ** (len(self._keys) - 1)
+        leak = odds / (np.abs(elsewhere - self.position) + _NEAR_CHORDS)
         reached = np.concatenate([at, self._following[at].ravel(), elsewhere])
         weights = np.concatenate([self._belief * stay, (self._belief[:, None] * onward).ravel(), leak])
         places = np.array(sorted(set(reached.tolist())))
@@ -120,7 +127,7 @@ class MidiFollower:
     def _arrive(self, position: int, time: float) -> Arrival:
         if position == self.position + 1 and self.since > -np.inf:
             ratio = (time - self.since) / (self._lengths[self.position] * self.period)
-            self.period *= min(max(ratio, 0.6), 1.6) ** _TEMPO_STEP
+            self.period *= min(max(ratio, _TEMPO_RATIOS[0]), _TEMPO_RATIOS[1]) ** _TEMPO_STEP
         self.position, self.since = position, time
         return Arrival(position - 1, float(self.beats[position - 1]), time)
 

@@ -29,6 +29,8 @@ _APART, _REPEAT = 6, 15  # frames
 _FAINT_DB, _BACKGROUND_DB = -40.0, 15.0  # a background note is under the one, and so far under the notes on both sides
 _NEIGHBOURS, _REST = 16, 300  # notes and frames within which those are looked for
 _QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
+_PAPER_APART, _PAPER_FAINTEST = 6, 1e-4  # frames between the peaks of the paper's strength, and the least one
+_HELD = 0.4  # the probability of its pitch over which a note goes on
 
 
 class OnsetStrength(Layer):
@@ -71,7 +73,7 @@ def paper_strength(audio: Tensor, method: Method) -> Tensor:
 
 def paper_candidates(strength: Tensor, at_least: int = 0) -> Tensor:
     """Frames of the peaks above eq. 3.9, whose λ falls from 1 in tenths until there are ``at_least`` of them."""
-    peaks = local_maxima(strength, 6) & (strength > 1e-4)
+    peaks = local_maxima(strength, _PAPER_APART) & (strength > _PAPER_FAINTEST)
     for tenths in range(10, -1, -1):
         found = (peaks & (strength > dynamic_threshold(strength, 10, tenths / 10))).nonzero()[:, 0]
         if len(found) >= at_least:
@@ -105,7 +107,7 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
     starts, keys = frames[own].tolist(), keys[~echo][own]
     rows = []
     for start, limit, key in zip(starts, [*starts[1:], len(heard.onset)], keys.tolist()):
-        held = (sounding[start:limit, key].sigmoid() - 0.4).cumsum(0)
+        held = (sounding[start:limit, key].sigmoid() - _HELD).cumsum(0)
         stop = start + 1 + (int(held.argmax()) if len(held) else 0)
         rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key + LOWEST_PITCH))
     return Notes.from_rows(rows)

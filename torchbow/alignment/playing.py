@@ -29,6 +29,7 @@ _SQUEEZED = 4  # frames into which a path can always put a note
 _CLEAR_START, _UNSTARTED = 0.1, 0.4  # the probability of a clear beginning, and the share of confidence without one
 _LEAST_SOUND = 300  # frames that a path must explain, if the recording has them
 _REPORTED_SHIFT = 1.5  # semitones; baroque pitch needs no word
+_START_BEFORE, _START_AFTER = 5, 15  # frames around an onset in which its beginning is looked for
 
 
 class ScoreMismatch(ValueError):
@@ -118,7 +119,8 @@ def confidence_of(heard: Heard, pitches: Tensor, starts: ndarray, ends: ndarray)
     sounding, starting = heard.sounding.cpu().numpy(), heard.starting.cpu().numpy()
     notes = list(zip(keys_of(pitches).tolist(), starts.tolist(), ends.tolist()))
     held = np.array([(1 + np.tanh(sounding[a:b, key] / 2)).sum() / 2 / max(b - a, _SQUEEZED) for key, a, b in notes])
-    begun = torch.tensor([starting[max(a - 5, 0) : a + 15, key].max(initial=-20) for key, a, _ in notes]).sigmoid()
+    near = [starting[max(a - _START_BEFORE, 0) : a + _START_AFTER, key] for key, a, _ in notes]
+    begun = torch.tensor([logits.max(initial=-np.inf) for logits in near]).sigmoid()
     return torch.from_numpy(held).float() * (begun / _CLEAR_START).clamp(_UNSTARTED, 1)
 
 

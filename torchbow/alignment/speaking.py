@@ -23,6 +23,8 @@ _CLEAR, _LATEST_CLEAR = 3.0, 5  # the logit of a clear pitch, and the most frame
 _COVERED_DB = 6.0  # waiting for the new note to be the louder one would make onsets late in a room
 _PATIENCE, _BRISK = 0.35, 14  # the share of its frames beyond a brisk note's that a note may take to speak
 _WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
+_SAME_CHORD = 0.025  # seconds
+_BLOCK = 64  # notes at a time
 
 
 def as_they_speak(audio: Tensor, heard: Heard, notes: Notes, tuning: float) -> Notes:
@@ -35,8 +37,9 @@ def as_they_speak(audio: Tensor, heard: Heard, notes: Notes, tuning: float) -> N
     spoken = speaking_frames(audio, heard, frames.to(audio.device), keys.to(audio.device))[0].cpu()
 
     def moved(times: Tensor) -> Tensor:
-        chord = torch.searchsorted(line.onsets, times - 0.005).clamp(max=len(line) - 1)
-        return torch.where((times - line.onsets[chord]).abs() < 0.025, spoken[chord].double() * ANALYSIS_HOP, times)
+        chord = torch.searchsorted(line.onsets, times - ANALYSIS_HOP / 2).clamp(max=len(line) - 1)
+        belongs = (times - line.onsets[chord]).abs() < _SAME_CHORD
+        return torch.where(belongs, spoken[chord].double() * ANALYSIS_HOP, times)
 
     onsets = moved(notes.onsets)
     return replace(notes, onsets=onsets, offsets=moved(notes.offsets).maximum(onsets + ANALYSIS_HOP))
@@ -53,7 +56,7 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
     """
     steps = torch.arange(_AHEAD, device=audio.device)
     pitches = torch.stack([keys, torch.cat([keys[:1], keys[:-1]])]) + LOWEST_PITCH + heard.tuning
-    blocks = zip(frames.split(64), pitches.split(64, 1))
+    blocks = zip(frames.split(_BLOCK), pitches.split(_BLOCK, 1))
     levels, ringing = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pair) for block, pair in blocks], 1)
     room = frames.diff(append=frames[-1:] + 2 * _AHEAD)[:, None]
     peaks = levels.where(steps < room, -torch.inf).amax(-1, keepdim=True)

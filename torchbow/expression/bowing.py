@@ -19,6 +19,7 @@ _SHORTENED = (  # marks, the share of its written length that such a note sounds
 )
 _ACCENT_DB, _ACCENT_SECONDS = 6.0, 0.15
 _TOUCHING = 0.03  # seconds between two notes that a slur still joins
+_KNOTS = 17  # of a note's level
 
 
 class Bowing(NamedTuple):
@@ -60,7 +61,7 @@ def _knots(line: Score, k: int, marks: int) -> Tensor:
     end = float(line.end_beats[k])
     velocity = float(line.notes.velocities[k])
     seconds = float(line.notes.offsets[k] - line.notes.onsets[k])
-    times = torch.cat([torch.linspace(0, seconds, 17), torch.tensor([_ACCENT_SECONDS])]).sort().values
+    times = torch.cat([torch.linspace(0, seconds, _KNOTS), torch.tensor([_ACCENT_SECONDS])]).sort().values
     beats = start + times * ((end - start) / max(seconds, 1e-6))
     velocities = torch.full_like(times, velocity)
     hairpins = [mark for mark in line.dynamics if min(mark.end_beat, end) > max(mark.beat, start)]

@@ -18,6 +18,9 @@ from torchbow.ssm.mean_field import lower_bound
 from torchbow.ssm.system import assign
 
 _BAND = 1.645  # standard deviations that hold 90%
+_FIRST_COEFFICIENTS = 1.5, -0.8, 0.2  # a smooth articulation that returns to zero
+_FIRST_NOISES = 0.005, 5  # the primitives start spread between these
+_LEAST_COUNT = 0.01  # keeps a Dirichlet draw off zero
 
 
 class SwitchingDynamics(Layer):
@@ -37,8 +40,10 @@ class SwitchingDynamics(Layer):
     def __init__(self, *, primitives: int = 8, features: int = 3, steps: int = 10) -> None:
         super().__init__()
         self.steps = steps
-        self.coefficients = nn.Parameter(torch.tensor([1.5, -0.8, 0.2]).repeat(primitives, 1))
-        self.log_noise = nn.Parameter(torch.linspace(math.log(0.005), math.log(5), primitives))
+        self.coefficients = nn.Parameter(torch.tensor(_FIRST_COEFFICIENTS).repeat(primitives, 1))
+        self.log_noise = nn.Parameter(
+            torch.linspace(math.log(_FIRST_NOISES[0]), math.log(_FIRST_NOISES[1]), primitives)
+        )
         self.timbre_mean = nn.Parameter(torch.zeros(primitives, features))
         self.log_timbre_variance = nn.Parameter(torch.zeros(primitives, features))
         self.transition_logits = nn.Parameter(4 * torch.eye(primitives))
@@ -107,7 +112,8 @@ class SwitchingDynamics(Layer):
         ones = torch.ones_like(wide(self.timbre_mean))
         one = ones[:, 0]
         usage = pyro.sample("usage", dist.Dirichlet(priors.PRIOR.diversity / len(one) * one))
-        transition = pyro.sample("transition", dist.Dirichlet(priors.PRIOR.pseudo_counts(usage) + 0.01).to_event(1))
+        counts = priors.PRIOR.pseudo_counts(usage) + _LEAST_COUNT
+        transition = pyro.sample("transition", dist.Dirichlet(counts).to_event(1))
         noise = pyro.sample("noise", dist.InverseGamma(priors.NOISE_SHAPE * one, priors.NOISE_RATE * one).to_event(1))
         spread = (noise[:, None] / priors.RIDGE).sqrt().expand(-1, ORDER)
         coefficients = pyro.sample("coefficients", dist.Normal(0 * spread, spread).to_event(2))

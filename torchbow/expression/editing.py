@@ -13,6 +13,10 @@ from torchbow.synth.violin_fit import ViolinFit
 
 Fit = TypeVar("Fit", ViolinFit, CompactFit)
 
+_BAND_NOTES = 100
+_MOST_COST, _STEP_COST = 3, 0.1  # in semitones: of two notes that differ, and of any step, which favours the diagonal
+_LAST_RING = 0.1  # seconds
+
 
 def _analysed(fit: ViolinFit | CompactFit) -> Performance:
     performance = analyze(fit.with_room(None).render(), fit.sample_rate)
@@ -39,16 +43,15 @@ def exchange_articulation(fit: Fit, other: ViolinFit | CompactFit) -> Fit:
     The timing, the dynamics and the timbre stay. A note can be cut shorter, but not held into its own rest.
     """
     ours, theirs = _analysed(fit), _analysed(other)
-    band = diagonal_band(len(ours.notes), len(theirs.notes), 100)
+    band = diagonal_band(len(ours.notes), len(theirs.notes), _BAND_NOTES)
     intervals = [played.notes.pitches - played.notes.pitches.median() for played in (ours, theirs)]
-    cost = (intervals[0][:, None] - intervals[1][band]).abs().clamp(max=3) + 0.1
+    cost = (intervals[0][:, None] - intervals[1][band]).abs().clamp(max=_MOST_COST) + _STEP_COST
     partners = band.gather(1, dtw(cost, band=band).alignment.argmax(-1, keepdim=True))[:, 0]
 
     def slots(played: Performance) -> Tensor:
         """Each note from its onset to just before the next, ``(notes, 2)``."""
-        ends = torch.cat(
-            [played.notes.onsets[1:] - 1e-3, (played.notes.offsets[-1:] + 0.1).clamp(max=played.times[-1])]
-        )
+        last = (played.notes.offsets[-1:] + _LAST_RING).clamp(max=played.times[-1])
+        ends = torch.cat([played.notes.onsets[1:] - 1e-3, last])
         return torch.stack([played.notes.onsets, ends], 1)
 
     there = interpolate(ours.times, slots(ours).flatten(), slots(theirs)[partners].flatten())

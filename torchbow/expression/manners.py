@@ -24,14 +24,21 @@ FRAME_RATE = 100
 _SHORTEST, _FAINTEST_DB = 0.08, 20  # seconds, and dB under the median note, of a stroke that can serve as a model
 _EVENED = 0.75  # of each stroke's difference from the median level
 
-_PLAIN_ENVELOPE = (
-    (0, -16.0),
-    (0.05, -4.5),
-    (0.09, -3.5),
-    (0.3, -3),
-    (0.53, -4),
-    (0.6, -11),
-)  # seconds, and dB under loud
+_DETACHED = 0.3  # seconds of silence after a note, from which it is a rest
+_LEAST_ATTACK, _LEAST_RELEASE = 5, 3  # frames
+_RIPPLE_FRAMES = 8  # to either side: about one cycle of vibrato
+
+# Strokes that are made up, not recorded.
+_FRAMES, _PITCH, _HZ = 60, 69.0, 440.0
+_HARMONICS, _NOISE_BANDS = 100, 64
+_PLAIN_SECONDS = 0, 0.05, 0.09, 0.3, 0.53, 0.6
+_PLAIN_DB = -16.0, -4.5, -3.5, -3, -4, -11  # under loud
+_PLAIN_ATTACK, _SETTLING, _RELEASE = 9, 4, 6  # frames; a manner's attack is followed by its settling
+_MIDDLE_TO_END = 0.28, 0.54, 0.6  # seconds: the middle, the start of the release, and its end
+_RISE_DB, _FALL_DB = 16.0, 12
+_BRIGHTENING = 0.12  # dB an octave for each dB of level
+_NOISE_LIFT_DB, _NOISE_SLOPE_DB, _NOISE_CORNER_HZ = 12, 6, 1000  # the slope is for an octave
+_ATTACK_DECAY_DB = 400  # a second
 
 
 class Stroke(NamedTuple):
@@ -72,38 +79,31 @@ def manner_stroke(name: str) -> Stroke:
     if name not in MANNERS:
         raise ValueError(f"no manner {name!r}: choose from {', '.join(MANNERS)}")
     manner = MANNERS[name]
-    time = torch.arange(60) / FRAME_RATE
-    order = torch.arange(1, 101)
+    time = torch.arange(_FRAMES) / FRAME_RATE
     start, middle, end = manner.levels_db
-    level_db = interpolate(
-        time,
-        torch.tensor([0, manner.attack, 0.28, 0.54, 0.6]),
-        torch.tensor([start - 16.0, start, middle, end, end - 12]),
+    corners = torch.tensor([0, manner.attack, *_MIDDLE_TO_END])
+    level_db = interpolate(time, corners, torch.tensor([start - _RISE_DB, start, middle, end, end - _FALL_DB]))
+    tilt_db = manner.tilt_db + _BRIGHTENING * (level_db - middle).clamp(min=-_FALL_DB)
+    noise_octaves = (1 + band_hz(_NOISE_BANDS).float() / _NOISE_CORNER_HZ).log2()
+    attack_db = manner.attack_db - _ATTACK_DECAY_DB * (time - manner.attack).clamp(min=0)
+    controls = ViolinControls(
+        f0_hz=torch.full_like(time, _HZ),
+        level_db=level_db,
+        playing_db=tilt_db[:, None] * torch.arange(1, _HARMONICS + 1).log2(),
+        bow_noise_db=(manner.bow_noise_db + _NOISE_LIFT_DB - _NOISE_SLOPE_DB * noise_octaves).expand(_FRAMES, -1),
+        attack_db=attack_db.clamp(min=OFF_DB),
+        voicing=torch.ones_like(time),
     )
-    playing_db = (manner.tilt_db + 0.12 * (level_db - middle).clamp(min=-12))[
-        :, None
-    ] * order.log2()  # louder is brighter
-    noise_db = (manner.bow_noise_db + 12 - 6 * (1 + band_hz(64).float() / 1000).log2()).expand(60, -1)
-    attack_db = manner.attack_db - 400 * (time - manner.attack).clamp(min=0)
-    ones = torch.ones(60)
-    controls = ViolinControls(440 * ones, level_db, playing_db, noise_db, attack_db.clamp(min=OFF_DB), ones)
-    return Stroke(
-        controls,
-        69.0,
-        round(manner.attack * FRAME_RATE) + 4,
-        6,
-        manner.held,
-        manner.vibrato_hz,
-        manner.vibrato_semitones,
-    )
+    attack = round(manner.attack * FRAME_RATE) + _SETTLING
+    return Stroke(controls, _PITCH, attack, _RELEASE, manner.held, manner.vibrato_hz, manner.vibrato_semitones)
 
 
 def plain_stroke(loud_db: float, vibrato: Sequence[float]) -> Stroke:
     """A détaché stroke of 0.6 s for a learned instrument, which has its own timbre."""
-    times, levels = torch.tensor(_PLAIN_ENVELOPE).T
-    level_db = loud_db + interpolate(torch.arange(60) / FRAME_RATE, times, levels)
-    controls = gestures(torch.full((60,), 440.0), torch.ones(60, dtype=torch.bool), level_db, FRAME_RATE)
-    return Stroke(controls, 69.0, 9, 6, 1.0, *vibrato)
+    time = torch.arange(_FRAMES) / FRAME_RATE
+    level_db = loud_db + interpolate(time, torch.tensor(_PLAIN_SECONDS), torch.tensor(_PLAIN_DB))
+    controls = gestures(torch.full_like(time, _HZ), torch.ones(_FRAMES, dtype=torch.bool), level_db, FRAME_RATE)
+    return Stroke(controls, _PITCH, _PLAIN_ATTACK, _RELEASE, 1.0, *vibrato)
 
 
 def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
@@ -114,7 +114,7 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
     for k, (onset, offset, _, _) in enumerate(notes.rows()):
         if offset - onset < _SHORTEST or details.intonation[k].isnan() or details.level[k] < centre - _FAINTEST_DB:
             continue
-        times = torch.arange(onset, offset - 0.005, 1 / FRAME_RATE, dtype=torch.float64)
+        times = torch.arange(onset, offset - 0.5 / FRAME_RATE, 1 / FRAME_RATE, dtype=torch.float64)
         controls = fit.strings_at(returned(times, fit.times.device))[0].over_frames(Tensor.cpu)
         melody, _ = split_vibrato(controls.f0_hz, torch.ones(len(times), dtype=torch.bool), FRAME_RATE)
         pitch = melody.median()
@@ -127,14 +127,11 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
             f0_hz=midi_to_hz(melody.where((melody - pitch).abs() < 0.5, pitch)),
             level_db=controls.level_db - _EVENED * (details.level[k] - centre),
         )
-        attack, release = (
-            round(float(s) * FRAME_RATE) for s in (details.attack_end[k] - onset, offset - details.release_start[k])
-        )
+        attack = max(round(float(details.attack_end[k] - onset) * FRAME_RATE), _LEAST_ATTACK)
+        release = max(round(float(offset - details.release_start[k]) * FRAME_RATE), _LEAST_RELEASE)
         gap = float(notes.onsets[k + 1]) - offset if k + 1 < len(notes) else math.inf
-        held = (offset - onset) / (offset - onset + gap) if gap < 0.3 else 1.0
-        strokes.append(
-            Stroke(steady, float(pitch), max(attack, 5), max(release, 3), held, rate if depth else 0.0, depth)
-        )
+        held = (offset - onset) / (offset - onset + gap) if gap < _DETACHED else 1.0
+        strokes.append(Stroke(steady, float(pitch), attack, release, held, rate if depth else 0.0, depth))
     if not strokes:
         raise ValueError("the fit has no clear note to take a manner from; fit another recording")
     return strokes
@@ -143,8 +140,8 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
 def _without_ripples(controls: ViolinControls | InstrumentControls) -> ViolinControls | InstrumentControls:
     if isinstance(controls, InstrumentControls):
         timbre = {name: getattr(controls, name) for name in ("brightness", "noisiness", "warmth", "hollowness", "hiss")}
-        return controls._replace(**{name: windows(x, 8).median(-1).values for name, x in timbre.items()})
+        return controls._replace(**{name: windows(x, _RIPPLE_FRAMES).median(-1).values for name, x in timbre.items()})
     return controls._replace(
-        playing_db=windows(controls.playing_db.T, 4).mean(-1).T,
-        bow_noise_db=windows(controls.bow_noise_db.T, 8).median(-1).values.T,
+        playing_db=windows(controls.playing_db.T, _RIPPLE_FRAMES // 2).mean(-1).T,
+        bow_noise_db=windows(controls.bow_noise_db.T, _RIPPLE_FRAMES).median(-1).values.T,
     )

@@ -14,6 +14,11 @@ from torchbow.ssm.sticky import draw_chain, gamma_draw
 
 _JUMP_SCALE = 0.05  # dB; the step into a note is Cauchy, so that it is nearly always small but may be anything
 _KEPT = 250  # draws behind the credible band
+_MEDIAN_SQUARE = 0.455  # of a standard Gaussian
+_FIRST_AVERAGE = 150  # frames of the moving average that the dynamics start from
+_LEAST_WALK = 1e-5
+_ARTICULATION_VARIANCE, _DYNAMICS_VARIANCE = 30, 400  # at the first frame, in dB²
+_USED = 0.01  # the share of the frames from which a primitive is counted
 
 
 class GibbsResult(NamedTuple):
@@ -74,14 +79,14 @@ def gibbs_dynamics(
     sounding = torch.ones_like(y, dtype=torch.bool) if sounding is None else sounding.cpu()
     entering = torch.zeros_like(y[:0]).long() if onsets is None else onsets.cpu()[1:].nonzero()[:, 0]
     timbre = timbre.cpu().double().where(sounding[:, None], 0)
-    dynamics = lm.moving_average(y, sounding, 150)
+    dynamics = lm.moving_average(y, sounding, _FIRST_AVERAGE)
     if walk is None:  # the median keeps subito steps out of the estimate
-        walk = max(
-            2 * float(dynamics.diff().square().where(sounding[1:], torch.nan).nanmedian().nan_to_num()) / 0.455, 1e-5
-        )
+        squares = dynamics.diff().square().where(sounding[1:], torch.nan)
+        walk = max(2 * float(squares.nanmedian().nan_to_num()) / _MEDIAN_SQUARE, _LEAST_WALK)
     steps = torch.full_like(y, walk).index_fill(0, entering, 1.0)
     eye = torch.eye(ORDER + 1, dtype=y.dtype, device=y.device)
-    constants = eye[:1] + eye[-1], 0 * eye[:1, :1], dynamics[0] * eye[-1], 30 * eye + 370 * eye[-1].diag()
+    initial_cov = y.new_tensor([_ARTICULATION_VARIANCE] * ORDER + [_DYNAMICS_VARIANCE]).diag()
+    constants = eye[:1] + eye[-1], 0 * eye[:1, :1], dynamics[0] * eye[-1], initial_cov
     observations = y.where(sounding, torch.nan)[:, None]
 
     moments = lm.lag_moments((y - dynamics).where(sounding, 0))
@@ -108,7 +113,7 @@ def gibbs_dynamics(
         jumps = dynamics.diff()[entering]
         steps[entering] = (_JUMP_SCALE**2 + jumps.square()) / (2 * dice.gamma(torch.ones_like(jumps)))
 
-        counts.append((path[sounding].bincount(minlength=primitives) > 0.01 * sounding.sum()).sum())
+        counts.append((path[sounding].bincount(minlength=primitives) > _USED * sounding.sum()).sum())
         if sweep >= burn_in and (sweep - burn_in) % -(-(sweeps - burn_in) // _KEPT) == 0:
             draws.append(dynamics.to(loudness.dtype, copy=True))
             visits.scatter_add_(1, path[:, None], torch.ones_like(observations))

@@ -22,6 +22,7 @@ _RIVAL = -1.0  # the logit from which another key counts as sounding
 _LOBE_BINS, _MISTUNED = 2.5, 0.006  # how far a rival's partial reaches: in padded bins, and as a share of its frequency
 _SHYNESS = 30.0  # a harmonic under a rival's partial of the same number counts so many times less
 _MOST_CELLS = 3000
+_MOST_LIFT = 0.1  # nepers by which a parabola may rise over its bin; more is the slope of another peak
 
 
 class Cells(NamedTuple):
@@ -127,4 +128,4 @@ def _peaks_near(spectra: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     top = expected.round() + _at(spectra, expected[..., None] + steps).argmax(-1) - 1
     left, centre, right = (_at(spectra, top[..., None] + steps) + 1e-12).log().unbind(-1)
     shift = ((left - right) / (2 * (left - 2 * centre + right).clamp(max=-1e-6))).clamp(-0.5, 0.5)
-    return top + shift, (centre + ((right - left) * shift / 4).clamp(max=0.1)).exp()
+    return top + shift, (centre + ((right - left) * shift / 4).clamp(max=_MOST_LIFT)).exp()

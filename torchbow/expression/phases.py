@@ -23,6 +23,10 @@ _SLOPE_SCALE = 25.0  # dB a second; slopes are compressed beyond it
 _BASE = ((2.2, 0.9, 0.55), (0.0, 0.7, 0.6), (-2.6, 0.5, 0.4))
 _MEAN_COUNT, _WIDTH_COUNT, _CONCENTRATION = 25.0, 12.0, 6.0  # strengths of the priors, in frames
 _TIMBRE_WEIGHT = 0.1  # timbre drifts slowly, so its frames are far from independent
+_ATTACK_SECONDS, _SUSTAIN_SECONDS = 0.08, 0.6  # their mean lengths under the prior
+_SUSTAINED = 0.95  # the chance that an attack leads to a sustain, and not straight to the release
+_LEAST_VARIANCE = 0.05  # of a note's timbre
+_MOST_CORNERS = 400  # that the baseline tries
 
 
 class Phases(NamedTuple):
@@ -57,9 +61,14 @@ class NotePhases(Layer):
     def __init__(self, *, hop: float = 0.01, components: int = 4, steps: int = 4) -> None:
         super().__init__()
         self.hop, self.components, self.steps = hop, components, steps
-        leave = [min(hop / seconds, 0.5) for seconds in (0.08, 0.6)]
+        after_attack = min(hop / _ATTACK_SECONDS, 0.5)
+        after_sustain = min(hop / _SUSTAIN_SECONDS, 0.5)
         transition = torch.tensor(
-            [[1 - leave[0], 0.95 * leave[0], 0.05 * leave[0]], [0, 1 - leave[1], leave[1]], [0, 0, 1]]
+            [
+                [1 - after_attack, _SUSTAINED * after_attack, (1 - _SUSTAINED) * after_attack],
+                [0, 1 - after_sustain, after_sustain],
+                [0, 0, 1],
+            ]
         )
         self.register_buffer("base", torch.tensor(_BASE), persistent=False)
         self.register_buffer("log_transition", transition.log(), persistent=False)
@@ -72,9 +81,8 @@ class NotePhases(Layer):
         rise = loudness.diff(append=loudness[..., -1:])
         last = inside & ~nn.functional.pad(inside[..., 1:], (0, 1))
         rise = torch.where(last, nn.functional.pad(rise[..., :-1], (1, 0)), rise)
-        features = torch.cat([torch.asinh(rise / (self.hop * _SLOPE_SCALE))[..., None], timbre], -1).where(
-            inside[..., None], 0
-        )
+        slope = torch.asinh(rise / (self.hop * _SLOPE_SCALE))
+        features = torch.cat([slope[..., None], timbre], -1).where(inside[..., None], 0)
 
         means, variances = self._base_measures(features, inside)
         weights = nn.functional.pad(features.new_full(timbre.shape[-1:], _TIMBRE_WEIGHT), (1, 0), value=1)
@@ -97,13 +105,12 @@ class NotePhases(Layer):
     def _base_measures(self, features: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
         """Prior means and variances, ``(..., 3, components, features)``. Timbre's centre on the note's own."""
         mean, spread, width = self.base.to(features.dtype).T[..., None]
-        quantiles = (
-            torch.arange(self.components, dtype=features.dtype, device=features.device) + 0.5
-        ) / self.components
+        order = torch.arange(self.components, dtype=features.dtype, device=features.device)
+        quantiles = (order + 0.5) / self.components
         slopes = (mean + spread * 2**0.5 * torch.erfinv(2 * quantiles - 1))[..., None]
         count = inside.sum(-1)[..., None, None]
         centre = features.sum(-2, keepdim=True) / count
-        variance = ((features - centre).square() * inside[..., None]).sum(-2, keepdim=True) / count + 0.05
+        variance = ((features - centre).square() * inside[..., None]).sum(-2, keepdim=True) / count + _LEAST_VARIANCE
         is_slope = torch.arange(features.shape[-1], device=features.device) == 0
         means = torch.where(is_slope, slopes, centre[..., None, :])
         return means, torch.where(is_slope, width[..., None].square(), variance[..., None, :]).expand_as(means)
@@ -128,7 +135,7 @@ def envelope_phases(loudness: Tensor, *, hop: float = 0.01) -> tuple[Tensor, Ten
     y, count = wide(loudness), len(loudness)
     x = torch.arange(count).to(y)
     sums = nn.functional.pad(torch.stack([x**0, x, y, x * x, x * y, y * y]).cumsum(-1), (1, 0))
-    corners = torch.linspace(0, count, min(count, 400) + 1).round().long().to(y.device)
+    corners = torch.linspace(0, count, min(count, _MOST_CORNERS) + 1).round().long().to(y.device)
     n, sx, sy, sxx, sxy, syy = sums[:, None, corners] - sums[:, corners, None]
     errors = syy - sy**2 / n - (sxy - sx * sy / n).square() / (sxx - sx**2 / n).clamp(min=1e-9)
     errors = errors.where(n > 0, torch.inf)

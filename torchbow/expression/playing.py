@@ -31,6 +31,9 @@ _PERFORMER_DB, _PERFORMER_VIBRATO = -25.0, (5.5, 0.15)  # a performer keeps no l
 _FEWEST_FRAMES, _LONGEST_GAP, _SLUR_FRAMES = 3, 25, 12
 _OCTAVE_OF_LENGTH = 6  # semitones that make a stroke as unlike as half or twice the length does
 _RING, _RING_DB = 25, 2.5  # frames that a string sounds on after a note, and its decay in each
+_LEGATO, _SAME_CHORD = 0.06, 0.02  # seconds by which notes of one string may overlap, and onsets of one chord differ
+_MOST_EDGES = 0.8  # of a note, that its attack and release may take
+_VIBRATO_RISE = 0.12  # seconds
 
 
 @overload
@@ -101,9 +104,9 @@ def _lines(notes: Notes) -> list[Tensor]:
         free, begun = [], []
         for line in lines:
             start, end = (onsets[line[-1]], offsets[line[-1]]) if line else (-1.0, -1.0)
-            if end <= onsets[k] + min(0.06, (end - start) / 2):
+            if end <= onsets[k] + min(_LEGATO, (end - start) / 2):
                 free.append(line)
-            elif start < onsets[k] - 0.02:
+            elif start < onsets[k] - _SAME_CHORD:
                 begun.append(line)
         if free or begun:
             (free or begun)[0].append(k)
@@ -147,7 +150,7 @@ def _string(line: Score, strokes: list[Stroke], frames: int) -> Any:
 def _bowed(stroke: Stroke, length: int, pitch: int, bowing: Bowing) -> Any:
     """A stroke over ``length`` frames and its ring. The attack, the release and the vibrato keep their speed."""
     own = len(stroke.controls.f0_hz)
-    squeeze = min(0.8 * min(length - 1, own - 1) / (stroke.attack + stroke.release), 1)
+    squeeze = min(_MOST_EDGES * min(length - 1, own - 1) / (stroke.attack + stroke.release), 1)
     attack, release = stroke.attack * squeeze, stroke.release * squeeze
     sustain = min(stroke.attack, (own - 1) / 2), max(own - 1 - stroke.release, (own - 1) / 2)
     begins = [sustain[0]] * 2 if bowing.slurred_in else [0.0, attack]
@@ -157,7 +160,8 @@ def _bowed(stroke: Stroke, length: int, pitch: int, bowing: Bowing) -> Any:
     position = interpolate(frames.float(), knots, torch.tensor([*begins, *ends]).float())
     note = stroke.controls.over_frames(lambda control: interpolate(position, torch.arange(own).float(), control))
     time = frames / FRAME_RATE
-    vibrato = stroke.vibrato_semitones * (time / 0.12).clamp(max=1) * torch.sin(2 * math.pi * stroke.vibrato_hz * time)
+    depth = stroke.vibrato_semitones * (time / _VIBRATO_RISE).clamp(max=1)
+    vibrato = depth * torch.sin(2 * math.pi * stroke.vibrato_hz * time)
     return note._replace(
         f0_hz=midi_to_hz(pitch + hz_to_midi(note.f0_hz) - stroke.pitch + vibrato),
         level_db=note.level_db + bowing.gain_db(time) - _RING_DB * (frames - length + 1).clamp(min=0),

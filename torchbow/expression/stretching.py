@@ -14,6 +14,9 @@ from torchbow.features.frames import fft_size, to_samples
 _HOP, _SEARCH = 0.015, 0.009  # seconds; the search spans a period of the cello's lowest note
 _BEFORE, _AFTER = 0.03, 0.08  # seconds round a knot that keep their speed
 _STRAYING = 60.0  # correlation that a second's distance from the ideal place costs
+_BEFORE_SHARE, _AFTER_SHARE = 0.2, 0.45  # the most of a short note that those may take
+_FAINT = 1e-3  # of the loudest candidate: a nearly silent one is like nothing
+_PAPER_HOP, _PAPER_ROUNDS, _MOMENTUM = 0.0116, 48, 0.9
 
 
 def _excerpt(audio: Tensor, start: int, size: int) -> Tensor:
@@ -32,8 +35,8 @@ def splice(
     """
     hop, search = to_samples(_HOP, sample_rate), to_samples(_SEARCH, sample_rate)
     room = sources.diff().minimum(targets.diff())
-    after = (0.45 * room).clamp(max=_AFTER * sample_rate)
-    before = (0.2 * room).clamp(max=_BEFORE * sample_rate)
+    after = (_AFTER_SHARE * room).clamp(max=_AFTER * sample_rate)
+    before = (_BEFORE_SHARE * room).clamp(max=_BEFORE * sample_rate)
     old, new = (torch.stack([x[:-1] + after, x[1:] - before], 1).flatten() for x in (sources, targets))
     length = round(float(targets[-1]))
     centres = torch.arange(0, length + hop, hop).double()
@@ -54,7 +57,7 @@ def splice(
             products = (torch.fft.rfft(near, size) * torch.fft.rfft(natural, size).conj()).sum(0)
             energies = torch.nn.functional.pad(near.square().sum(0).double().cumsum(0), (1, 0))
             norms = ((energies[2 * hop :] - energies[: -2 * hop]).clamp(min=0) * natural.square().sum()).sqrt()
-            likeness = torch.fft.irfft(products, size)[: 2 * search + 1] / (norms + 1e-3 * norms.max() + 1e-30)
+            likeness = torch.fft.irfft(products, size)[: 2 * search + 1] / (norms + _FAINT * norms.max() + 1e-30)
             start = starts[k] - search + int((likeness - straying).argmax())
         result[:, k * hop : (k + 2) * hop] += _excerpt(audio, start, 2 * hop) * window
     return result[:, hop : hop + length]
@@ -62,11 +65,23 @@ def splice(
 
 def griffin_lim(audio: Tensor, sample_rate: int, sources: Tensor, targets: Tensor) -> Tensor:
     """The paper's stretch: magnitudes at a changing hop, with phases rebuilt by Griffin and Lim (1984)."""
-    size = 4 * fft_size(to_samples(0.0116, sample_rate))
+    size = 4 * fft_size(to_samples(_PAPER_HOP, sample_rate))
     length = round(float(targets[-1]))
     window, hop = torch.hann_window(size).to(audio), size // 4
     padded = max(length, size)
     centres = interpolate(torch.arange(padded // hop + 1).double() * hop, targets, sources).round().long()
     frames = torch.stack([_excerpt(audio, centre - size // 2, size) for centre in centres.tolist()], 1)
     magnitudes = torch.fft.rfft(frames * window).abs().mT
-    return torchaudio.functional.griffinlim(magnitudes, window, size, hop, size, 1, 48, 0.9, padded, False)[:, :length]
+    rebuilt = torchaudio.functional.griffinlim(
+        magnitudes,
+        window,
+        size,
+        hop,
+        size,
+        power=1,
+        n_iter=_PAPER_ROUNDS,
+        momentum=_MOMENTUM,
+        length=padded,
+        rand_init=False,
+    )
+    return rebuilt[:, :length]

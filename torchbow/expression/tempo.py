@@ -16,6 +16,13 @@ _SLIPS = (0.006, 0.012, 0.022, 0.035, 0.055, 0.09)  # seconds
 _REACHES = (0.9, 1.3, 2.0, 3.0, 4.5, 7.0, 12.0)  # notes over which the tempo bends
 _FERMATA = 4.5  # standard errors
 _NO_PAUSE = 1e-7
+_SHORTEST_BEAT = 0.01  # seconds
+_START_VARIANCES = 100, 4, 1e-3, 2e-6  # of the time and its derivatives, in seconds and notes: the tempo starts level
+_ROUNDS, _PAUSE_ROUNDS = 3, 4
+_LEAST_PAUSE, _MOST_PAUSE_VARIANCE = 0.03, 1e4  # seconds, and their square
+_NEIGHBOURS = 5  # notes to either side that show the usual tempo
+_SUSPECT, _UNKNOWN_EXCESS = 0.09, 0.1  # seconds beyond the usual; beside a note that was left out, a pause is suspected
+_UNSUSPECTED = 1e-5
 
 
 class TempoCurve(NamedTuple):
@@ -45,9 +52,8 @@ def _prepared(onsets: Tensor, beats: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _curve(onsets: Tensor, intended: Tensor, period: Tensor, pauses: Tensor) -> TempoCurve:
-    return TempoCurve(
-        *(narrow(x, onsets) for x in (intended, 60 / period.clamp(min=0.01), wide(onsets) - intended, pauses))
-    )
+    bpm = 60 / period.clamp(min=_SHORTEST_BEAT)
+    return TempoCurve(*(narrow(x, onsets) for x in (intended, bpm, wide(onsets) - intended, pauses)))
 
 
 @full_precision
@@ -99,7 +105,7 @@ def local_tempo(onsets: Tensor, beats: Tensor) -> TempoCurve:
     y = (times - first).where(played, torch.nan)[..., None]
     transition, bending = _spline(steps)
     eye = torch.eye(4, dtype=y.dtype, device=y.device)
-    start = 0 * eye[0], eye * (100 * eye[0] + 4 * eye[1] + 1e-3 * eye[2] + 2e-6 * eye[3])
+    start = 0 * eye[0], eye * sum(variance * row for variance, row in zip(_START_VARIANCES, eye))
 
     def model(log_slip: Tensor, log_reach: Tensor, pauses: Tensor) -> tuple[Tensor, ...]:
         slip, reach = (x.exp()[..., None, None, None] for x in (log_slip, log_reach))
@@ -109,15 +115,15 @@ def local_tempo(onsets: Tensor, beats: Tensor) -> TempoCurve:
     grid = torch.tensor([(s, r) for s in _SLIPS for r in _REACHES], dtype=y.dtype).log().to(y.device).T
     grid = grid.reshape(2, -1, *[1] * (times.ndim - 1))
     pauses = _suspected_pauses(times, played, steps)
-    for _ in range(3):
+    for _ in range(_ROUNDS):
         evidence = kalman_log_likelihood(*model(grid[0], grid[1], pauses)) + grid[1]  # in doubt, the smoother one
         log_slip, log_reach = (grid * evidence.softmax(0)).sum(1)
-        for _ in range(4):
+        for _ in range(_PAUSE_ROUNDS):
             states = kalman_smoother(*model(log_slip, log_reach, pauses))
             mean, variance = shock_moments(states, transition[..., :-1, 0, :], 0)
             wanted = jump_variance(pauses[..., :-1], mean.clamp(min=0), variance, _FERMATA)
-            pauses = torch.nn.functional.pad(wanted.clamp(max=1e4), (0, 1)) + _NO_PAUSE
-    held = torch.nn.functional.pad(mean.where(mean > 0.03, 0), (1, 0))
+            pauses = torch.nn.functional.pad(wanted.clamp(max=_MOST_PAUSE_VARIANCE), (0, 1)) + _NO_PAUSE
+    held = torch.nn.functional.pad(mean.where(mean > _LEAST_PAUSE, 0), (1, 0))
     return _curve(onsets, states.means[..., 0] + first, states.means[..., 1] / unit, held)
 
 
@@ -136,6 +142,6 @@ def _suspected_pauses(times: Tensor, played: Tensor, steps: Tensor) -> Tensor:
     """A first variance for each step: large where it took much longer than its neighbours suggest."""
     taken = times.diff(append=times[..., -1:])
     known = played & torch.nn.functional.pad(played[..., 1:], (0, 1))
-    period = windows((taken / steps.clamp(min=1e-9)).where(known, torch.nan), 5).nanmedian(-1).values
-    excess = (taken - period.nan_to_num() * steps).where(known, 0.1)
-    return excess.square().where(excess > 0.09, 1e-5)
+    period = windows((taken / steps.clamp(min=1e-9)).where(known, torch.nan), _NEIGHBOURS).nanmedian(-1).values
+    excess = (taken - period.nan_to_num() * steps).where(known, _UNKNOWN_EXCESS)
+    return excess.square().where(excess > _SUSPECT, _UNSUSPECTED)

@@ -13,13 +13,15 @@ from torchbow.features.resampling import ANALYSIS_RATE, resample
 LEVEL = 0.1
 """The loud level of conditioned audio."""
 
+_CANCELLED = 0.25  # the share of their power under which channels cancel
+
 
 def channel_weights(blocks: Iterable[Tensor]) -> Tensor:
     """Weights that average the channels of blocks ``(channels, samples)``, inverting any that would cancel the rest."""
     centred = (block - block.mean(-1, keepdim=True) for block in map(wide, blocks))
     moments = torch.stack([block @ block.T for block in centred]).sum(0)
     signs = torch.where(moments[moments.diag().argmax()] < 0, -1.0, 1.0).double()
-    cancels = moments.sum() < 0.25 * (signs @ moments @ signs)
+    cancels = moments.sum() < _CANCELLED * (signs @ moments @ signs)
     return (signs if cancels else signs.abs()).float() / len(signs)
 
 

@@ -53,9 +53,8 @@ class VariableQ(Layer):
         for octave, kernels in enumerate(self.kernels.to(audio.dtype)):
             if octave:
                 taps = len(self.decimator) - 2 * _BLOCK
-                blocks = nn.functional.pad(audio, (taps // 2 - 1, len(self.decimator))).unfold(
-                    -1, len(self.decimator), 2 * _BLOCK
-                )
+                padded = nn.functional.pad(audio, (taps // 2 - 1, len(self.decimator)))
+                blocks = padded.unfold(-1, len(self.decimator), 2 * _BLOCK)
                 audio = (blocks @ self.decimator.to(audio.dtype)).flatten(-2)[..., : audio.shape[-1] // 2]
             parts = frame(audio, len(kernels), self.hop_samples >> octave)[..., :frames, :] @ kernels
             octaves.append(_amplitudes(parts))

@@ -11,6 +11,8 @@ from torchbow._fourier import rfft
 from torchbow._precision import Layer, full_precision
 from torchbow._tensors import Progress, length_mask, reporting, spans
 
+_LEVEL_SECONDS = 0.05  # of the blocks whose loudness is compared
+
 
 def to_samples(seconds: float, sample_rate: int) -> int:
     """A window or hop in whole samples."""
@@ -135,7 +137,7 @@ def _averaging(hz: Tensor, centres: Tensor, widths: Tensor) -> Tensor:
 
 def loud_level(audio: Tensor, sample_rate: int) -> Tensor:
     """RMS amplitude of the louder passages, ``(..., 1)``. Silence before, between and after does not move it."""
-    size = to_samples(0.05, sample_rate)
+    size = to_samples(_LEVEL_SECONDS, sample_rate)
     whole = audio.shape[-1] // size * size
     blocks = audio[..., :whole].unflatten(-1, (whole // size, size))
     norms = [torch.linalg.vector_norm(x, dim=-1) for x in (blocks, audio[..., None, whole:])]

@@ -8,11 +8,16 @@ from torchbow._checks import check_audio
 from torchbow._precision import Layer, full_precision
 from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
 
+_LINEAR_FILTERS, _LINEAR_STEP_HZ = 13, 200 / 3  # Slaney's bank
+_LOG_FILTERS, _LOG_STEP = 27, 1.0711703
+_SHORTEST_FFT = 0.0116  # seconds, so that no filter falls between two bins
+_PRE_EMPHASIS = 0.97
+
 
 def _slaney_filters(size: int, sample_rate: int) -> Tensor:
     """Forty triangles of unit area, linearly spaced to 933 Hz and logarithmically to 6.9 kHz."""
-    linear = (2 + torch.arange(13, dtype=torch.float64)) * 200 / 3
-    corners = torch.cat([linear, linear[-1] * 1.0711703 ** torch.arange(1, 30, dtype=torch.float64)])
+    linear = (2 + torch.arange(_LINEAR_FILTERS, dtype=torch.float64)) * _LINEAR_STEP_HZ
+    corners = torch.cat([linear, linear[-1] * _LOG_STEP ** torch.arange(1, _LOG_FILTERS + 3, dtype=torch.float64)])
     return triangles(bin_hz(size, sample_rate), corners) * 2 / (corners[2:] - corners[:-2]) * (sample_rate / size)
 
 
@@ -33,17 +38,21 @@ class MFCC(Layer):
         super().__init__()
         length = to_samples(window, sample_rate)
         self.hop_samples = to_samples(hop, sample_rate)
-        self.size = fft_size(max(length, to_samples(0.0116, sample_rate)))  # no filter falls between two bins
+        self.size = fft_size(max(length, to_samples(_SHORTEST_FFT, sample_rate)))
         self.register_buffer("window", torch.hamming_window(length), persistent=False)
         self.register_buffer("filters", _slaney_filters(self.size, sample_rate).float(), persistent=False)
-        self.register_buffer("dct", torchaudio.functional.create_dct(coefficients, 40, "ortho"), persistent=False)
+        self.register_buffer(
+            "dct",
+            torchaudio.functional.create_dct(coefficients, _LINEAR_FILTERS + _LOG_FILTERS, "ortho"),
+            persistent=False,
+        )
         self.used_bins = int(self.filters.any(1).nonzero().max()) + 1
 
     @full_precision
     def forward(self, audio: Tensor, lengths: Tensor | None = None, *, floor: Tensor | float = 1e-9) -> Tensor:
         """``floor`` is an amplitude that is added to each band before the logarithm."""
         check_audio(audio)
-        emphasised = silence_padding(audio - 0.97 * nn.functional.pad(audio, (1, 0))[..., :-1], lengths)
+        emphasised = silence_padding(audio - _PRE_EMPHASIS * nn.functional.pad(audio, (1, 0))[..., :-1], lengths)
         frames = spectrum(emphasised, self.window, self.hop_samples, self.size)[..., : self.used_bins]
         bands = magnitude(frames) @ self.filters[: self.used_bins].to(audio.dtype)
         return (bands + floor).log10() @ self.dct.to(audio.dtype)

@@ -15,6 +15,8 @@ ANALYSIS_HOP = 0.01
 HOP_SAMPLES = round(ANALYSIS_HOP * ANALYSIS_RATE)
 
 _ZERO_CROSSINGS = 24
+_ROLL_OFF = 0.96  # of the lower Nyquist frequency
+_LARGEST_TERM = 2000
 
 
 def resample_blocks(blocks: Iterable[Tensor], old_rate: int, new_rate: int) -> Iterator[Tensor]:
@@ -23,10 +25,10 @@ def resample_blocks(blocks: Iterable[Tensor], old_rate: int, new_rate: int) -> I
         yield from blocks
         return
     # The filter table grows with the product of the two terms, so odd rates get a near fraction.
-    old, new = Fraction(old_rate, new_rate).limit_denominator(2000).as_integer_ratio()
+    old, new = Fraction(old_rate, new_rate).limit_denominator(_LARGEST_TERM).as_integer_ratio()
     margin = 2 * _ZERO_CROSSINGS // min(old, new) + 1  # in periods of `old` samples
 
-    convert = torchaudio.transforms.Resample(old, new, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=0.96)
+    convert = torchaudio.transforms.Resample(old, new, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLL_OFF)
     held, sent = None, 0
     for block in blocks:
         convert = convert.to(block.device, block.dtype)

@@ -21,6 +21,11 @@ _FIRST_DECAY, _FIRST_ROOM_DB = 1.0, -8.0
 _DRYING_ROUNDS = 6
 _MUSIC_BANDS = slice(2, 5)  # of the room, 500 Hz to 2 kHz, where most of the power lies
 _KEY_COST, _COLOUR_COST, _ROOM_COST = 0.3, 0.02, 0.08  # dB of error for a mean square of one
+_HEARD_RANGE = 0.01, 0.99  # quantiles of the pitch, which leave out its slips
+_FAINTEST_HARMONIC_DB = -70
+_DRIEST = 1e-4  # the least share of the heard power that is the instrument's own
+_RATES = {"keys": 0.03, "hidden": 0.008, "out": 0.004, "room.log_decay": 0.025}  # by the start of a parameter's name
+_DECIBEL_RATE = 0.25
 
 
 class Examples(NamedTuple):
@@ -68,11 +73,11 @@ def first_instrument(
     instrument.vibrato.copy_(usual_vibrato(first, violin.frame_rate))
     voiced = first.voicing > 0.5
     if voiced.any():
-        instrument.heard.copy_(hz_to_midi(first.f0_hz[voiced]).quantile(first.f0_hz.new_tensor([0.01, 0.99])))
+        instrument.heard.copy_(hz_to_midi(first.f0_hz[voiced]).quantile(first.f0_hz.new_tensor(_HEARD_RANGE)))
         tone_db = analysed.strings.playing_db[0, voiced].median(0).values[: instrument.harmonics]
         tone_db = tone_db + helmholtz_db(len(tone_db), tone_db)
         instrument.tone_db.copy_(torch.cat([tone_db, tone_db[-1].expand(instrument.harmonics - len(tone_db))]))
-        instrument.tone_db.clamp_(min=-70)
+        instrument.tone_db.clamp_(min=_FAINTEST_HARMONIC_DB)
         instrument.noise_db.copy_(analysed.strings.bow_noise_db[0, voiced].median(0).values)
     return instrument
 
@@ -109,7 +114,7 @@ class InstrumentError(nn.Module):
         wet = dry = db_to_power(controls.level_db).sum(-2)
         for _ in range(_DRYING_ROUNDS):
             dry = dry * wet / (dry + tail_power(dry, decay_frames, room.level_db[_MUSIC_BANDS].mean()) + self.floor)
-        return controls._replace(level_db=controls.level_db + power_to_db(dry / wet, 1e-4)[..., None, :])
+        return controls._replace(level_db=controls.level_db + power_to_db(dry / wet, _DRIEST)[..., None, :])
 
     def penalty(self) -> Tensor:
         """What the recording does not ask for stays plain, so that other pitches sound right too."""
@@ -121,9 +126,8 @@ class InstrumentError(nn.Module):
 
     def learning_rates(self) -> list[tuple[Tensor, float]]:
         """For Adam. Most parameters are in decibels."""
-        rates = {"keys": 0.03, "hidden": 0.008, "out": 0.004, "room.log_decay": 0.025}
         return [
-            (value, next((rate for start, rate in rates.items() if name.startswith(start)), 0.25))
+            (value, next((rate for start, rate in _RATES.items() if name.startswith(start)), _DECIBEL_RATE))
             for name, value in self.instrument.named_parameters()
             if value.requires_grad
         ]

@@ -28,6 +28,7 @@ _CLICK_HZ = 50.0  # under this, a click is no louder
 _LONGEST_TAIL = 300  # frames
 _RANGE_DB = 75.0  # under the strongest band, down to which differences count
 _LOUDNESS_WEIGHT = 0.15  # of the error in a frame's whole power, which the many weak bands would otherwise outvote
+_BELOW_NYQUIST = 0.48  # of the sample rate
 
 
 class ExpectedSpectrogram(Layer):
@@ -54,7 +55,7 @@ class ExpectedSpectrogram(Layer):
         self.size = fft_size(length)
         hz = bin_hz(self.size, sample_rate)
         centres = mel_spaced(_BANDS + 1, _HIGHEST_HZ)[1:]
-        centres = centres[centres < 0.48 * sample_rate]
+        centres = centres[centres < _BELOW_NYQUIST * sample_rate]
         filters = averaging_filters(hz, centres)
 
         points = mel_spaced(_POINTS * _BANDS + 1, _HIGHEST_HZ)[: _POINTS * (len(centres) + 1) + 1]
@@ -65,7 +66,8 @@ class ExpectedSpectrogram(Layer):
 
         # A band that averages few independent bins is mostly under its mean, and the distance aims at medians.
         independent = (1 / filters.square().sum(0) / 2).clamp(min=2)
-        noise_gain = 3 * sample_rate / (TOP_HZ * length) * (1 - 1 / (9 * independent)) ** 3
+        median_over_mean = (1 - 1 / (9 * independent)) ** 3  # of a gamma distribution, by its cube root
+        noise_gain = 3 * sample_rate / (TOP_HZ * length) * median_over_mean
         constants = {
             "window": torch.hann_window(length),
             "filters": filters,

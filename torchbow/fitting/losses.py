@@ -23,10 +23,13 @@ from torchbow.features.frames import (
     to_samples,
 )
 from torchbow.features.mfcc import MFCC
-from torchbow.music.units import mel_spaced, power_to_db
+from torchbow.music.units import MEL_CORNER_HZ, mel_spaced, power_to_db
 
 Distance = Callable[[Tensor], Tensor]
 Reduction = Literal["mean", "none"]
+
+_AUDIBLE_HZ = 20000
+_MFCC_RANGE_DB = 140
 
 
 def _floor(target: Tensor, lengths: Tensor | None, below_db: float) -> Tensor:
@@ -72,8 +75,8 @@ class _Resolution(Layer):
         self.hop = to_samples(window / 4, sample_rate)
         self.size = fft_size(length)
         # As many mel bands as make the lowest one bin wide.
-        top_hz = min(sample_rate / 2, 20000)
-        bands = max(round(700 * window * torch.tensor(top_hz / 700).log1p().item()), 4)
+        top_hz = min(sample_rate / 2, _AUDIBLE_HZ)
+        bands = max(round(MEL_CORNER_HZ * window * torch.tensor(top_hz / MEL_CORNER_HZ).log1p().item()), 4)
         filters = averaging_filters(bin_hz(self.size, sample_rate), mel_spaced(bands + 2, top_hz)[1:-1])
         self.register_buffer("window", torch.hann_window(length), persistent=False)
         self.register_buffer("filters", filters.float(), persistent=False)
@@ -187,7 +190,7 @@ class TimbreLoss(AudioLoss):
 
     @full_precision
     def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
-        floor = _floor(target, lengths, 140)
+        floor = _floor(target, lengths, _MFCC_RANGE_DB)
         wanted = self.statistics(target, lengths, floor)
 
         def distance(audio: Tensor) -> Tensor:

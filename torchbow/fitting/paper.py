@@ -12,6 +12,8 @@ DISTANCES = ("mean", "deviation", "both")
 
 _CLARINET = {"pressure": (0.5, 1.2, 20), "noise": (0.0, 0.4, 10)}
 _BOWED = {"force": (0.9, 3.0, 20), "noise": (0.0, 0.04, 10)}
+_BATCH = 50  # points of the grid at a time
+_COEFFICIENTS = 13
 
 
 class Grid(NamedTuple):
@@ -40,7 +42,7 @@ def search_grid(instrument: Waveguide, note: Note, seed: int) -> Grid:
     axes = {name: torch.linspace(*limits, device=note.steady.device) for name, limits in ranges.items()}
     attempts = Attempts(instrument, note, seed, PAPER_FRAMES)
     pairs = torch.cartesian_prod(*axes.values())
-    statistics = torch.cat([attempts.statistics(attempts(**dict(zip(axes, block.T)))) for block in pairs.split(50)])
-    means, deviations = (statistics - attempts.target)[:, :26].square().unflatten(-1, (2, -1)).sum(-1).T
+    statistics = torch.cat([attempts.statistics(attempts(**dict(zip(axes, block.T)))) for block in pairs.split(_BATCH)])
+    means, deviations = (statistics - attempts.target)[:, : 2 * _COEFFICIENTS].square().unflatten(-1, (2, -1)).sum(-1).T
     both = means / means.max() + deviations / deviations.max()
     return Grid(axes, torch.stack([means, deviations, both]).unflatten(-1, [len(axis) for axis in axes.values()]))

@@ -18,6 +18,11 @@ from torchbow.synth.waveguide import Waveguide
 _RUNS, _ROUNDS = 240, 3
 _PITCH_ERROR = 3e-4
 _PRIOR = 1.7  # deviation of the raw values, which makes each control about uniform over its range
+_BATCH = 40  # runs at a time
+_FIRST_SPREAD, _LONGEST_MOVE = 0.1, 0.5  # of the runs, and of their centre in a round; in raw values
+_COVERAGE, _SPREADS = 3, (0.02, 0.3)  # deviations of the posterior that the runs span, and the limits of that
+_CHANCE_MISFIT = 1.3  # the mean square of whitened errors that the model's own sound may have
+_TREE_DEPTH, _WARM_UP = 5, 50
 
 
 class _Emulator(NamedTuple):
@@ -44,7 +49,7 @@ class _Emulator(NamedTuple):
 @torch.no_grad()
 def _emulate(instrument: Waveguide, note: Note, space: Space, centre: Tensor, root: Tensor) -> _Emulator:
     raw, errors = centre + torch.randn(_RUNS, len(centre)).double() @ root.T, []
-    for block in narrow(raw, note.steady).split(40):
+    for block in narrow(raw, note.steady).split(_BATCH):
         attempts = Attempts(instrument, note, torch.randint(1 << 31, (len(block),)))
         # The pitch is not known exactly, nor where in a period the steady part begins.
         attempts.f0_hz = attempts.f0_hz * (1 + _PITCH_ERROR * torch.randn(len(block), 1).to(block))
@@ -58,12 +63,11 @@ def _emulate(instrument: Waveguide, note: Note, space: Space, centre: Tensor, ro
     # The inverse of an estimated covariance is too large, and the slopes found with it are too good.
     spare = _RUNS - terms.shape[1] - observed.shape[1] - 1
     cov = scatter / spare * (1 + 3 * observed.shape[1] / spare) + 1e-9 * torch.eye(len(scatter))
-    emulator = emulator._replace(
-        weights=torch.linalg.solve_triangular(torch.linalg.cholesky(cov), weights.T, upper=False).T
-    )
+    whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(cov), weights.T, upper=False).T
+    emulator = emulator._replace(weights=whitened)
     # A real instrument misses the model by more than the model's own noise: widen the errors to match.
     misfit = (emulator.terms(emulator.gaussian()[0]) @ emulator.weights).square().mean()
-    return emulator._replace(weights=emulator.weights / (misfit / 1.3).clamp(min=1).sqrt())
+    return emulator._replace(weights=emulator.weights / (misfit / _CHANCE_MISFIT).clamp(min=1).sqrt())
 
 
 def sample_posterior(instrument: Waveguide, note: Note, space: Space, fitted: Tensor, draws: int, seed: int) -> Tensor:
@@ -75,13 +79,14 @@ def sample_posterior(instrument: Waveguide, note: Note, space: Space, fitted: Te
 
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        mean, root = fitted.cpu().double(), 0.1 * torch.eye(len(fitted)).double()
+        mean = fitted.cpu().double()
+        root = _FIRST_SPREAD * torch.eye(len(fitted)).double()
         for _ in range(_ROUNDS):
             emulator = _emulate(instrument, note, space, mean, root)
             target, spread = emulator.gaussian()
-            mean = mean + (target - mean).clamp(-0.5, 0.5)
+            mean = mean + (target - mean).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
             axes, sizes, _ = torch.linalg.svd(spread)
-            root = axes * (3 * sizes).clamp(0.02, 0.3)
+            root = axes * (_COVERAGE * sizes).clamp(*_SPREADS)
 
         def model() -> None:
             """In coordinates that the Gaussian approximation makes round, where NUTS needs few steps."""
@@ -90,7 +95,7 @@ def sample_posterior(instrument: Waveguide, note: Note, space: Space, fitted: Te
             pyro.factor("prior", dist.Normal(0.0, _PRIOR).log_prob(raw).sum())
             pyro.factor("statistics", -(emulator.terms(raw) @ emulator.weights).square().sum() / 2)
 
-        kernel = NUTS(model, adapt_mass_matrix=False, max_tree_depth=5, init_strategy=init_to_median)
-        chain = MCMC(kernel, draws, warmup_steps=50, disable_progbar=True)
+        kernel = NUTS(model, adapt_mass_matrix=False, max_tree_depth=_TREE_DEPTH, init_strategy=init_to_median)
+        chain = MCMC(kernel, draws, warmup_steps=_WARM_UP, disable_progbar=True)
         chain.run()
     return target + chain.get_samples()["standard"] @ spread.T

@@ -24,6 +24,7 @@ TYPICAL_RMS = 0.5  # of either loop; every steady part is brought to it
 _FINE_WINDOW, _FLOOR_WEIGHT = 4096, 0.25
 _STRAIGHT = 5e-4  # a pitch that moves by less is taken as fixed, since the tracker's jitter would sound as noise
 _SHORTEST, _LONGEST, _WARM_PERIODS = 6, 66, 45
+_LOUD_QUANTILE, _STEADY_DB = 0.8, 8  # a note is steady within so many dB of that quantile of its loudness
 
 
 class Note(NamedTuple):
@@ -41,7 +42,8 @@ def find_notes(audio: Tensor, track: PitchTrack) -> list[Note]:
     for start, stop in note_spans(hz_to_midi(track.f0_hz), track.voiced, FRAME_RATE):
         stop = min(stop, len(audio) // HOP)
         if stop - start >= _SHORTEST:
-            loud = (loudness[start:stop] > loudness[start:stop].quantile(0.8) - 8).nonzero()[:, 0]
+            own = loudness[start:stop]
+            loud = (own > own.quantile(_LOUD_QUANTILE) - _STEADY_DB).nonzero()[:, 0]
             size = min(max(len(loud) * 2 // 3, _SHORTEST - 2), _LONGEST)
             first = start + min(max(int(loud.median()) - size // 2, 0), stop - start - size)
             steady = audio[first * HOP : (first + size) * HOP]

@@ -25,6 +25,13 @@ from torchbow.synth.waveguide_fit import WAVEGUIDE_RATE, WaveguideFit, waveguide
 
 _STEPS, _DRAWS = 7, 400
 _FOLLOW = 12  # frames to either side
+_LOWEST_HZ, _HIGHEST_HZ = 55, 2200  # that both instruments play
+_FLAT_TUNING = 0.9  # of the violin's lowest string, down to which a note is still a violin's
+_SILENT_DB = -200
+_EDGE_FRAMES = 3  # at a note's ends, whose timbre is not followed
+_TIMBRE_RIDGE, _MOST_DRIFT_DB = 2e-4, 12
+_FALTER_FRAMES, _FALTER_DB, _FAINTEST_DB = 10, 10, -50  # how near and how far under its level the loop is made up for
+_REST_FRAMES, _REST_DB = 5, 40  # from a pitch, beyond which the fit is turned down by so much
 
 
 class Take(NamedTuple):
@@ -48,10 +55,10 @@ class Take(NamedTuple):
 def listen_to(audio: Samples, sample_rate: int, name: str) -> Take:
     given = as_recording(audio)
     audio = resample(given.detach().float() - given.mean(), sample_rate, WAVEGUIDE_RATE)
-    track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=55, highest_hz=2200)
+    track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=_LOWEST_HZ, highest_hz=_HIGHEST_HZ)
     notes = find_notes(audio, track)
     lowest = min((float(note.f0_hz.median()) for note in notes), default=440)
-    body = "violin" if lowest > 0.9 * INSTRUMENTS["violin"].lowest_hz else "cello"
+    body = "violin" if lowest > _FLAT_TUNING * INSTRUMENTS["violin"].lowest_hz else "cello"
     return Take(audio, track, notes, body, waveguide_named(name, body).to(audio.device), name, sample_rate, len(given))
 
 
@@ -108,7 +115,7 @@ def fit_take(
     fit = WaveguideFit({"f0_hz": f0_hz}, float(FRAME_RATE), take.sample_rate, take.length, take.name, take.body, seed)
     if not found:
         warnings.warn("no steady note was found, so the fit is silent", stacklevel=2)
-        return fit.with_controls(level_db=torch.full_like(f0_hz, -200))
+        return fit.with_controls(level_db=torch.full_like(f0_hz, _SILENT_DB))
 
     # Each frame takes the controls of its note, or of the next one, which then has time to speak.
     frames = torch.arange(len(f0_hz), device=f0_hz.device)
@@ -117,7 +124,8 @@ def fit_take(
     fit = fit.with_controls(f0_hz=f0_hz[frames.clamp(starts[owner], stops[owner] - 1)])
     fit = fit.with_controls(**{name: torch.stack([controls[name] for controls in found])[owner] for name in found[0]})
     if space.equaliser in fit.controls:
-        drift = _following_timbre(fit, take, (frames >= starts[owner] + 3) & (frames < stops[owner] - 3), owner)
+        inside = (frames >= starts[owner] + _EDGE_FRAMES) & (frames < stops[owner] - _EDGE_FRAMES)
+        drift = _following_timbre(fit, take, inside, owner)
         fit = fit.with_controls(**{space.equaliser: fit.controls[space.equaliser] + drift})
     return fit.with_controls(level_db=_following_level(fit, take))
 
@@ -138,23 +146,19 @@ def _following_timbre(fit: WaveguideFit, take: Take, inside: Tensor, owner: Tens
 
     wanted, own = _side_by_side(each_frame, fit, take)
     weights = (windows(inside, _FOLLOW) & (windows(owner, _FOLLOW) == owner[:, None])).float()
-    errors = torch.einsum("ctw,tw->tc", windows((wanted - own).T, _FOLLOW), weights) / (
-        weights.sum(-1, keepdim=True) + 1
-    )
+    totals = torch.einsum("ctw,tw->tc", windows((wanted - own).T, _FOLLOW), weights)
+    errors = totals / (weights.sum(-1, keepdim=True) + 1)
     slopes = mfcc_slopes(mfcc)[:, 1:]
-    return torch.linalg.solve(slopes @ slopes.T + 2e-4 * torch.eye(len(slopes)).to(slopes), slopes @ errors.T).T.clamp(
-        -12, 12
-    )
+    normal = slopes @ slopes.T + _TIMBRE_RIDGE * torch.eye(len(slopes)).to(slopes)
+    return torch.linalg.solve(normal, slopes @ errors.T).T.clamp(-_MOST_DRIFT_DB, _MOST_DRIFT_DB)
 
 
 def _following_level(fit: WaveguideFit, take: Take) -> Tensor:
     """The gain that gives the recording's loudness. Where the loop falters, it is not made up for in full."""
     wanted, own = _side_by_side(Loudness(WAVEGUIDE_RATE).to(take.audio.device), fit, take)
-    return (
-        wanted
-        - own.maximum(windows(own, 10).amax(-1) - 10).clamp(min=-50)
-        - 40 * ~windows(take.track.voiced, 5).any(-1)
-    )
+    steadied = own.maximum(windows(own, _FALTER_FRAMES).amax(-1) - _FALTER_DB).clamp(min=_FAINTEST_DB)
+    resting = ~windows(take.track.voiced, _REST_FRAMES).any(-1)
+    return wanted - steadied - _REST_DB * resting
 
 
 def distance_grid(take: Take) -> Grid:

@@ -21,9 +21,8 @@ class Range(NamedTuple):
         return self.low * (self.high / self.low) ** share if self.low else self.high * share
 
     def raw(self, value: Tensor) -> Tensor:
-        return (
-            (value / self.low).log() / torch.tensor(self.high / self.low).log() if self.low else value / self.high
-        ).logit(0.02)
+        share = (value / self.low).log() / torch.tensor(self.high / self.low).log() if self.low else value / self.high
+        return share.logit(_EDGE)
 
 
 # The loss is flat where the reed shuts, and misleads below the threshold, so the search stays inside.
@@ -51,6 +50,10 @@ _PULL, _SOFT = 0.02, 0.03  # of the defaults on the lesser controls; it grows li
 _PROBE = 0.1  # raw distance over which the curvature is measured
 _DAMPINGS = (1e-3, 0.1)
 _QUIET = 0.08  # the RMS below which a loop no longer counts as sounding
+_DYING, _DYING_COST = 0.1, 3  # the fall of log power from which a tone dies away, and the weight of any more
+_EDGE = 0.02  # the share of a range, at either end, in which no default lies
+_SCAN_REACH, _LONGEST_MOVE, _FURTHEST = 2.4, 1.5, 5  # raw values
+_RANKED = 25  # the first errors, by which starts are chosen
 
 
 class Space:
@@ -91,10 +94,9 @@ class _Objective:
         audio = self.attempts(**self.space.controls(raw.reshape(-1, raw.shape[-1])))
         early, late = (half.var(-1, keepdim=True) + 1e-12 for half in audio.tensor_split(2, -1))
         quiet = (_QUIET**2 / late).log().relu()
-        if isinstance(
-            self.attempts.instrument, Clarinet
-        ):  # below the threshold, the tone it was eased in from dies away
-            quiet = quiet + 3 * ((early / late).log() - 0.1).relu()
+        if isinstance(self.attempts.instrument, Clarinet):
+            # Below the threshold, the tone that it was eased in from dies away.
+            quiet = quiet + _DYING_COST * ((early / late).log() - _DYING).relu()
         errors = torch.cat([(self.attempts.statistics(audio) - self.attempts.target)[:, 1:], quiet], -1)
         return errors.reshape(*raw.shape[:-1], -1)
 
@@ -124,7 +126,8 @@ class _Objective:
             torch.linalg.solve(curvature + damping * eye, torch.stack([exact, smoothed], -1)).mT
             for damping in _DAMPINGS
         ]
-        tried = (raw[:, None] - torch.cat(moves, 1).nan_to_num().clamp(-1.5, 1.5)).clamp(-5, 5)
+        bounded = torch.cat(moves, 1).nan_to_num().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+        tried = (raw[:, None] - bounded).clamp(-_FURTHEST, _FURTHEST)
         totals, best = torch.cat([now[:, None], self.total(tried, self.errors(tried))], 1).min(1)
         return torch.cat([raw[:, None], tried], 1)[range(len(raw)), best], totals
 
@@ -138,15 +141,15 @@ def descend(instrument: Waveguide, note: Note, space: Space, steps: int, seed: i
     """
     objective = _Objective(Attempts(instrument, note, seed, PAPER_FRAMES), space)
     scan = objective.default.repeat(*_SCAN, 1)
-    grid = torch.stack(torch.meshgrid(*(torch.linspace(-2.4, 2.4, count) for count in _SCAN), indexing="ij"), -1)
+    axes = [torch.linspace(-_SCAN_REACH, _SCAN_REACH, count) for count in _SCAN]
+    grid = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
     scan[..., space.searched] = grid[..., : len(space.searched)].to(scan)
     errors = objective.errors(scan)
     # A soft and a hard breath can sound much alike, so each part of the range gets a start.
     noises = errors.square().sum(-1).argmin(-1)
-    ranks = (errors[..., :25].square().sum(-1) + errors[..., -1]).amin(-1)
-    pressures = ranks.view(_STARTS, -1).argmin(-1) + torch.arange(
-        0, len(ranks), len(ranks) // _STARTS, device=ranks.device
-    )
+    ranks = (errors[..., :_RANKED].square().sum(-1) + errors[..., -1]).amin(-1)
+    firsts = torch.arange(0, len(ranks), len(ranks) // _STARTS, device=ranks.device)
+    pressures = firsts + ranks.view(_STARTS, -1).argmin(-1)
     raw = scan[pressures, noises[pressures]]
     for step in range(steps):
         raw, totals = objective.step(raw, first=not step)

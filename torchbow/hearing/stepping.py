@@ -4,7 +4,6 @@ A step is a hundred small operations, and torch's bookkeeping for them would tak
 classes hold the weights of :mod:`network`'s modules as NumPy arrays, laid out once, and remember the past steps.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -27,9 +26,6 @@ from torchbow.hearing.network import (
     centres_hz,
     unit_window,
 )
-from torchbow.music.units import hz_to_midi
-
-_TUNING_HZ = 2000  # higher partials of a low note lie far from equal temperament
 
 
 def _array(values: Tensor) -> ndarray:
@@ -76,19 +72,11 @@ class StepSpectra:
         centres = centres_hz(tuning)
         self._long = _Bank(LONG_WINDOW, LONG_WINDOW, centres)
         self._short = _Bank(SHORT_WINDOW, SHORT_SIZE, centres)
-        turns = np.exp(2j * np.pi * _array(hz_to_midi(centres)))
-        self._turns = turns * _array(centres < _TUNING_HZ)
 
     def __call__(self, windows: ndarray) -> ndarray:
         fine = self._long(windows[:, None])
         sharp = self._short(np.stack([windows[:, span] for span in SHORT_WINDOWS], 1))
         return (np.log1p(np.concatenate([fine, sharp], 1)) / COMPRESSION).swapaxes(1, 2)
-
-    def tuning_phasor(self, spectra: ndarray) -> complex:
-        """The sum of one step's fine bins, each turned by its distance from equal temperament. Peaks count most."""
-        amplitudes = np.expm1(COMPRESSION * spectra[:, 0])
-        power = amplitudes * amplitudes
-        return complex(power @ self._turns) / math.sqrt(power.sum() + 1)
 
 
 class _StepBlock:

@@ -1,8 +1,5 @@
 """The shipped ear on sound as it arrives."""
 
-import cmath
-import math
-
 import numpy as np
 import torch
 from numpy import ndarray
@@ -22,6 +19,7 @@ from torchbow.hearing.network import (
     Logits,
 )
 from torchbow.hearing.stepping import StepNet, StepSpectra
+from torchbow.hearing.tuning import semitones_of, tuning_phasor
 
 _PEAK_OVER_LEVEL = 1.4  # how far the loudest 20 ms usually lie over a recording's loud level
 _TUNING_STEPS, _TUNING_MEMORY = 7, 0.995  # steps between two looks at the tuning, and what is kept of the earlier ones
@@ -78,13 +76,13 @@ class EarStream:
 
     def _tuned_spectra(self, windows: ndarray) -> ndarray:
         """The tuning is looked at on the same steps, however the sound is cut into blocks."""
-        gains = self._gains(windows)
-        spectra = self._spectra(windows * gains)
+        levelled = windows * self._gains(windows)
+        spectra = self._spectra(levelled)
         looks = range(-self._steps % _TUNING_STEPS, len(windows), _TUNING_STEPS) if self._listens_for_tuning else ()
         self._steps += len(windows)
         for look in looks:
-            if self._retune(self._spectra.tuning_phasor(spectra[look]) / gains[look, 0]):
-                spectra[look:] = self._spectra(windows[look:] * gains[look:])
+            if self._retune(tuning_phasor(windows[look, None])):
+                spectra[look:] = self._spectra(levelled[look:])
         return spectra
 
     def _retune(self, phasor: complex) -> bool:
@@ -92,8 +90,8 @@ class EarStream:
 
         The tuning may pass a quarter tone a little, so that a player near it does not flip between two keys.
         """
-        self._phasor = _TUNING_MEMORY * self._phasor + complex(phasor)
-        change = (cmath.phase(self._phasor) / math.tau - self.tuning + 0.5) % 1 - 0.5
+        self._phasor = _TUNING_MEMORY * self._phasor + phasor
+        change = (semitones_of(self._phasor) - self.tuning + 0.5) % 1 - 0.5
         if abs(change) <= _RETUNING or not self._phasor:
             return False
         self.tuning += change
@@ -102,9 +100,9 @@ class EarStream:
         self._spectra = StepSpectra(self.tuning)
         return True
 
-    def _gains(self, windows: ndarray) -> ndarray:
+    def _gains(self, windows: ndarray) -> ndarray | float:
         if self._level:
-            return np.full((len(windows), 1), LEVEL / self._level, np.float32)
+            return LEVEL / self._level
         peaks = []
         for amplitude in windows[:, -STEP_SAMPLES:].std(-1, ddof=1).tolist():
             self._peak = max(self._peak * _FORGETTING, amplitude, QUIETEST)

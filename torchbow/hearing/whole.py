@@ -1,23 +1,17 @@
 """The shipped ear, run over a whole recording."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchbow._tensors import Progress, reporting, spans
-from torchbow.features.frames import frame, magnitude
-from torchbow.features.peaks import spectral_peaks
-from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.features.resampling import HOP_SAMPLES
 from torchbow.hearing.ear import padded, shipped_net
 from torchbow.hearing.network import BEFORE_SAMPLES, LOWEST_PITCH, PITCHES, Spectra, after_samples
-from torchbow.music.units import hz_to_midi
+from torchbow.hearing.tuning import estimate_tuning
 
 _CHUNK_STEPS = 400
-_TUNING_WINDOW, _TUNING_FRAMES = 2048, 1000
-_TUNING_BINS = slice(0, 256)  # up to 2 kHz
-_TUNING_PEAKS = 8
 
 
 class Heard(NamedTuple):
@@ -33,14 +27,6 @@ def keys_of(pitches: Tensor) -> Tensor:
     """Columns of the logits. A pitch beyond their range stands for the nearest octave within it."""
     keys = pitches - LOWEST_PITCH
     return torch.where(keys < 0, keys % 12, torch.where(keys >= PITCHES, PITCHES - 12 + (keys - PITCHES) % 12, keys))
-
-
-def estimate_tuning(audio: Tensor) -> float:
-    """The circular mean of the spectral peaks' distances from equal temperament, -0.5 to 0.5 semitones."""
-    frames = frame(audio, _TUNING_WINDOW, max(_TUNING_WINDOW // 2, len(audio) // _TUNING_FRAMES))
-    spectra = torch.fft.rfft(frames * torch.hann_window(_TUNING_WINDOW, device=audio.device))[:, _TUNING_BINS]
-    hz, amplitude = spectral_peaks(magnitude(spectra), ANALYSIS_RATE / _TUNING_WINDOW, _TUNING_PEAKS)
-    return float(torch.polar(amplitude, math.tau * hz_to_midi(hz)).sum().angle()) / math.tau
 
 
 @torch.no_grad()

@@ -25,6 +25,13 @@ from torchbow.io.files import FileError, PathLike, existing_file, writing
 _BLOCK = 1 << 18
 _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".mp3": "MP3", ".aif": "AIFF", ".aiff": "AIFF"}
 _UNKNOWN_LENGTH = 1 << 60
+_PIPED_SIZE = 0x7FFF0000  # bytes; writers to a pipe announce so many or more
+_PADDING = 8  # bytes that a header may announce too many
+_LOWEST_RATE, _HIGHEST_RATE = 4000, 384000
+_RATE_ERROR = 1.001  # an odd rate is resampled by a near fraction
+_MP3_SURE = 0.9  # the share of its length that an MP3 must have: the length is an estimate
+_MOST_WAV_SAMPLES = 1e9  # that fit its 4 GB
+_FULL_SCALE = 0.99
 
 
 class Audio(NamedTuple):
@@ -52,14 +59,14 @@ def load_audio(
             raise FileError(
                 path, f"lasts {file.frames / rate / 60:.0f} minutes, over the limit of {longest / 60:.0f}; cut it up"
             )
-        if not 4000 <= rate <= 384000:
+        if not _LOWEST_RATE <= rate <= _HIGHEST_RATE:
             raise FileError(path, f"has a sample rate of {rate} Hz; convert it to one from 8 to 192 kHz")
         blocks = _blocks(file, path)
         if mono:
             weights = channel_weights(_blocks(file, path)) if file.channels > 1 else torch.ones(1)
             blocks = (weights @ block for block in blocks)
         sample_rate, filled = sample_rate or rate, 0
-        samples = torch.empty(*[file.channels] * (not mono), int(file.frames * sample_rate / rate * 1.001) + 2)
+        samples = torch.empty(*[file.channels] * (not mono), int(file.frames * sample_rate / rate * _RATE_ERROR) + 2)
         for block in _resampled(blocks, rate, sample_rate):
             samples[..., filled : filled + block.shape[-1]] = block
             filled += block.shape[-1]
@@ -115,10 +122,10 @@ def _direct(path: Path, data: mmap.mmap) -> soundfile.SoundFile | None:
 
 
 def _promises_more(file: soundfile.SoundFile) -> bool:
-    """Whether the header announces audio that is not there. Writers to a pipe announce 2 GB or more."""
+    """Whether the header announces audio that is not there."""
     sizes = re.findall(r"^\s*(?:data|SSND)\s*: (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
     unfinished = "does not match value from 'ds64'" in file.extra_info
-    return unfinished or any(int(present) + 8 < int(announced) < 0x7FFF0000 for announced, present in sizes)
+    return unfinished or any(int(present) + _PADDING < int(announced) < _PIPED_SIZE for announced, present in sizes)
 
 
 def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
@@ -133,7 +140,7 @@ def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
             yield torch.from_numpy(block).T
     except soundfile.SoundFileError:
         raise FileError(path, CUT_SHORT) from None
-    if count < file.frames * (0.9 if file.format == "MP3" else 1):  # the length of an MP3 is an estimate
+    if count < file.frames * (_MP3_SURE if file.format == "MP3" else 1):
         raise FileError(path, CUT_SHORT)
     if not count:
         raise FileError(path, "holds no samples; record or export it again")
@@ -155,11 +162,11 @@ def save_audio(path: PathLike, samples: Samples, sample_rate: int) -> None:
     peak = float(max(data.max(), -data.min())) if data.numel() else 0.0
     if not np.isfinite(peak):
         raise FileError(path, "would hold NaN or infinite samples; check the controls that made them")
-    gain = 1.0 if kind == "WAV" or peak <= 1 else 0.99 / peak
+    gain = 1.0 if kind == "WAV" or peak <= 1 else _FULL_SCALE / peak
     if gain < 1:
         warnings.warn(f"{path} was turned down by {-20 * np.log10(gain):.1f} dB so as not to clip", stacklevel=2)
     subtype = {"WAV": "FLOAT", "FLAC": "PCM_24", "AIFF": "PCM_24"}.get(kind)
-    kind = "RF64" if kind == "WAV" and data.numel() > 1e9 else kind
+    kind = "RF64" if kind == "WAV" and data.numel() > _MOST_WAV_SAMPLES else kind
     with writing(path) as temporary:
         try:
             with soundfile.SoundFile(temporary, "w", sample_rate, len(data), subtype, format=kind) as file:

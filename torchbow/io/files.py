@@ -1,10 +1,11 @@
 """What every reader and writer shares: one kind of error, and outputs that appear whole or not at all."""
 
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from torchbow._replacing import replacing
 
 PathLike = str | os.PathLike[str]
 
@@ -43,17 +44,10 @@ def existing_file(path: PathLike) -> Path:
 
 @contextmanager
 def writing(path: PathLike) -> Iterator[Path]:
-    """A temporary name with the same ending, which takes the place of ``path`` if all goes well."""
+    """A temporary name for an output, which takes the place of ``path`` if all goes well."""
     path = Path(path)
-    ending = path.suffix or ".part"  # torch.save refuses a hidden name without one
-    temporary = path.with_name(f".{uuid.uuid4().hex}{ending}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.touch()
-        try:
+        with replacing(path) as temporary:
             yield temporary
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
     except OSError as error:
         raise FileError(path, f"cannot be written ({error.strerror}); choose another place") from error

@@ -23,6 +23,8 @@ _DRUMS = 9
 _TICKS_PER_SECOND = 2000
 _DEFAULT_TEMPO = 500_000  # microseconds a beat
 _SHORTEST_BEAT = 6  # as a power of two: a 64th note
+_DROP_FRAME, _DROP_FRAME_RATE = 29, 30000 / 1001  # how a header says it, and frames a second
+_SHORTEST_NOTE = 0.002  # seconds
 
 
 class _Song(NamedTuple):
@@ -55,7 +57,7 @@ def _read(path: Path) -> _Song:
         seconds = np.diff(ticks) / division * seconds_a_beat
     else:  # SMPTE: frames a second in the high byte, ticks a frame in the low one
         frames = -(division >> 8)
-        seconds = np.diff(ticks) / (30000 / 1001 if frames == 29 else frames) / max(division & 0xFF, 1)
+        seconds = np.diff(ticks) / (_DROP_FRAME_RATE if frames == _DROP_FRAME else frames) / max(division & 0xFF, 1)
     return _Song(tracks, ticks, np.r_[0, seconds.cumsum()], np.r_[0, (seconds / seconds_a_beat).cumsum()])
 
 
@@ -118,12 +120,11 @@ def note_events(notes: Notes, channel: int = 0) -> list[tuple[float, mido.Messag
     """Timed messages for notes. A key that is struck again is released first."""
     events, next_onset = [], {}  # type: ignore[var-annotated]
     for onset, offset, pitch, velocity in sorted(notes.rows(), reverse=True):
-        end = min(max(offset, onset + 0.002), next_onset.get(pitch, np.inf))
+        end = min(max(offset, onset + _SHORTEST_NOTE), next_onset.get(pitch, np.inf))
         if end - onset >= 1 / _TICKS_PER_SECOND:
             next_onset[pitch] = onset
-            events.append(
-                (onset, mido.Message("note_on", channel=channel, note=pitch, velocity=min(max(velocity, 1), 127)))
-            )
+            velocity = min(max(velocity, 1), 127)
+            events.append((onset, mido.Message("note_on", channel=channel, note=pitch, velocity=velocity)))
             events.append((end, mido.Message("note_off", channel=channel, note=pitch)))
     return events
 

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 NOTE_OFF, NOTE_ON, CONTROLLER, PROGRAM, PRESSURE, WHEEL = 0x80, 0x90, 0xB0, 0xC0, 0xD0, 0xE0
 TRACK_NAME, END_OF_TRACK, TEMPO, TIME_SIGNATURE, KEY_SIGNATURE = 0x03, 0x2F, 0x51, 0x58, 0x59
+HEADER_REACH = 200  # bytes of wrapping, such as RIFF, that may come before the header
 
 _SYSEX, _ESCAPE, _META = 0xF0, 0xF7, 0xFF
 _SYSTEM_BYTES = {0xF1: 1, 0xF2: 2, 0xF3: 1}
 _TRACK, _LAST_EVENT = b"MTrk", b"\xff\x2f\x00"
 _DAMAGED = "is cut short, or is not MIDI; export it again"
+_CHUNK_HEADER, _FILE_HEADER = 8, 14  # bytes
+_STATUS = 0x80  # the bit that no data byte has
 
 
 class Message(NamedTuple):
@@ -35,10 +38,10 @@ class Track(NamedTuple):
 
 def read_tracks(data: bytes) -> tuple[int, list[Track]]:
     """The header's division of time, and the tracks. Chunks of other kinds are skipped."""
-    start = data.find(b"MThd", 0, 200)
-    if start < 0 or len(data) < start + 14:
+    start = data.find(b"MThd", 0, HEADER_REACH)
+    if start < 0 or len(data) < start + _FILE_HEADER:
         raise ValueError(_DAMAGED)
-    kind, announced, division = struct.unpack_from(">HHh", data, start + 8)
+    kind, announced, division = struct.unpack_from(">HHh", data, start + _CHUNK_HEADER)
     tracks, at = [], start
     while (at := _next_track(data, at)) >= 0:
         try:
@@ -58,7 +61,7 @@ def read_tracks(data: bytes) -> tuple[int, list[Track]]:
 
 
 def _chunk_end(data: bytes, at: int) -> int:
-    return at + 8 + int.from_bytes(data[at + 4 : at + 8])
+    return at + _CHUNK_HEADER + int.from_bytes(data[at + 4 : at + _CHUNK_HEADER])
 
 
 def _next_track(data: bytes, at: int) -> int:
@@ -76,7 +79,7 @@ def _number(data: bytes, at: int) -> tuple[int, int]:
     value = 0
     for place in range(at, at + 4):
         value = value << 7 | data[place] & 0x7F
-        if data[place] < 0x80:
+        if data[place] < _STATUS:
             return value, place + 1
     raise ValueError(_DAMAGED)
 
@@ -86,12 +89,14 @@ def _track(data: bytes, at: int) -> tuple[Track, int]:
     end = _chunk_end(data, at)
     plausible = end == len(data) or data[end : end + 4] == _TRACK
     trusted = plausible and data.endswith(_LAST_EVENT, 0, end) and data.find(_LAST_EVENT + _TRACK, at, end) < 0
-    messages, metas, tick, running, at = [], [], 0, 0, at + 8
+    messages, metas = [], []
+    tick = running = 0
+    at += _CHUNK_HEADER
     while not (plausible and at == end):
         delta, at = _number(data, at)
         tick += delta
         status = running
-        if data[at] >= 0x80:
+        if data[at] >= _STATUS:
             status, at = data[at], at + 1
         if status == _META:
             length, body = _number(data, at + 1)

@@ -12,6 +12,8 @@ from torchbow.synth.vibrato import note_spans
 
 _BEND_RANGE = 2  # semitones, as General MIDI has it
 _SHORTEST = 4  # frames
+_WHEEL_REACH = 8192
+_VIOLIN = 40  # in General MIDI
 
 
 def save_pitches(path: PathLike, voices: Voices) -> None:
@@ -30,11 +32,17 @@ def save_bent_midi(path: PathLike, voices: Voices) -> None:
             if stop - start >= _SHORTEST:
                 key = round(float(pitch[start:stop].median()))
                 rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key))
-                wheel = ((pitch[start:stop] - key) * 8192 / _BEND_RANGE).round().clamp(-8192, 8191).int().tolist()
+                wheel = (
+                    ((pitch[start:stop] - key) * _WHEEL_REACH / _BEND_RANGE)
+                    .round()
+                    .clamp(-_WHEEL_REACH, _WHEEL_REACH - 1)
+                    .int()
+                    .tolist()
+                )
                 bends += [
                     (k * ANALYSIS_HOP, mido.Message("pitchwheel", channel=channel, pitch=x))
                     for k, x in enumerate(wheel, start)
                 ]
-        violin = 0.0, mido.Message("program_change", channel=channel, program=40)
+        violin = 0.0, mido.Message("program_change", channel=channel, program=_VIOLIN)
         tracks.append([violin, *bends, *note_events(Notes.from_rows(rows), channel)])
     write_events(path, *tracks)

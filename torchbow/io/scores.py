@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal, Union
 from torchbow._suffixes import MIDI_SUFFIXES
 from torchbow.io.files import FileError, PathLike, blaming, existing_file
 from torchbow.io.midi import midi_parts
+from torchbow.io.midi_events import HEADER_REACH
 from torchbow.io.musicxml import musicxml_parts
 from torchbow.io.text import Row, decoded, read_table
 from torchbow.music.metre import barred
@@ -20,6 +21,8 @@ from torchbow.music.parts import chosen_part
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
+
+_HEAD_BYTES, _MOST_CSV_BYTES = 512, 50 << 20
 
 
 def load_score(
@@ -59,12 +62,12 @@ def _check_single(movement: int | None) -> None:
 
 def score_format(path: Path) -> Literal["midi", "musicxml", "table"]:
     with path.open("rb") as file:
-        head = file.read(512)
-    if b"MThd" in head[:200] or path.suffix.lower() in MIDI_SUFFIXES:
+        head = file.read(_HEAD_BYTES)
+    if b"MThd" in head[:HEADER_REACH] or path.suffix.lower() in MIDI_SUFFIXES:
         return "midi"
     if head.startswith(b"PK") or decoded(head).lstrip().startswith("<"):
         return "musicxml"
-    if path.stat().st_size > 50 << 20 or "\0" in decoded(head):
+    if path.stat().st_size > _MOST_CSV_BYTES or "\0" in decoded(head):
         raise FileError(path, "is not a score; use MIDI, MusicXML, or a CSV of onset,offset,pitch")
     return "table"
 

@@ -19,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_MOST_PREAMBLE = 50  # lines before the header
 
 
 def decoded(data: bytes, declared: str | None = None) -> str:
@@ -70,7 +71,7 @@ def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
     path = existing_file(path)
     lines = decoded(path.read_bytes()).split("\n")
     try:
-        for start, line in enumerate(lines[:50]):
+        for start, line in enumerate(lines[:_MOST_PREAMBLE]):
             for separator in ",;\t| ":
                 names = [
                     column_name(cell)

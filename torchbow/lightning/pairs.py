@@ -23,6 +23,11 @@ from torchbow.music.units import midi_to_hz, power_to_db
 
 _PROBES, _PROBE_SECONDS = 5, 4.0
 _LEAST_RISE_DB = 2.0
+_FEWEST_RISES = 8  # notes, from which their median says something
+_LEAD, _OVERRUN = 0.3, 0.1  # seconds: of a probe before its first note, and of the MIDI beyond the audio
+_WINDOW, _HOP, _SIZE = 1024, 256, 2048
+_RISE_FRAMES, _PARTIALS = 3, 3  # to either side of an onset
+_MOST_PROBLEMS = 20  # that are named
 
 
 class Pair(NamedTuple):
@@ -86,7 +91,8 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
         except FileError as error:
             problems.append(str(error))
     if problems:
-        raise ValueError(" | ".join(problems[:20]) + f" | and {len(problems) - 20} more" * (len(problems) > 20))
+        unnamed = len(problems) - _MOST_PROBLEMS
+        raise ValueError(" | ".join(problems[:_MOST_PROBLEMS]) + (f" | and {unnamed} more" if unnamed > 0 else ""))
     return pairs
 
 
@@ -95,17 +101,17 @@ def checked_pair(audio: Path, midi: Path) -> Pair:
     notes = with_pedal(load_score(midi, part="all").notes, load_pedal(midi))
     with opened(audio) as file:
         seconds = file.frames / file.samplerate
-    if notes.onsets[-1] > seconds + 0.1:
+    if notes.onsets[-1] > seconds + _OVERRUN:
         raise FileError(
             midi, f"has notes until {notes.onsets[-1]:.0f} s, but its audio lasts {seconds:.0f} s; pair the right files"
         )
     count = min(int(seconds / _PROBE_SECONDS) + 1, _PROBES)
-    starts = (notes.onsets[torch.linspace(0, len(notes) - 1, count + 1)[:-1].long()] - 0.3).clamp(min=0).tolist()
+    starts = (notes.onsets[torch.linspace(0, len(notes) - 1, count + 1)[:-1].long()] - _LEAD).clamp(min=0).tolist()
     blocks, rates = zip(*(_read(audio, start, _PROBE_SECONDS) for start in starts))
     weights = channel_weights(blocks)
     probes = [resample(weights @ (block - block.mean(-1, keepdim=True)), rates[0], ANALYSIS_RATE) for block in blocks]
     rises = torch.cat([_rises(probe, start, notes) for probe, start in zip(probes, starts)])
-    if len(rises) >= 8 and rises.median() < _LEAST_RISE_DB:
+    if len(rises) >= _FEWEST_RISES and rises.median() < _LEAST_RISE_DB:
         raise FileError(midi, "has notes that are not in its audio at those times; pair the right files, or align them")
     gain = LEVEL / loud_level(torch.cat(probes), ANALYSIS_RATE).clamp(min=1e-7)
     return Pair(audio, tuple(column.numpy() for column in vars(notes).values()), seconds, (weights * gain).numpy())
@@ -113,13 +119,10 @@ def checked_pair(audio: Path, midi: Path) -> Pair:
 
 def _rises(audio: Tensor, start: float, notes: Notes) -> Tensor:
     """How many dB each note's first three partials gain at its onset."""
-    levels = power_to_db(power(spectrum(audio, torch.hann_window(1024), 256, 2048)))
-    frames = ((notes.onsets - start) * ANALYSIS_RATE / 256).round().long()
-    inside = (frames >= 3) & (frames < len(levels) - 3)
-    bins = (
-        (midi_to_hz(notes.pitches[inside])[:, None] * torch.arange(1, 4) * 2048 / ANALYSIS_RATE)
-        .round()
-        .long()
-        .clamp(max=1024)
-    )
-    return (levels[frames[inside, None] + 3, bins] - levels[frames[inside, None] - 3, bins]).mean(-1)
+    levels = power_to_db(power(spectrum(audio, torch.hann_window(_WINDOW), _HOP, _SIZE)))
+    frames = ((notes.onsets - start) * ANALYSIS_RATE / _HOP).round().long()
+    inside = (frames >= _RISE_FRAMES) & (frames < len(levels) - _RISE_FRAMES)
+    hz = midi_to_hz(notes.pitches[inside])[:, None] * torch.arange(1, _PARTIALS + 1)
+    bins = (hz * _SIZE / ANALYSIS_RATE).round().long().clamp(max=_SIZE // 2)
+    before, after = (levels[frames[inside, None] + step, bins] for step in (-_RISE_FRAMES, _RISE_FRAMES))
+    return (after - before).mean(-1)

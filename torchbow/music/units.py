@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 NEPERS_PER_DB = math.log(10) / 20
+MEL_CORNER_HZ = 700  # under which mels are about linear in frequency
 
 
 def midi_to_hz(pitch: Tensor) -> Tensor:
@@ -20,7 +21,7 @@ def hz_to_midi(hz: Tensor) -> Tensor:
 
 def mel_spaced(count: int, top_hz: float) -> Tensor:
     """``count`` frequencies from 0 to ``top_hz``, evenly spaced in mels."""
-    return 700 * (torch.logspace(0, math.log10(1 + top_hz / 700), count, dtype=torch.float64) - 1)
+    return MEL_CORNER_HZ * (torch.logspace(0, math.log10(1 + top_hz / MEL_CORNER_HZ), count, dtype=torch.float64) - 1)
 
 
 def db_to_amplitude(db: Tensor) -> Tensor:

@@ -18,10 +18,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
-import numba
 import numpy as np
 import torch
-from numba.extending import register_jitable
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -33,34 +31,6 @@ Gradients = Sequence[Tensor | None]
 
 _LIBRARY = torch.library.Library("torchbow", "FRAGMENT")
 _THREAD_WORK = 20_000  # elements; below this, starting threads costs more than it saves
-
-# Reordering sums lets loops vectorise. The flags that assume away NaN and infinity stay off.
-_NUMBA_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "no_cfunc_wrapper": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-}
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the result on disk if any cache folder can be written.
-
-    Kernels spell out their loops. Assigning one array to another, or sorting one, takes Numba seconds to compile.
-    """
-    try:
-        return numba.njit(cache=True, **_NUMBA_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_NUMBA_OPTIONS)(function)
-
-
-def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of kernels, which compiles sooner for having no entry from Python: there it runs uncompiled.
-
-    It may neither make an array nor return one, and so need not count references, which would take most of its time.
-    Numba's cache sees only changes to a kernel's own file: touch that after editing a subroutine in another.
-    """
-    return register_jitable(_nrt=False, **_NUMBA_OPTIONS)(function)
 
 
 def uses_kernel(backend: Backend, like: Tensor, *, torch_form_loops: bool = False) -> bool:

@@ -6,7 +6,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchbow.ops.bridge import Backend, kernel, operator, subroutine, uses_kernel
+from torchbow.ops.bridge import Backend, operator, uses_kernel
+from torchbow.ops.compiling import kernel, subroutine
 
 _MASK = 0xFFFFFFFF
 

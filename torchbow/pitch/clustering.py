@@ -16,6 +16,10 @@ from torchbow._precision import Layer, full_precision, takes_half
 
 _BACKGROUND = 0.02  # density on the natural-log frequency axis
 _STIFFNESS_SCALE = 7e-4  # prior deviation of B
+_STIFFNESS_PRIOR, _STIFFEST = 0.1, 5e-3  # the share of the peaks that the prior counts for, and the limit of B
+_NARROWEST = 0.002  # of a cluster
+_LEAST_MASS = 1e-3  # holds a voice without peaks where it is
+_LEAST_NEPERS = -40  # subnormal numbers are slow
 
 
 class Clusters(NamedTuple):
@@ -80,23 +84,23 @@ def cluster_harmonics(
         stretch = (order.square() - 1) / 2
         error = log_hz - log_f0 - order.log() - stiffness * stretch
         spread = variance + peak_variance
-        closeness = (error.square() / (-2 * spread)).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()
+        closeness = (error.square() / (-2 * spread)).clamp(min=_LEAST_NEPERS).exp() * (2 * math.pi * spread).rsqrt()
         density = weights * closeness / (3 * order)
         responsibilities = density / (density.sum(-1, keepdim=True) + _BACKGROUND)
         share = responsibilities * mass
         weights = total(share)
         if step == steps:
             break
-        # Weighted least squares for the pitch and the stiffness, whose prior counts as a tenth of the peaks.
+        # Weighted least squares for the pitch and the stiffness.
         precision = share / spread
-        mass_0, mass_1 = total(precision) + 1e-3, total(precision * stretch)
-        mass_2 = total(precision * stretch.square()) + 0.1 / _STIFFNESS_SCALE**2
+        mass_0, mass_1 = total(precision) + _LEAST_MASS, total(precision * stretch)
+        mass_2 = total(precision * stretch.square()) + _STIFFNESS_PRIOR / _STIFFNESS_SCALE**2
         residual = error + stiffness * stretch
         pull_0, pull_1 = total(precision * residual), total(precision * residual * stretch)
-        stiffness = ((pull_1 - pull_0 * mass_1 / mass_0) / (mass_2 - mass_1.square() / mass_0)).clamp(0, 5e-3)
+        stiffness = ((pull_1 - pull_0 * mass_1 / mass_0) / (mass_2 - mass_1.square() / mass_0)).clamp(0, _STIFFEST)
         shift = (pull_0 - stiffness * mass_1) / mass_0
         scatter = total(share * (residual - shift - stiffness * stretch).square()) / (weights + 1e-9)
-        log_f0, variance = log_f0 + shift, scatter + 0.002**2
+        log_f0, variance = log_f0 + shift, scatter + _NARROWEST**2
     per_voice = (x[..., 0, :].clone() for x in (log_f0.exp(), weights, variance.sqrt(), stiffness))
     return Clusters(*per_voice, responsibilities.clone())  # type: ignore[call-arg]
 

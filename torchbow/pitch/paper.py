@@ -13,6 +13,9 @@ from torchbow.music.units import hz_to_midi
 
 PAPER_HOP = 0.025
 
+_NEAR = 0.12  # the log ratio to a harmonic within which a bin counts: rumble, far off, would outweigh them all
+_TOP_HZ = 5000
+
 
 class _Published(Layer):
     def __init__(self, *, harmonics: int = 20, steps: int = 8) -> None:
@@ -55,7 +58,7 @@ class HarmonicEM(_Published):
 
     def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
         errors = (hz / centres).log()
-        near = errors.abs().amin((-2, -1), keepdim=True) < 0.12  # rumble, a long way off, would outweigh the harmonics
+        near = errors.abs().amin((-2, -1), keepdim=True) < _NEAR
         mass = (
             near * density * (-errors.square() / (2 * self.width**2)).flatten(-2).softmax(-1).view(errors.shape)
         )  # eq. 17
@@ -76,7 +79,7 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
     length = to_samples(2 * PAPER_HOP, sample_rate)
     clustering = clustering or HarmonicEM()
     hz = bin_hz(fft_size(length), sample_rate, audio.device).to(audio.dtype)
-    window, hz = torch.hamming_window(length, device=audio.device), hz[hz < 5000]
+    window, hz = torch.hamming_window(length, device=audio.device), hz[hz < _TOP_HZ]
     pitches = [torch.as_tensor(first_hz).to(audio)]
     for frame in power(
         spectrum(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))[..., : len(hz)]

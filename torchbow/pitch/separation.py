@@ -13,6 +13,9 @@ from torchbow.pitch.clustering import cluster_harmonics
 from torchbow.pitch.voices import Voices
 
 _WINDOW = 0.085
+_HARMONICS, _WIDTH = 80, 0.004  # of clusters that start from exact pitches
+_CHUNK = 200  # frames
+_OVERLAP_GAIN = 1.5  # of squared Hann windows a quarter apart
 
 
 @full_precision
@@ -25,7 +28,13 @@ def voice_masks(magnitudes: Tensor, hz: Tensor, f0_hz: Tensor, *, resolution_hz:
         f0_hz: The voices' pitches, NaN where one rests, ``(..., voices)``.
         resolution_hz: The spread of a sinusoid's peak: about one over the window's seconds.
     """
-    options = {"active": f0_hz.isfinite(), "harmonics": 80, "width": 0.004, "resolution_hz": resolution_hz, "steps": 1}
+    options = {
+        "active": f0_hz.isfinite(),
+        "harmonics": _HARMONICS,
+        "width": _WIDTH,
+        "resolution_hz": resolution_hz,
+        "steps": 1,
+    }
     return cluster_harmonics(hz, magnitudes, f0_hz.nan_to_num(100), **options).responsibilities  # type: ignore[arg-type]
 
 
@@ -43,12 +52,12 @@ def separate_voices(audio: Samples, sample_rate: int, voices: Voices) -> Tensor:
         .clamp(0, len(voices.times) - 1)
     )
     sounds = audio.new_zeros(voices.f0_hz.shape[1], (len(frames) + 3) * hop)
-    for span in spans(len(frames), 200):
+    for span in spans(len(frames), _CHUNK):
         spectra = torch.fft.rfft(frames[span] * window)
         masks = voice_masks(
             magnitude(spectra), hz, voices.f0_hz[nearest[span]].to(audio), resolution_hz=sample_rate / len(window)
         )
         sounds[:, span.start * hop : (span.stop + 3) * hop] += overlap_add(
-            torch.fft.irfft(masks.permute(2, 0, 1) * spectra) * window / 1.5, hop
+            torch.fft.irfft(masks.permute(2, 0, 1) * spectra) * window / _OVERLAP_GAIN, hop
         )
     return sounds[:, 3 * hop : 3 * hop + len(audio)]

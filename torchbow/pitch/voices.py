@@ -29,6 +29,15 @@ _RING_DB, _SURE = 25.0, 4.0  # what is this far under its surroundings is a note
 _WINDOW = 1280
 _BIN_HZ = ANALYSIS_RATE / (2 * _WINDOW)
 _STALE, _STALE_COST = 30, 16.0  # frames after which a voice counts as resting, and its return in semitones²
+_SURROUNDINGS, _MOMENT = 100, 8  # frames to either side
+_OWN_NOTE = 0.8  # the probability from which a key is a note, and not the spill of its neighbour
+_FIFTH = 7
+_HOLLOW, _ECHOED = 0.02, 0.15  # a phantom's amplitude over the highest peak's, and the least probability of its sources
+_OVERLAP_FRAMES = 15  # for which one note may ring into the next
+_VOICE_SHARE, _VOICE_FRAMES = 0.02, 100  # either is enough sound for a further voice
+_LOW_HARMONICS, _HARMONICS, _SPARE_PEAKS = 6, 12, 4
+_NARROW = 0.008  # the width that clusters start from, once the low harmonics have found them
+_CHUNK = 500  # frames
 
 
 class Voices(NamedTuple):
@@ -57,7 +66,8 @@ def track_voices(
     times = frame_times(len(heard.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
     if voices == 1:
         return Voices(times, _solo(audio, heard)[:, None])
-    chances, keys = map(torch.cat, zip(*(_candidates(audio, heard, span) for span in spans(len(heard.onset), 1000))))
+    candidates = (_candidates(audio, heard, span) for span in spans(len(heard.onset), 2 * _CHUNK))
+    chances, keys = map(torch.cat, zip(*candidates))
     active = chances > _SOUNDING
     count = _count(active.sum(-1)) if voices is None else voices
     f0_hz = _clustered(audio, midi_to_hz(keys[:, :count] + LOWEST_PITCH + heard.tuning), active[:, :count])
@@ -69,8 +79,9 @@ def _solo(audio: Tensor, heard: Heard) -> Tensor:
     track = track_heard(audio, heard, keys_between())
     loudness = in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3)
     sureness = heard.sounding.amax(-1)
-    played = (loudness > windows(loudness, 100).amax(-1) - _RING_DB) | (windows(sureness, 8).amin(-1) > _SURE)
-    return track.f0_hz.where(track.voiced & played & (windows(sureness, 8).amax(-1) > 0), torch.nan)
+    loud = loudness > windows(loudness, _SURROUNDINGS).amax(-1) - _RING_DB
+    least, most = windows(sureness, _MOMENT).aminmax(dim=-1)
+    return track.f0_hz.where(track.voiced & (loud | (least > _SURE)) & (most > 0), torch.nan)
 
 
 def _candidates(audio: Tensor, heard: Heard, span: slice) -> tuple[Tensor, Tensor]:
@@ -79,9 +90,9 @@ def _candidates(audio: Tensor, heard: Heard, span: slice) -> tuple[Tensor, Tenso
     chances = chances * ~_phantoms(_spectra(audio, span), chances, heard.tuning)
     below, _, above = windows(torch.nn.functional.pad(chances, (1, 1)), 1)[:, 1:-1].unbind(-1)
     neighbour = below.maximum(above)
-    whole = torch.where(chances > neighbour, chances + neighbour * (1 - chances), chances * (chances > 0.8))
+    whole = torch.where(chances > neighbour, chances + neighbour * (1 - chances), chances * (chances > _OWN_NOTE))
     best, keys = whole.topk(MOST_VOICES)
-    lean = ((above - below) / (below + chances + above + 1e-6)).where(neighbour < 0.8, 0)
+    lean = ((above - below) / (below + chances + above + 1e-6)).where(neighbour < _OWN_NOTE, 0)
     return best, keys + lean.gather(1, keys)
 
 
@@ -96,16 +107,17 @@ def _spectra(audio: Tensor, span: slice) -> Tensor:
 def _phantoms(spectra: Tensor, chances: Tensor, tuning: float) -> Tensor:
     """Keys that only echo two voices a fifth apart, an octave below them, and have no fundamental of their own."""
     bins = midi_to_hz(LOWEST_PITCH + tuning + torch.arange(chances.shape[1], device=chances.device)) / _BIN_HZ
-    higher = torch.nn.functional.pad(chances, (0, 19))
-    hollow = spectra[:, bins.round().long()] < 0.02 * spectra.amax(-1, keepdim=True)
-    return hollow & (higher[:, 12:-7].minimum(higher[:, 19:]) > 0.15)
+    higher = torch.nn.functional.pad(chances, (0, 12 + _FIFTH))
+    hollow = spectra[:, bins.round().long()] < _HOLLOW * spectra.amax(-1, keepdim=True)
+    return hollow & (higher[:, 12:-_FIFTH].minimum(higher[:, 12 + _FIFTH :]) > _ECHOED)
 
 
 def _count(sounding: Tensor) -> int:
     """The most voices that sound together for longer than notes overlap."""
+    enough = min(_VOICE_SHARE * int((sounding > 0).sum()), _VOICE_FRAMES)
     for count in range(int(sounding.max()), 1, -1):
         lengths = [stop - start for start, stop in runs(sounding >= count)]
-        if sum(length for length in lengths if length >= 15) >= min(0.02 * int((sounding > 0).sum()), 100) > 0:
+        if sum(length for length in lengths if length >= _OVERLAP_FRAMES) >= enough > 0:
             return count
     return int(sounding.any())
 
@@ -115,10 +127,11 @@ def _clustered(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
     if not active.any():
         return f0_hz * torch.nan
     parts = []
-    for span in spans(len(f0_hz), 500):
-        peaks = spectral_peaks(_spectra(audio, span), _BIN_HZ, 12 * f0_hz.shape[1] + 4)
-        rough = cluster_harmonics(*peaks, f0_hz[span], active=active[span], harmonics=6, steps=2).f0_hz
-        parts.append(cluster_harmonics(*peaks, rough, active=active[span], harmonics=12, width=0.008, steps=2).f0_hz)
+    for span in spans(len(f0_hz), _CHUNK):
+        peaks = spectral_peaks(_spectra(audio, span), _BIN_HZ, _HARMONICS * f0_hz.shape[1] + _SPARE_PEAKS)
+        rough = cluster_harmonics(*peaks, f0_hz[span], active=active[span], harmonics=_LOW_HARMONICS, steps=2).f0_hz
+        fine = cluster_harmonics(*peaks, rough, active=active[span], harmonics=_HARMONICS, width=_NARROW, steps=2)
+        parts.append(fine.f0_hz)
     found = torch.cat(parts).clamp(f0_hz / _FURTHEST, f0_hz * _FURTHEST).where(active, torch.nan)
     twin = ((found[:, :, None] / found[:, None]).log().abs() < _TWIN).tril(-1).any(-1)
     return found.masked_fill(twin, torch.nan)
@@ -141,5 +154,6 @@ def _linked(f0_hz: Tensor) -> Tensor:
         }
         rows.append([math.nan] * voices)
         for pitch, slot in zip(row, min(costs, key=costs.__getitem__)):
-            rows[-1][slot], last[slot], seen[slot] = pitch, pitch, now
+            rows[-1][slot] = last[slot] = pitch
+            seen[slot] = now
     return midi_to_hz(torch.tensor(rows)).to(f0_hz)

@@ -18,6 +18,18 @@ from torchbow.report.lesson import LARGE_SLIP, note_names
 
 _LEFT, _WIDTH = 96, 1090
 _GREY_RANGE_DB, _GREY_GAMMA = 100.0, 1.3  # from white to black, with the faint half kept pale
+_RIGHT = 14
+_PITCHES, _LEVELS, _SHAPES, _PACE, _SLIPS = (36, 220), (286, 84), (400, 54), (484, 60), (574, 56)  # top and height
+_FOOT, _CLOCK_Y = 10, 28
+_BAR_HEIGHT, _SLIP_WIDTH = 10, 5
+_NOTES_A_SYSTEM, _FEWEST_SECONDS, _MOST_SECONDS = 30, 4, 14
+_ROOM_BELOW, _ROOM_ABOVE = 3, 8  # semitones beyond the notes; their names stand above them
+_LEVEL_RANGE_DB, _SHAPE_RANGE_DB = 40, (-20, 10)
+_MOST_SLIP = 0.1  # seconds
+_OUTLYING = 0.02  # the share of tempi at either end that may leave their lane
+_PICTURE_ROWS, _PICTURE_COLUMNS = 160, 700
+_LOW_PITCH, _LOW_WINDOW, _WINDOW = 48, 0.09, 0.06  # under that pitch, the spectrogram needs more seconds
+_LABELLED = 0, 4, 7  # C, E and G
 
 
 class _Lane(NamedTuple):
@@ -57,53 +69,49 @@ def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[st
     """The SVG of each system. Fast music gets fewer seconds a system, so that every note has room."""
     notes = played.notes[played.notes.onsets.isfinite()]
     duration = len(audio) / sample_rate
-    most = min(max(30 * float((notes.offsets - notes.onsets).median()), 4), 14)
-    count, heard = math.ceil(duration / most), played.loudness[played.sounding]
+    most = min(max(_NOTES_A_SYSTEM * float((notes.offsets - notes.onsets).median()), _FEWEST_SECONDS), _MOST_SECONDS)
+    count = math.ceil(duration / most)
     seconds = duration / count
     loud_db = float(power_to_db(loud_level(audio, sample_rate).square()))
-    top_db = 10 * math.ceil(float(heard.max()) / 10)
+    top_db = 10 * math.ceil(float(played.loudness[played.sounding].max()) / 10)
     names = note_names(played)
+    lowest, highest = float(notes.pitches.min()) - _ROOM_BELOW, float(notes.pitches.max()) + _ROOM_ABOVE
+    shown = played.pitch.where(played.sounding & (played.pitch > lowest) & (played.pitch < highest), torch.nan)
     for k in range(count):
         start, scale = k * seconds, _WIDTH / seconds
         frames = (played.times >= start) & (played.times <= start + seconds)
-        pitches = _Lane(start, scale, 36, 220, float(notes.pitches.min()) - 3, float(notes.pitches.max()) + 8)
-        levels = _Lane(start, scale, 286, 84, top_db - 40, top_db)
-        shapes = _Lane(start, scale, 400, 54, -20, 10)
+        pitches = _Lane(start, scale, *_PITCHES, lowest, highest)
+        levels = _Lane(start, scale, *_LEVELS, top_db - _LEVEL_RANGE_DB, top_db)
+        shapes = _Lane(start, scale, *_SHAPES, *_SHAPE_RANGE_DB)
         excerpt = audio[round(start * sample_rate) : round((start + seconds) * sample_rate)]
         parts = [
             _spectrogram(pitches, excerpt, sample_rate, played.tuning, loud_db),
             *(
-                f'<text class="middle" x="{pitches.x(t)}" y="28">{t // 60}:{t % 60:02}</text>'
+                f'<text class="middle" x="{pitches.x(t)}" y="{_CLOCK_Y}">{t // 60}:{t % 60:02}</text>'
                 for t in range(math.ceil(start), math.ceil(start + seconds))
             ),
             *_notes(pitches, played, names, start + seconds),
-            pitches.curve(
-                "pitch",
-                played.times[frames],
-                played.pitch.where(
-                    played.sounding & (played.pitch > pitches.low) & (played.pitch < pitches.high), torch.nan
-                )[frames],
-            ),
+            pitches.curve("pitch", played.times[frames], shown[frames]),
             _loudness(levels, shapes, played, frames),
             _tempo(start, scale, played) if played.tempo else "",
         ]
-        height = 640 if played.tempo else 464
+        height = sum(_SLIPS if played.tempo else _SHAPES) + _FOOT
         yield (
-            f'<svg viewBox="0 0 {_LEFT + _WIDTH + 14} {height}" data-from="{start}" data-to="{start + seconds}" '
+            f'<svg viewBox="0 0 {_LEFT + _WIDTH + _RIGHT} {height}" data-from="{start}" data-to="{start + seconds}" '
             f'data-left="{_LEFT}" data-scale="{scale}">{"".join(parts)}'
-            f'<path class="cursor" d="M0 36V{height}" transform="translate(-10)"/></svg>'
+            f'<path class="cursor" d="M0 {pitches.top}V{height}" transform="translate(-10)"/></svg>'
         )
 
 
 def _spectrogram(lane: _Lane, audio: Tensor, sample_rate: int, tuning: float, loud_db: float) -> str:
-    size = fft_size(to_samples(0.09 if lane.low < 48 else 0.06, sample_rate))
-    centres = midi_to_hz(torch.linspace(lane.low, lane.high, 160) + tuning)
-    frames = power(spectrum(audio, torch.hann_window(size), max(len(audio) // 700, 1), 2 * size))
+    size = fft_size(to_samples(_LOW_WINDOW if lane.low < _LOW_PITCH else _WINDOW, sample_rate))
+    centres = midi_to_hz(torch.linspace(lane.low, lane.high, _PICTURE_ROWS) + tuning)
+    frames = power(spectrum(audio, torch.hann_window(size), max(len(audio) // _PICTURE_COLUMNS, 1), 2 * size))
     levels = power_to_db(frames @ averaging_filters(bin_hz(2 * size, sample_rate).float(), centres))
     picture = io.BytesIO()
     darkness = ((levels.T.flip(0) - loud_db) / _GREY_RANGE_DB + 0.5).clamp(0, 1) ** _GREY_GAMMA
     Image.fromarray((255 * (1 - darkness)).byte().contiguous().numpy()).save(picture, "jpeg")
-    labels = {float(p): pitch_name(p) for p in range(math.ceil(lane.low), math.floor(lane.high)) if p % 12 in (0, 4, 7)}
+    labels = {float(p): pitch_name(p) for p in range(math.ceil(lane.low), math.floor(lane.high)) if p % 12 in _LABELLED}
     return (
         f'<image x="{_LEFT}" y="{lane.top}" width="{_WIDTH}" height="{lane.height}" preserveAspectRatio="none" '
         f'href="data:image/jpeg;base64,{base64.b64encode(picture.getvalue()).decode()}"/>{lane.axis("Notes", labels)}'
@@ -114,14 +122,17 @@ def _notes(lane: _Lane, played: Performance, names: list[str], stop: float) -> I
     notes, details = played.notes, played.details
     for k in ((notes.offsets > lane.start) & (notes.onsets < stop)).nonzero()[:, 0].tolist():
         times = [float(x[k]) for x in (notes.onsets, details.attack_end, details.release_start, notes.offsets)]
-        edges, y, name = list(map(lane.x, times)), lane.y(int(notes.pitches[k])), names[k]
+        edges = list(map(lane.x, times))
+        top = lane.y(int(notes.pitches[k])) - _BAR_HEIGHT / 2
+        name = names[k]
         bars = (
-            f'<rect class="{phase}" x="{a}" y="{y - 5:.1f}" width="{max(b - a, 0):.1f}" height="10" opacity=".8"/>'
+            f'<rect class="{phase}" x="{a}" y="{top:.1f}" width="{max(b - a, 0):.1f}" '
+            f'height="{_BAR_HEIGHT}" opacity=".8"/>'
             for phase, a, b in zip(("attack", "sustain", "release"), edges, edges[1:])
         )
         yield (
             f'<g data-start="{times[0]:.3f}" data-stop="{times[-1]:.3f}"><title>Note {k + 1}: {name}</title>'
-            f'{"".join(bars)}<text class="name" x="{edges[0]}" y="{y - 9:.1f}">{name}</text></g>'
+            f'{"".join(bars)}<text class="name" x="{edges[0]}" y="{top - 4:.1f}">{name}</text></g>'
         )
 
 
@@ -144,25 +155,26 @@ def _loudness(levels: _Lane, shapes: _Lane, played: Performance, frames: Tensor)
 def _tempo(start: float, scale: float, played: Performance) -> str:
     assert played.tempo
     curve = played.tempo.curve
-    low = 10 * math.floor(float(curve.bpm.quantile(0.02)) / 10)
-    high = 10 * math.ceil(float(curve.bpm.quantile(0.98)) / 10 + 0.01)
-    pace = _Lane(start, scale, 484, 60, low, high)
-    slips = _Lane(start, scale, 574, 56, -0.1, 0.1)
+    low = 10 * math.floor(float(curve.bpm.quantile(_OUTLYING)) / 10)
+    high = 10 * math.ceil(float(curve.bpm.quantile(1 - _OUTLYING)) / 10 + 0.01)
+    pace = _Lane(start, scale, *_PACE, low, high)
+    slips = _Lane(start, scale, *_SLIPS, -_MOST_SLIP, _MOST_SLIP)
     inside = (curve.intended >= start) & (curve.intended <= start + _WIDTH / scale)
     edges = torch.tensor([start, start + _WIDTH / scale]).double().clamp(curve.intended[0], curve.intended[-1])
     times = torch.cat([edges[:1], curve.intended[inside], edges[1:]])
+    most = f"{1000 * _MOST_SLIP:.0f} ms"
     parts = [
         pace.axis("Tempo", {low: f"{low} bpm", high: f"{high} bpm"}),
         pace.curve("tempo", times, interpolate(times, curve.intended, curve.bpm)),
-        slips.axis("Slips", {0.1: "100 ms late", 0: "on time", -0.1: "100 ms early"}),
+        slips.axis("Slips", {_MOST_SLIP: f"{most} late", 0: "on time", -_MOST_SLIP: f"{most} early"}),
     ]
-    for time, slip, pause in zip(
-        *(x[inside].tolist() for x in (curve.intended, curve.slips.nan_to_num(), curve.pauses))
-    ):
+    columns = curve.intended, curve.slips.nan_to_num(), curve.pauses
+    for time, slip, pause in zip(*(column[inside].tolist() for column in columns)):
         top, bottom = sorted([slips.y(0), slips.y(slip)])
         kind = "off" if abs(slip) > LARGE_SLIP else "slip"
         parts.append(
-            f'<rect class="{kind}" x="{slips.x(time) - 2:.1f}" y="{top}" width="5" height="{bottom - top:.1f}"/>'
+            f'<rect class="{kind}" x="{slips.x(time) - 2:.1f}" y="{top}" '
+            f'width="{_SLIP_WIDTH}" height="{bottom - top:.1f}"/>'
         )
         if pause:
             parts.append(f'<text class="middle" x="{pace.x(time)}" y="{pace.top - 8}">{pause:.1f} s pause</text>')

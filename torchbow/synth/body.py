@@ -17,6 +17,14 @@ from torchbow.synth.responses import at_rate, convolved
 
 _SECONDS = 0.2
 _MODES = 36
+_FADE = 16  # parts of the response, of which the last fades out
+_FLAT_TUNING = 1.04  # the ratio by which an instrument may be tuned low
+_SIGNATURE_QUALITIES = 9.0, 12, 12, 12, 1  # of the air mode, the three wood modes, and the bridge's hill
+_SIGNATURE_DB = 9.0, 3, 8, 9, 7
+_RIPPLE_FROM, _RIPPLE_TO = 1.15, 3  # of the last wood mode, and of the bridge's hill
+_RIPPLE_QUALITY, _RIPPLE_DB = 12, 2
+_GOLDEN_ANGLE = 2.4  # makes gains that never repeat
+_LOW_SHELF, _HIGH_SHELF = 0.75, 1.8  # of the air mode, and of the bridge's hill
 
 
 class Family(NamedTuple):
@@ -58,16 +66,19 @@ def instrument_named(name: str) -> Family:
 
 def family_for(lowest_hz: float) -> str:
     """The highest of the violin family that reaches down to a pitch, give or take its tuning."""
-    return next((name for name, family in INSTRUMENTS.items() if family.lowest_hz <= 1.04 * lowest_hz), "cello")
+    return next((name for name, family in INSTRUMENTS.items() if family.lowest_hz <= _FLAT_TUNING * lowest_hz), "cello")
 
 
 def _typical_modes(instrument: Family) -> Modes:
     """The air and wood resonances, the bridge's hill, and a ripple of higher modes."""
-    higher = torch.logspace(math.log10(1.15 * instrument.wood_hz[-1]), math.log10(3 * instrument.bridge_hz), _MODES - 5)
+    signature = torch.tensor([instrument.air_hz, *instrument.wood_hz, instrument.bridge_hz])
+    lowest, highest = _RIPPLE_FROM * instrument.wood_hz[-1], _RIPPLE_TO * instrument.bridge_hz
+    ripple = torch.logspace(math.log10(lowest), math.log10(highest), _MODES - len(signature))
+    ripple_db = _RIPPLE_DB * torch.cos(_GOLDEN_ANGLE * torch.arange(len(ripple)))
     return Modes(
-        torch.cat([torch.tensor([instrument.air_hz, *instrument.wood_hz, instrument.bridge_hz]), higher]),
-        torch.cat([torch.tensor([9.0, 12, 12, 12, 1]), torch.full_like(higher, 12)]),
-        torch.cat([torch.tensor([9.0, 3, 8, 9, 7]), 2 * torch.cos(2.4 * torch.arange(len(higher)))]),
+        frequency_hz=torch.cat([signature, ripple]),
+        quality=torch.cat([torch.tensor(_SIGNATURE_QUALITIES), torch.full_like(ripple, _RIPPLE_QUALITY)]),
+        gain_db=torch.cat([torch.tensor(_SIGNATURE_DB), ripple_db]),
     )
 
 
@@ -128,8 +139,8 @@ class Body(Layer):
 
     def _radiation(self, hz: Tensor) -> Tensor:
         """Shelves of -24 dB below the air resonance and above the bridge's hill."""
-        low = 1j * hz / (0.75 * self.instrument.air_hz)
-        high = 1j * hz / (1.8 * self.instrument.bridge_hz)
+        low = 1j * hz / (_LOW_SHELF * self.instrument.air_hz)
+        high = 1j * hz / (_HIGH_SHELF * self.instrument.bridge_hz)
 
         def pair(s: Tensor) -> Tensor:
             return 1 + math.sqrt(2) * s + s * s
@@ -153,7 +164,7 @@ class Body(Layer):
     def impulse_response(self, dtype: torch.dtype | None = None) -> Tensor:
         """The body's response to a click, ``(samples,)``."""
         response = irfft(self._transfer(dtype or raised(self.gain_db).dtype), self.size)
-        return response * torch.linspace(16, 0, self.size, dtype=response.dtype, device=response.device).clamp(max=1)
+        return response * torch.linspace(_FADE, 0, self.size, dtype=response.dtype, device=response.device).clamp(max=1)
 
     @full_precision
     def ring(self, string: Tensor) -> Tensor:

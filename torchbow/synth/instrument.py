@@ -29,6 +29,7 @@ OUTPUT_DB = 10.0  # for one unit of the network's output
 ATTACK_NOISE_DB, ATTACK_PARTIALS_DB = 4.0, -45.0  # of a full attack: the least rise of the noise, and its partials
 _HISS_PIVOT_HZ = 1500.0
 _BEYOND_DB = 60.0  # that the noise loses over the octave above ``top_hz``
+_USUAL_VIBRATO = 5.5, 0.15  # Hz and semitones
 
 
 class InstrumentControls(NamedTuple):
@@ -158,7 +159,7 @@ class Instrument(Layer):
             "loud_db": torch.tensor(-20.0),
             "heard": torch.tensor([lowest, highest]).float(),
             "top_hz": torch.tensor(TOP_HZ),
-            "vibrato": torch.tensor([5.5, 0.15]),
+            "vibrato": torch.tensor(_USUAL_VIBRATO),
             "body_db": body.gain_db_at(colour_hz),
             "noise_share": db_to_power(body.gain_db_at(noise_hz)) * torch.gradient(noise_hz)[0] / TOP_HZ,
         }

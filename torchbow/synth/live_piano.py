@@ -9,9 +9,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchbow.features.resampling import ANALYSIS_RATE, resample
-from torchbow.synth.plain_piano import DAMPING, synthetic_key
+from torchbow.synth.plain_piano import DAMPING, TIMBRE_VELOCITY, synthetic_key
 
-_GAIN, _TIMBRE_VELOCITY = 0.25, 70
+_GAIN = 0.25  # leaves room for chords
 _FADE = 0.4  # seconds after its damper, or before its sample's end, in which a string falls silent
 _MOST_STRINGS = 32
 _PEDAL_DOWN = 64
@@ -33,10 +33,9 @@ class LivePiano:
         random, self.sample_rate = np.random.default_rng(0), sample_rate
         self._sounds = {}
         for pitch in sorted(set(pitches)):
-            sound = resample(synthetic_key(pitch, _TIMBRE_VELOCITY, random), ANALYSIS_RATE, sample_rate).numpy()
-            self._sounds[pitch] = sound * np.minimum(
-                np.arange(len(sound), 0, -1, dtype=np.float32) / (_FADE * sample_rate), 1
-            )
+            sound = resample(synthetic_key(pitch, TIMBRE_VELOCITY, random), ANALYSIS_RATE, sample_rate).numpy()
+            seconds_left = np.arange(len(sound), 0, -1, dtype=np.float32) / sample_rate
+            self._sounds[pitch] = sound * np.minimum(seconds_left / _FADE, 1)
         self._waiting: deque[tuple[float, str, int, int]] = deque()
         self._strings: list[_String] = []
         self._pedal, self._rendered = False, 0

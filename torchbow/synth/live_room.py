@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbow.features.frames import fft_size
-from torchbow.ops.bridge import kernel
+from torchbow.ops.compiling import kernel
 from torchbow.synth.room import Room
 
 

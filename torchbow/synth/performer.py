@@ -8,6 +8,12 @@ from torchbow._precision import Layer, takes_half
 from torchbow.music.units import hz_to_midi
 from torchbow.synth.violin import Violin
 
+_NOISE_BANDS, _DILATIONS = 32, (1, 2, 4, 8)
+_LOWEST_HZ, _USUAL_PITCH, _PITCH_SPREAD = 20, 64, 6  # these bring the inputs near zero and one
+_FAINTEST_DB, _USUAL_DB, _SPREAD_DB = -90, -30, 15
+_OUTPUT_DB = 10  # for each unit of the network's output
+_FIRST_NOISE_DB, _FIRST_ATTACK_DB = -30, -40
+
 
 class Performer(Layer):
     """Pitch in Hz and loudness in dB, each ``(..., frames)``, to audio. The body is learned with the network.
@@ -22,11 +28,11 @@ class Performer(Layer):
     def __init__(self, sample_rate: int, instrument: str = "violin", *, harmonics: int = 40, width: int = 96) -> None:
         super().__init__()
         self.options = {"sample_rate": sample_rate, "instrument": instrument, "harmonics": harmonics, "width": width}
-        self.violin = Violin(sample_rate, instrument, noise_bands=32)
+        self.violin = Violin(sample_rate, instrument, noise_bands=_NOISE_BANDS)
         self.sizes = [1, harmonics, self.violin.noise_bands, 1]
         self.embed = nn.Conv1d(2, width, 1)
         self.layers = nn.ModuleList(
-            nn.Conv1d(width, width, 3, dilation=d, padding=d, padding_mode="replicate") for d in (1, 2, 4, 8)
+            nn.Conv1d(width, width, 3, dilation=d, padding=d, padding_mode="replicate") for d in _DILATIONS
         )
         self.out = nn.Linear(width, sum(self.sizes))
 
@@ -38,14 +44,20 @@ class Performer(Layer):
                 f"f0_hz {tuple(f0_hz.shape)} and loudness_db {tuple(loudness_db.shape)} must both be (..., frames)"
                 + (shape_cure("f0_hz", f0_hz) or shape_cure("loudness_db", loudness_db))
             )
-        inputs = torch.stack([(hz_to_midi(f0_hz.clamp(min=20)) - 64) / 6, (loudness_db.clamp(min=-90) + 30) / 15], -2)
+        pitch = (hz_to_midi(f0_hz.clamp(min=_LOWEST_HZ)) - _USUAL_PITCH) / _PITCH_SPREAD
+        loudness = (loudness_db.clamp(min=_FAINTEST_DB) - _USUAL_DB) / _SPREAD_DB
+        inputs = torch.stack([pitch, loudness], -2)
         hidden = self.embed(inputs.reshape(-1, *inputs.shape[-2:]).to(self.embed.weight.dtype))
         for layer in self.layers:
             hidden = hidden + layer(nn.functional.gelu(hidden))
-        decibels = 10 * self.out(hidden.mT).to(inputs.dtype).reshape(*f0_hz.shape, sum(self.sizes))
+        decibels = _OUTPUT_DB * self.out(hidden.mT).to(inputs.dtype).reshape(*f0_hz.shape, sum(self.sizes))
         level, playing, noise, attack = decibels.split(self.sizes, -1)
-        levels = {"level_db": loudness_db + level[..., 0], "playing_db": playing, "bow_noise_db": noise - 30}
-        return {"f0_hz": f0_hz, **levels, "attack_db": attack[..., 0] - 40}
+        levels = {
+            "level_db": loudness_db + level[..., 0],
+            "playing_db": playing,
+            "bow_noise_db": noise + _FIRST_NOISE_DB,
+        }
+        return {"f0_hz": f0_hz, **levels, "attack_db": attack[..., 0] + _FIRST_ATTACK_DB}
 
     @takes_half
     def forward(self, f0_hz: Tensor, loudness_db: Tensor, *, generator: torch.Generator | None = None) -> Tensor:

@@ -11,14 +11,18 @@ from torchbow._tensors import Progress, reporting, spans
 from torchbow.features.frames import evenly_timed
 
 _LONGEST = 500_000_000  # samples: three hours at 44.1 kHz
+_MOST_SEMITONES, _MOST_STRETCH = 48, 100
+_CHUNK = 2000  # frames
 
 
 def check_edit(*, semitones: float = 0.0, factor: float = 1.0) -> None:
     """Refuse a transposition or stretch that no instrument could follow."""
-    if not abs(semitones) <= 48:
-        raise ValueError(f"cannot transpose by {semitones} semitones: stay within 48")
-    if not 0.01 <= factor <= 100:
-        raise ValueError(f"cannot stretch by {factor}: the factor must lie between 0.01 and 100")
+    if not abs(semitones) <= _MOST_SEMITONES:
+        raise ValueError(f"cannot transpose by {semitones} semitones: stay within {_MOST_SEMITONES}")
+    if not 1 / _MOST_STRETCH <= factor <= _MOST_STRETCH:
+        raise ValueError(
+            f"cannot stretch by {factor}: the factor must lie between {1 / _MOST_STRETCH} and {_MOST_STRETCH}"
+        )
 
 
 class Playable:
@@ -59,7 +63,7 @@ class Playable:
             raise ValueError(f"{self.duration / 3600:.1f} hours are too long to render at once: stretch less")
         frames = lead + math.ceil(length / hop) + 1
         audio = self._f0_hz.new_empty(frames * hop)
-        for span in reporting(spans(frames, 2000), progress):
+        for span in reporting(spans(frames, _CHUNK), progress):
             times = evenly_timed(span.start - lead, span.stop - lead, hop, rate, audio.device)
             audio[span.start * hop : span.stop * hop] = play(times)
         return audio[(lead + 1) * hop :][:length]  # a frame is reached at the end of its hop

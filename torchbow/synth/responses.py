@@ -7,12 +7,13 @@ from torchbow.features.frames import fft_size
 from torchbow.features.resampling import resample
 
 _DIRECT = 0.05  # of a measured response's peak: what is weaker and earlier is the way to the microphone
+_LEAD = 0.0005  # seconds that are kept before the direct sound
 
 
 def from_direct_sound(response: Tensor, sample_rate: int, seconds: float) -> Tensor:
     """At most ``seconds`` of a measured response, without its leading delay, at unit energy."""
     start = int((response.abs() >= _DIRECT * response.abs().max()).int().argmax())
-    response = response[max(start - sample_rate // 2000, 0) :][: round(seconds * sample_rate)]
+    response = response[max(start - int(_LEAD * sample_rate), 0) :][: round(seconds * sample_rate)]
     return response / response.norm().clamp(min=1e-20)
 
 

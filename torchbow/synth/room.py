@@ -21,6 +21,8 @@ _DECAY_NEPERS = 60 * NEPERS_PER_DB
 _HEADROOM = 1.25  # how much longer than its longest decay the response is, so that learning can lengthen that
 _CHUNK = 1 << 20  # samples
 _GAP = 0.005  # seconds before the first reflection
+_MUSIC_BANDS = slice(1, 5)  # 250 Hz to 2 kHz
+_FILTER_RING = 0.1  # seconds
 
 
 def band_weights(hz: Tensor) -> Tensor:
@@ -79,7 +81,7 @@ class Room(Layer):
         response = self.impulse_response()
         spectrum = power(rfft(response))
         hz = bin_hz(len(response), self.sample_rate, response.device)
-        weights = band_weights(hz.to(response.dtype))[:, 1:5]
+        weights = band_weights(hz.to(response.dtype))[:, _MUSIC_BANDS]
         return power_to_db((spectrum @ weights / weights.sum(0).clamp(min=1e-6)).mean())
 
     def at_rate(self, sample_rate: int) -> "Room":
@@ -133,7 +135,7 @@ def _for_each_band(name: str, value: float | Tensor) -> Tensor:
 
 def _band_noises(sample_rate: int, seconds: float) -> Tensor:
     """One fixed white noise of unit variance, split into the bands. It does not depend on its own length."""
-    length, margin = to_samples(seconds, sample_rate), to_samples(0.1, sample_rate)
+    length, margin = to_samples(seconds, sample_rate), to_samples(_FILTER_RING, sample_rate)
     size = fft_size(length + 2 * margin)
     white = (uniform(torch.tensor(0), 2, 0, size, torch.float32, "torch") - 0.5) * math.sqrt(12)
     bands = irfft(rfft(white) * band_weights(bin_hz(size, sample_rate).float()).T, size)

@@ -22,6 +22,10 @@ from torchbow.synth.body import Body, as_body
 BANDS, TOP_HZ = 14, 8000.0
 
 _SHARPENED = 0.85  # the bow sharpens the corner again, which takes back some of the low-pass's delay
+_SHORTEST_PERIOD = 8  # samples
+_CLARINET_TOP_HZ, _STRING_TOP_HZ = 2400, 2700
+_MOST_LEVEL_DB, _MOST_EQUALISER_DB = 200, 60
+_REED_SLOPE, _BOW_SLOPE = 0.3, 1.5  # of their tables, at a stiffness and a force of one
 
 
 class Control(NamedTuple):
@@ -57,7 +61,7 @@ class Waveguide(Layer):
 
     def __init__(self, sample_rate: int, hop: float, lowest_hz: float, highest_hz: float, backend: Backend) -> None:
         super().__init__()
-        if not 0 < lowest_hz < highest_hz <= sample_rate / 8:
+        if not 0 < lowest_hz < highest_hz <= sample_rate / _SHORTEST_PERIOD:
             raise ValueError(
                 f"need 0 < lowest_hz < highest_hz <= an eighth of the sample rate, not {lowest_hz} and {highest_hz}"
             )
@@ -115,9 +119,8 @@ class Waveguide(Layer):
         period = self.sample_rate / wide(f0_hz).clamp(self.lowest_hz, self.highest_hz)
         columns, phase = self._loop_controls(period, state.phase, **values)
         # Out of range the instrument is silent, not out of tune.
-        gain = db_to_amplitude(control("level_db", 0, -200, 200)) * (
-            (f0_hz >= self.lowest_hz) & (f0_hz <= self.highest_hz)
-        )
+        in_range = (f0_hz >= self.lowest_hz) & (f0_hz <= self.highest_hz)
+        gain = db_to_amplitude(control("level_db", 0, -_MOST_LEVEL_DB, _MOST_LEVEL_DB)) * in_range
         try:
             now = torch.stack(torch.broadcast_tensors(*columns, wide(gain)), -1)
         except RuntimeError:
@@ -139,7 +142,8 @@ class Waveguide(Layer):
         hops = torch.addcmul((-rest * gain).unfold(-1, 2, 1) @ lines, hops, gain.unfold(-1, 2, 1) @ lines)
 
         if self.equaliser in given:
-            sound = self._radiate(self.filter(hops, torch.atleast_2d(control(self.equaliser, 0, -60, 60))))
+            bands_db = control(self.equaliser, 0, -_MOST_EQUALISER_DB, _MOST_EQUALISER_DB)
+            sound = self._radiate(self.filter(hops, torch.atleast_2d(bands_db)))
         else:
             sound = self._radiate(hops.flatten(-2))
         sound = sound if state.tail is None else mixed(sound, state.tail)
@@ -196,28 +200,28 @@ class Clarinet(Waveguide):
         highest_hz: float | None = None,
         backend: Backend = None,
     ) -> None:
-        super().__init__(sample_rate, hop, lowest_hz, highest_hz or min(2400, sample_rate / 8), backend)
+        super().__init__(
+            sample_rate, hop, lowest_hz, highest_hz or min(_CLARINET_TOP_HZ, sample_rate / _SHORTEST_PERIOD), backend
+        )
 
     def _loop_controls(
         self, period: Tensor, phase: Tensor | None, **values: Tensor
     ) -> tuple[list[Tensor], Tensor | None]:
-        turns = (values["vibrato_hz"] / self.frame_rate + torch.zeros_like(period)).cumsum(-1) + (
-            0 if phase is None else phase
-        )
+        turns = (values["vibrato_hz"] / self.frame_rate + torch.zeros_like(period)).cumsum(-1)
+        if phase is not None:
+            turns = turns + phase
         pressure = values["pressure"] * (1 + values["vibrato"] * torch.sin(2 * math.pi * turns))
-        slope, gain = 0.3 / values["stiffness"], 1 - values["loss"]
+        slope, gain = _REED_SLOPE / values["stiffness"], 1 - values["loss"]
         # At rest the wave settles where the reed's flow balances the loss. That offset does not radiate.
         linear = REED_OFFSET + 1 / gain
         drop = (linear - (linear.square() + 4 * slope * pressure * (1 + 1 / gain)).sqrt()) / (2 * slope)
         rest = (-(drop + pressure) / gain).clamp(min=0)
-        return [period / 2 - values["damping"], pressure, values["noise"], slope, gain, values["damping"], rest], turns[
-            ..., -1:
-        ] % 1
+        delay = period / 2 - values["damping"]
+        return [delay, pressure, values["noise"], slope, gain, values["damping"], rest], turns[..., -1:] % 1
 
     def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
-        return reed_loop(
-            controls, noise, past, shortest=int(self.sample_rate / self.highest_hz / 2 - 0.5), backend=self.backend
-        )
+        shortest = int(self.sample_rate / self.highest_hz / 2 - self.controls["damping"].high)
+        return reed_loop(controls, noise, past, shortest=shortest, backend=self.backend)
 
 
 class BowedString(Waveguide):
@@ -256,7 +260,9 @@ class BowedString(Waveguide):
         highest_hz: float | None = None,
         backend: Backend = None,
     ) -> None:
-        super().__init__(sample_rate, hop, lowest_hz, highest_hz or min(2700, sample_rate / 8), backend)
+        super().__init__(
+            sample_rate, hop, lowest_hz, highest_hz or min(_STRING_TOP_HZ, sample_rate / _SHORTEST_PERIOD), backend
+        )
         self.body = as_body(body, sample_rate)
 
     def _loop_controls(
@@ -266,15 +272,9 @@ class BowedString(Waveguide):
         width = values["rounding"] * period
         lag = _SHARPENED * width
         bridge = (values["position"] * period - lag).clamp(min=1)
-        bowing = [values["speed"], values["noise"], 1.5 / values["force"]]
-        return [
-            period - lag - bridge,
-            bridge,
-            *bowing,
-            1 - values["loss"],
-            width / (1 + width),
-            torch.zeros_like(period),
-        ], None
+        bowing = [values["speed"], values["noise"], _BOW_SLOPE / values["force"]]
+        gain, pole = 1 - values["loss"], width / (1 + width)
+        return [period - lag - bridge, bridge, *bowing, gain, pole, torch.zeros_like(period)], None
 
     def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
         shortest = max(int(self.controls["position"].low * self.sample_rate / self.highest_hz - 1), 1)

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _CHUNK = 700  # frames
 _WORTHWHILE = 0.01  # a smaller gain on a few pieces is chance
+_NEWTON_STEPS = 25
 
 
 class Excerpt(NamedTuple):
@@ -140,7 +141,7 @@ class Transcriber(Layer):
         right = torch.cat([matched(notes, true) >= 0 for notes, _, true in decoded]).double()
         design = nn.functional.pad(torch.cat([features for _, features, _ in decoded]).double(), (0, 1), value=1)
         weights, ridge = torch.zeros(4).double(), torch.eye(4).double()
-        for _ in range(25):  # logistic regression by Newton's method
+        for _ in range(_NEWTON_STEPS):  # logistic regression by Newton's method
             p = (design @ weights).sigmoid()
             weights += torch.linalg.solve(design.T * (p * (1 - p)) @ design + ridge, design.T @ (right - p) - weights)
         self.calibration.copy_(weights)

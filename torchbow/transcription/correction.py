@@ -10,6 +10,7 @@ from torchbow.transcription.kernel import rbf
 
 _JITTER = 1e-3
 _CLUSTERING_ROUNDS, _NEWTON_STEPS = 4, 7
+_STEP_SHARES = 1, 0.5, 0.2, 0.05, 0.01, 0  # of a Newton step, of which the best is taken
 
 
 class CorrectionGP(Layer):
@@ -97,9 +98,8 @@ class CorrectionGP(Layer):
             chances = (logits + basis @ mean).sigmoid()
             precision = prior + basis.T @ ((weights * chances * (1 - chances))[:, None] * basis)
             step = _solved(precision, basis.T @ (weights * (labels - chances)) - prior @ (mean - start))
-            mean = min(
-                (mean + share * step for share in (1, 0.5, 0.2, 0.05, 0.01, 0)), key=lambda moved: float(cost(moved))
-            )
+            tried = [mean + share * step for share in _STEP_SHARES]
+            mean = min(tried, key=lambda moved: float(cost(moved)))
         self.mean[output], self.precision[output] = mean, precision
 
 

@@ -48,8 +48,7 @@ def _among_neighbours(onsets: Tensor, keys: Tensor, velocities: Tensor) -> Tenso
     order = onsets.argsort()
     near = order[windows(torch.arange(len(order)), _NEIGHBOURS)]
     times, steps = onsets[near] - onsets[order, None], keys[near] - keys[order, None]
-    weights = torch.exp(-times.abs() / _SAME_TIME - (steps / _SAME_HAND).square() / 2).float() * (
-        near.diff(prepend=near[:, :1] - 1) != 0
-    )
+    is_new = near.diff(prepend=near[:, :1] - 1) != 0  # the windows repeat the first and last notes
+    weights = torch.exp(-times.abs() / _SAME_TIME - (steps / _SAME_HAND).square() / 2).float() * is_new
     local = (weights * velocities[near]).sum(-1) / weights.sum(-1)
     return velocities.lerp(local[order.argsort()], _PULL)

@@ -34,6 +34,8 @@ _GP_WEIGHT = 0.3  # of its bound, beside the loss of the linear head
 _EASY_CELL = 0.02  # the loss that any cell is taken to have when cells are drawn, so that easy ones are seen too
 VELOCITY_SPAN = 6.0  # of the latent function, from the softest to the loudest
 _FORGIVEN = 0.8  # of the velocity error that a whole excerpt shares: a recording's level is arbitrary
+_GAMMAS = 4, 22  # Hz: one spectrum resolves the bass, and the other times attacks
+_DILATIONS = 1, 2, 4, 8, 16, 2
 
 
 class DeepKernelGP(Transcriber):
@@ -72,8 +74,8 @@ class DeepKernelGP(Transcriber):
         self.options |= {name: size for name, size in (("familiar", familiar), ("corrected", corrected)) if size}
         self.novelty = Novelty(width, familiar) if familiar else None
         self.correction = CorrectionGP(width + CONTEXT, 3, corrected) if corrected else None
-        self.spectrum = VariableQ(self.hop_samples, gammas=(4, 22))
-        self.trunk = KeywiseNet(keys=KEYS, first_bin=0, channels=2, width=width, dilations=(1, 2, 4, 8, 16, 2))
+        self.spectrum = VariableQ(self.hop_samples, gammas=_GAMMAS)
+        self.trunk = KeywiseNet(keys=KEYS, first_bin=0, channels=2, width=width, dilations=_DILATIONS)
         self.to_gp, self.linear = nn.Linear(width, inputs), nn.Linear(width, 3)
         self.gp = self._new_gp(inputs, inducing)
         self.linear.bias.data = torch.tensor([-3.0, -4.0, 0.0])
@@ -125,8 +127,8 @@ class DeepKernelGP(Transcriber):
         targets[..., 2] += _FORGIVEN * _common_error(guesses.detach()[..., 2], targets[..., 2], targets[..., 1])
         features, targets, guesses = (x.flatten(0, -2) for x in (features, targets, guesses))
         weights = targets.new_tensor(_WEIGHTS)
-        losses = (
-            nn.functional.binary_cross_entropy_with_logits(guesses[:, :2], targets[:, :2], reduction="none") * weights
+        losses = weights * nn.functional.binary_cross_entropy_with_logits(
+            guesses[:, :2], targets[:, :2], reduction="none"
         )
         losses = losses.sum(-1) + targets[:, 1] * (guesses[:, 2] - targets[:, 2]).square()
         chance = nn.functional.normalize(losses.detach() + _EASY_CELL, p=1, dim=0)

@@ -17,6 +17,7 @@ _FURTHEST = 30.0  # seconds between the starts of the two recorders
 _SEARCH, _FAINTEST = 0.08, 0.03  # seconds around its expected time in which a missed note's onset must reach this
 _FEW_VELOCITIES = 8  # no player has so few
 _VAGUE = 0.2  # seconds that a note which was not found may be off
+_AGREEING = 0.04  # seconds within which the gaps of one offset lie
 
 
 class Labels(NamedTuple):
@@ -51,7 +52,7 @@ def _lag(found: Notes, notes: Notes) -> float:
     near = near[near.abs() < _FURTHEST].sort().values
     if not len(near):
         return 0.0
-    ends = torch.searchsorted(near, near + 0.04)
+    ends = torch.searchsorted(near, near + _AGREEING)
     first = int((ends - torch.arange(len(near))).argmax())
     return float(near[first : ends[first]].median())
 

@@ -15,7 +15,7 @@ from torchbow.alignment.search import weights
 from torchbow.alignment.search.visits import BEFORE, BY_JUMP, CHORD, END_BEFORE, NO_VISIT, START
 from torchbow.alignment.search.weights import ATTACK, LONG_AGO, NEVER, OTHER, SILENCE, STATES, SUSTAIN, WITHIN, Jumps
 from torchbow.hearing.network import PITCHES
-from torchbow.ops.bridge import subroutine
+from torchbow.ops.compiling import subroutine
 
 # The fields of a token: its log weight; its last visit, which is written once it outlasts its attack; the frame
 # of its attack; the frame after its chord's own sound; its log tempo; and whether it came by a jump.
@@ -42,7 +42,6 @@ class Beam(NamedTuple):
         begun: The last frame in which each key began.
         visits: The table of visits.
         counts: How many are active, reached and written.
-        most: How many may be active, so that a frame costs no more on a long score or on one that repeats itself.
     """
 
     tokens: ndarray
@@ -53,15 +52,12 @@ class Beam(NamedTuple):
     begun: ndarray
     visits: ndarray
     counts: ndarray
-    most: int
 
 
 ACTIVE, REACHED, WRITTEN = range(3)
 
 
-def opening(
-    chords: Chords, visits: ndarray, most: int, origin: int = 0, pace: float = math.nan, weight: float = 0.0
-) -> Beam:
+def opening(chords: Chords, visits: ndarray, origin: int = 0, pace: float = math.nan, weight: float = 0.0) -> Beam:
     """One token, which has long been silent in the chord ``origin``."""
     count = len(chords.own)
     tokens = np.full((2, count, STATES, JUMPED + 1), NEVER)
@@ -75,7 +71,6 @@ def opening(
         begun=np.full(PITCHES, -2 * LONG_AGO),
         visits=visits,
         counts=np.array([1, 0, 0]),
-        most=most,
     )
 
 
@@ -85,8 +80,11 @@ def visits_a_step(chords: Chords) -> int:
 
 
 @subroutine
-def step(evidence: Evidence, row: int, frame: int, chords: Chords, jumps: Jumps, beam: Beam) -> None:
-    """Move every token on by one frame, whose evidence is in ``row``."""
+def step(evidence: Evidence, row: int, frame: int, chords: Chords, jumps: Jumps, beam: Beam, most: int) -> None:
+    """Move every token on by one frame, whose evidence is in ``row``.
+
+    About ``most`` chords stay active at most, so that a frame costs no more on a long score or a repetitive one.
+    """
     active = beam.active[: beam.counts[ACTIVE]]
     beam.counts[REACHED] = 0
     for chord in active:
@@ -100,7 +98,7 @@ def step(evidence: Evidence, row: int, frame: int, chords: Chords, jumps: Jumps,
     for chord in active:
         for state in range(STATES):
             beam.tokens[frame % 2, chord, state, SCORE] = NEVER
-    _prune(beam.tokens[1 - frame % 2], beam, _MARGIN - jumps.in_flow)
+    _prune(beam.tokens[1 - frame % 2], beam, _MARGIN - jumps.in_flow, most)
 
 
 @subroutine
@@ -236,13 +234,13 @@ def _reach(beam: Beam, chord: int, frame: int) -> None:
 
 
 @subroutine
-def _prune(tokens: ndarray, beam: Beam, width: float) -> None:
+def _prune(tokens: ndarray, beam: Beam, width: float, most: int) -> None:
     """Drop the tokens that are too far behind the best, and list the chords that still hold one as active."""
     reached = beam.reached[: beam.counts[REACHED]]
     scores = beam.scores[: len(reached)]
     for k, chord in enumerate(reached):
         scores[k] = tokens[chord, best_state(tokens[chord], ATTACK), SCORE]
-    floor = _floor(scores, width, beam.most)
+    floor = _floor(scores, width, most)
     beam.counts[ACTIVE] = 0
     for chord in reached:
         kept = False

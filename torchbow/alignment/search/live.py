@@ -21,9 +21,10 @@ from torchbow.alignment.search.beam import (
 )
 from torchbow.alignment.search.visits import empty_visits
 from torchbow.alignment.search.weights import ATTACK, NEVER, OTHER, SUSTAIN, Jumps
-from torchbow.ops.bridge import kernel
+from torchbow.ops.compiling import kernel
 
-_MOST_CHORDS = 64  # in the beam: few will do, since a far place is tried only once notes have led up to it
+_MOST_CHORDS = 192  # in the beam; with 64, the right place was often crowded out after a stop
+_RIVAL_CHORDS = 32  # for a search that another one leads
 
 
 class Leader(NamedTuple):
@@ -45,20 +46,21 @@ class LiveSearch:
         self.chords = chords
         self._jumps = jumps
         visits = empty_visits(visits_a_step(chords))
-        self._beam = opening(chords, visits, _MOST_CHORDS)
+        self._beam = opening(chords, visits)
         self.step(Evidence.of_silence(), 0)  # loads the kernel before anyone is waiting
-        self._beam = opening(chords, visits, _MOST_CHORDS, origin, pace, weight)
+        self._beam = opening(chords, visits, origin, pace, weight)
 
-    def step(self, evidence: Evidence, frame: int) -> Leader:
-        return Leader(*_leader_after(evidence, frame, self.chords, self._jumps, self._beam))
+    def step(self, evidence: Evidence, frame: int, *, leads: bool = True) -> Leader:
+        most = _MOST_CHORDS if leads else _RIVAL_CHORDS
+        return Leader(*_leader_after(evidence, frame, self.chords, self._jumps, self._beam, most))
 
 
 @kernel
 def _leader_after(
-    evidence: Evidence, frame: int, chords: Chords, jumps: Jumps, beam: Beam
+    evidence: Evidence, frame: int, chords: Chords, jumps: Jumps, beam: Beam, most: int
 ) -> tuple[float, int, float, int, bool, bool, bool]:
     beam.counts[WRITTEN] = 0
-    step(evidence, np.int64(0), frame, chords, jumps, beam)
+    step(evidence, np.int64(0), frame, chords, jumps, beam, most)
     tokens = beam.tokens[1 - frame % 2]
     best, leader, state = NEVER, 0, 0
     total = 0.0  # of each chord's weight, over the best one's

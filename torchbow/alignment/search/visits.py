@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.compiling import kernel
 
 CHORD, START, BEFORE, END_BEFORE, BY_JUMP = range(5)
 NO_VISIT = -1

@@ -13,7 +13,7 @@ from numpy import ndarray
 from torchbow.alignment.chords import Chords
 from torchbow.alignment.evidence import Evidence
 from torchbow.features.resampling import ANALYSIS_HOP
-from torchbow.ops.bridge import subroutine
+from torchbow.ops.compiling import subroutine
 
 ATTACK, SUSTAIN, OTHER, SILENCE = range(4)
 STATES = 4

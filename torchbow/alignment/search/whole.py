@@ -7,7 +7,7 @@ from torchbow.alignment.evidence import Evidence
 from torchbow.alignment.search.beam import ACTIVE, HELD, SCORE, VISIT, WRITTEN, Beam, opening, step, visits_a_step
 from torchbow.alignment.search.visits import Path, empty_visits, forget_dead_ends, path_to
 from torchbow.alignment.search.weights import ATTACK, NEVER, SUSTAIN, Jumps, ending_weight
-from torchbow.ops.bridge import kernel
+from torchbow.ops.compiling import kernel
 
 _MOST_CHORDS = 512  # in the beam: about as many as begin with one key in a whole sonata
 _SPARE_VISITS = 1 << 20  # that are written before those of paths that died are cleared away
@@ -16,7 +16,7 @@ _SPARE_VISITS = 1 << 20  # that are written before those of paths that died are 
 def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
     frames = len(evidence.onset)
     room = visits_a_step(chords)
-    beam = opening(chords, empty_visits(_SPARE_VISITS + room), _MOST_CHORDS)
+    beam = opening(chords, empty_visits(_SPARE_VISITS + room))
     frame = _search(evidence, chords, jumps, beam, 0, room)
     while frame < frames:
         beam = _cleared(beam, frame, room)
@@ -36,7 +36,7 @@ def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
 def _search(evidence: Evidence, chords: Chords, jumps: Jumps, beam: Beam, frame: int, room: int) -> int:
     """Go on from a frame until the end, or until the table has no ``room`` for a step. Returns the frame reached."""
     while frame < len(evidence.onset) and beam.counts[WRITTEN] + room <= len(beam.visits):
-        step(evidence, frame, frame, chords, jumps, beam)
+        step(evidence, frame, frame, chords, jumps, beam, np.int64(_MOST_CHORDS))
         frame += 1
     return frame
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel, subroutine
+from torchbow.ops.compiling import kernel, subroutine
 
 _NEGLIGIBLE = -300.0  # log of a factor that leaves nothing of a weight below _HEAVY
 _HEAVY = 1e100

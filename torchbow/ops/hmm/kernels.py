@@ -13,7 +13,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel, subroutine
+from torchbow.ops.compiling import copy_into, kernel, subroutine
 from torchbow.ops.hmm.chain import IMPOSSIBLE
 
 _UNDERFLOW = 1e-250
@@ -22,12 +22,6 @@ _UNDERFLOW = 1e-250
 @subroutine
 def _source(w: int, j: int, banded: bool, lowest: int) -> int:
     return j - lowest - w if banded else w
-
-
-@subroutine
-def _copy(source: ndarray, out: ndarray) -> None:
-    for j in range(len(out)):
-        out[j] = source[j]
 
 
 @subroutine
@@ -79,7 +73,7 @@ def messages(
     """``predicted[t, j] = log p(frames before t, state j at t)``, with ``gains = exp(weights)``."""
     frames, states = emission.shape
     logs, probabilities, total = np.empty(states), np.empty(states), np.empty(states)
-    _copy(initial, predicted[0])
+    copy_into(initial, predicted[0])
     for t in range(frames - 1):
         k = min(t, len(weights) - 1)
         peak = _normalise(predicted[t], emission[t], logs, probabilities)
@@ -134,7 +128,7 @@ def messages_adjoint(
                     d_emission[t, i] += share
         for j in range(states):
             carried[j] = d_emission[t, j] + d_predicted[t, j]
-    _copy(carried, d_initial)
+    copy_into(carried, d_initial)
 
 
 @subroutine
@@ -220,7 +214,9 @@ def viterbi(
 @subroutine
 def _draw(logs: ndarray, uniform: float) -> int:
     """The inverse of the distribution function. Overwrites ``logs``."""
-    peak, total = logs.max(), 0.0
+    peak, total = -math.inf, 0.0
+    for log in logs:
+        peak = max(peak, log)
     for w in range(len(logs)):
         total += math.exp(logs[w] - peak)
         logs[w] = total

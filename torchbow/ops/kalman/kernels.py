@@ -13,14 +13,14 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel, subroutine
+from torchbow.ops.compiling import kernel, subroutine
 from torchbow.ops.kalman.model import EXACT, FLOOR, ROUNDING
 
 MOST_UNROLLED = 8  # states; for more, vector loops are faster
 _LOG_TAU = math.log(2 * math.pi)
 
 
-@subroutine
+@kernel
 def _are_covariances(covs: ndarray, size: tuple[int, ...]) -> bool:
     """As ``model.is_covariance``, by an LDL factorisation."""
     n = len(size) or covs.shape[1]

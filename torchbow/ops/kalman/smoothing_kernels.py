@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel
+from torchbow.ops.compiling import kernel
 from torchbow.ops.kalman.model import LEAST_PIVOT
 
 

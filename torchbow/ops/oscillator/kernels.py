@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel, subroutine
+from torchbow.ops.compiling import kernel, subroutine
 
 FADE = 0.02  # cycles a sample below the Nyquist frequency over which a harmonic fades out
 

@@ -7,12 +7,16 @@ wave, which begins with the past that the caller hands in, so an adjoint finds a
 import numpy as np
 from numpy import ndarray
 
-from torchbow.ops.bridge import kernel, subroutine
+from torchbow.ops.compiling import copy_into, kernel, subroutine
 
 REED_OFFSET, BOW_OFFSET = 0.7, 0.75
 
 _TINY = 1e-30  # keeps dying waves out of the denormal range, where arithmetic is slow
 _HUGE = 1e15  # where the adjoint of a chaotic regime is cut off
+
+# The columns of the controls, for the reed and for the bow.
+_DELAY, _PRESSURE, _BREATH_NOISE, _REED_SLOPE, _REFLECTION, _DAMPING = range(6)
+_NUT_DELAY, _BRIDGE_DELAY, _SPEED, _HAIR_NOISE, _FRICTION_SLOPE, _BRIDGE_GAIN, _POLE = range(7)
 
 
 @subroutine
@@ -35,32 +39,28 @@ def _share(d_controls: ndarray, k: int, ramp: float, gradients: tuple[float, ...
 
 
 @subroutine
-def _copy(waves: ndarray, out: ndarray) -> None:
-    for row in range(len(out)):
-        for n in range(out.shape[1]):
-            out[row, n] = waves[row, n]
-
-
-@subroutine
 def _bounded(value: float) -> float:
     return min(max(value, -_HUGE), _HUGE) if abs(value) > _TINY else 0.0
 
 
 @kernel
 def reed(controls: ndarray, noise: ndarray, past: ndarray, _: int, waves: ndarray) -> None:
-    """Controls: delay, pressure, noise gain, reed slope, reflection gain, damping."""
-    hop, start, one = len(noise) // (len(controls) - 1), past.shape[1], np.uint64(1)
+    hop = len(noise) // (len(controls) - 1)
+    start = past.shape[1]
+    one = np.uint64(1)
     wave = waves[0]
-    wave[:start] = past[0]
+    copy_into(past[0], wave[:start])
     for k in range(len(controls) - 1):
         for i in range(hop):
             n, ramp = k * hop + i, i / hop
-            tap, fraction = _back(start + n, _at(controls, k, 0, ramp))
+            tap, fraction = _back(start + n, _at(controls, k, _DELAY, ramp))
             near = wave[tap] + fraction * (wave[tap - one] - wave[tap])
             far = wave[tap - one] + fraction * (wave[tap - one - one] - wave[tap - one])
-            mouth = _at(controls, k, 1, ramp) * (1 + _at(controls, k, 2, ramp) * noise[n])
-            drop = -_at(controls, k, 4, ramp) * (near + _at(controls, k, 5, ramp) * (far - near)) - mouth
-            wave[start + n] = mouth + drop * min(max(REED_OFFSET - _at(controls, k, 3, ramp) * drop, -1.0), 1.0) + _TINY
+            mouth = _at(controls, k, _PRESSURE, ramp) * (1 + _at(controls, k, _BREATH_NOISE, ramp) * noise[n])
+            returned = near + _at(controls, k, _DAMPING, ramp) * (far - near)
+            drop = -_at(controls, k, _REFLECTION, ramp) * returned - mouth
+            opening = REED_OFFSET - _at(controls, k, _REED_SLOPE, ramp) * drop
+            wave[start + n] = mouth + drop * min(max(opening, -1.0), 1.0) + _TINY
 
 
 @kernel
@@ -71,16 +71,16 @@ def reed_adjoint(
     start = waves.shape[1] - len(noise)
     one = np.uint64(1)
     wave, d_wave = waves[0], carried[0]
-    _copy(d_waves, carried)
+    copy_into(d_waves[0], d_wave)
     for k in range(len(controls) - 2, -1, -1):
         for i in range(hop - 1, -1, -1):
             n, ramp = k * hop + i, i / hop
-            tap, fraction = _back(start + n, _at(controls, k, 0, ramp))
-            pressure = _at(controls, k, 1, ramp)
-            breath = 1 + _at(controls, k, 2, ramp) * noise[n]
-            slope = _at(controls, k, 3, ramp)
-            gain = _at(controls, k, 4, ramp)
-            damping = _at(controls, k, 5, ramp)
+            tap, fraction = _back(start + n, _at(controls, k, _DELAY, ramp))
+            pressure = _at(controls, k, _PRESSURE, ramp)
+            breath = 1 + _at(controls, k, _BREATH_NOISE, ramp) * noise[n]
+            slope = _at(controls, k, _REED_SLOPE, ramp)
+            gain = _at(controls, k, _REFLECTION, ramp)
+            damping = _at(controls, k, _DAMPING, ramp)
             first, second = wave[tap - one] - wave[tap], wave[tap - one - one] - wave[tap - one]
             near, far = wave[tap] + fraction * first, wave[tap - one] + fraction * second
             returned = near + damping * (far - near)
@@ -107,24 +107,25 @@ def reed_adjoint(
 
 @kernel
 def bow(controls: ndarray, noise: ndarray, past: ndarray, _: int, waves: ndarray) -> None:
-    """Controls: nut delay, bridge delay, bow speed, noise gain, friction slope, bridge gain, bridge pole.
-
-    Wave 0 leaves the bow for the nut, and wave 1, low-passed as it leaves, for the bridge.
-    """
-    hop, start, one = len(noise) // (len(controls) - 1), past.shape[1], np.uint64(1)
-    waves[:, :start] = past
+    """Wave 0 leaves the bow for the nut, and wave 1, low-passed as it leaves, for the bridge."""
+    hop = len(noise) // (len(controls) - 1)
+    start = past.shape[1]
+    one = np.uint64(1)
     nut, bridge = waves[0], waves[1]
+    copy_into(past[0], nut[:start])
+    copy_into(past[1], bridge[:start])
     for k in range(len(controls) - 1):
         for i in range(hop):
             n, ramp = k * hop + i, i / hop
-            a, fa = _back(start + n, _at(controls, k, 0, ramp))
-            b, fb = _back(start + n, _at(controls, k, 1, ramp))
+            a, fa = _back(start + n, _at(controls, k, _NUT_DELAY, ramp))
+            b, fb = _back(start + n, _at(controls, k, _BRIDGE_DELAY, ramp))
             from_nut = -(nut[a] + fa * (nut[a - one] - nut[a]))
-            from_bridge = -_at(controls, k, 5, ramp) * (bridge[b] + fb * (bridge[b - one] - bridge[b]))
-            slip = _at(controls, k, 2, ramp) * (1 + _at(controls, k, 3, ramp) * noise[n]) - from_nut - from_bridge
-            push = slip / max(abs(_at(controls, k, 4, ramp) * slip) + BOW_OFFSET, 1.0) ** 4 + _TINY
+            from_bridge = -_at(controls, k, _BRIDGE_GAIN, ramp) * (bridge[b] + fb * (bridge[b - one] - bridge[b]))
+            hair = 1 + _at(controls, k, _HAIR_NOISE, ramp) * noise[n]
+            slip = _at(controls, k, _SPEED, ramp) * hair - from_nut - from_bridge
+            push = slip / max(abs(_at(controls, k, _FRICTION_SLOPE, ramp) * slip) + BOW_OFFSET, 1.0) ** 4 + _TINY
             nut[start + n] = from_bridge + push
-            pole = _at(controls, k, 6, ramp)
+            pole = _at(controls, k, _POLE, ramp)
             bridge[start + n] = pole * bridge[start + n - 1] + (1 - pole) * (from_nut + push)
 
 
@@ -135,17 +136,19 @@ def bow_adjoint(
     hop = len(noise) // (len(controls) - 1)
     start = waves.shape[1] - len(noise)
     one = np.uint64(1)
-    _copy(d_waves, carried)
-    nut, bridge, d_nut, d_bridge = waves[0], waves[1], carried[0], carried[1]
+    nut, bridge = waves[0], waves[1]
+    d_nut, d_bridge = carried[0], carried[1]
+    copy_into(d_waves[0], d_nut)
+    copy_into(d_waves[1], d_bridge)
     for k in range(len(controls) - 2, -1, -1):
         for i in range(hop - 1, -1, -1):
             n, ramp = k * hop + i, i / hop
-            a, fa = _back(start + n, _at(controls, k, 0, ramp))
-            b, fb = _back(start + n, _at(controls, k, 1, ramp))
-            speed, hair = _at(controls, k, 2, ramp), 1 + _at(controls, k, 3, ramp) * noise[n]
-            slope = _at(controls, k, 4, ramp)
-            gain = _at(controls, k, 5, ramp)
-            pole = _at(controls, k, 6, ramp)
+            a, fa = _back(start + n, _at(controls, k, _NUT_DELAY, ramp))
+            b, fb = _back(start + n, _at(controls, k, _BRIDGE_DELAY, ramp))
+            speed, hair = _at(controls, k, _SPEED, ramp), 1 + _at(controls, k, _HAIR_NOISE, ramp) * noise[n]
+            slope = _at(controls, k, _FRICTION_SLOPE, ramp)
+            gain = _at(controls, k, _BRIDGE_GAIN, ramp)
+            pole = _at(controls, k, _POLE, ramp)
             returned = bridge[b] + fb * (bridge[b - one] - bridge[b])
             slip = speed * hair + nut[a] + fa * (nut[a - one] - nut[a]) + gain * returned
             base = abs(slope * slip) + BOW_OFFSET

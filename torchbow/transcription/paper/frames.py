@@ -19,6 +19,10 @@ _BINS, _PAST = 258, 25
 _WINDOW, _FLOOR = 2048, 5e-5
 _PRINTED_WINDOW = 1486  # the thesis's 93 ms
 _PEAK, _RANGE_DB = 0.5, 110  # of conditioned audio's strongest partials, and how far down from there eq. 2.3.1 reaches
+_LOWEST_BIN = 30  # as a MIDI number
+_HEAD, _TAIL = _PAST + 5, 10  # frames at an excerpt's ends whose features reach beyond it
+_ENVELOPE_BINS, _ENVELOPE_KEPT = 25, 0.2
+_PEAK_FRAMES = 11  # from a note's start, in which its velocity is read
 
 
 def rank_order_filter(values: Tensor, before: int, after: int, order: int) -> Tensor:
@@ -45,11 +49,8 @@ def draw_frames(
     targets = []
     while sum(map(len, inputs)) < count:
         audio, rolls = next(excerpts)
-        kept = slice(
-            min(_PAST + 5, rolls.frame.shape[1] // 2),
-            max(rolls.frame.shape[1] - 10, rolls.frame.shape[1] // 2 + 1),
-            every,
-        )
+        frames = rolls.frame.shape[1]
+        kept = slice(min(_HEAD, frames // 2), max(frames - _TAIL, frames // 2 + 1), every)
         inputs.append(features(audio)[:, kept].flatten(0, 1))
         targets.append(strengths(rolls)[:, kept].flatten(0, 1))
     return torch.cat(inputs)[:count], torch.cat(targets)[:count]
@@ -78,7 +79,7 @@ class ThesisModel(Transcriber):
         super().__init__(**options | ({"spectra": spectra} if spectra else {}))
         self.spectra = spectra
         self.dimensions = spectra * (_PRINTED_WINDOW // 2 + 1) or 2 * _BINS
-        centres = midi_to_hz(30 + torch.arange(_BINS).double() / 3)
+        centres = midi_to_hz(_LOWEST_BIN + torch.arange(_BINS).double() / 3)
         self.register_buffer(
             "filters", averaging_filters(bin_hz(2 * _WINDOW, ANALYSIS_RATE), centres).float(), persistent=False
         )
@@ -99,8 +100,9 @@ class ThesisModel(Transcriber):
         """
         frames = spectrum(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples, 2 * _WINDOW)
         levels = (magnitude(frames) @ self.filters.to(audio.dtype) / _FLOOR).log1p()
-        envelope = nn.functional.avg_pool1d(levels.reshape(-1, 1, _BINS), 25, 1, 12, count_include_pad=False)
-        now = nn.functional.softplus(levels - envelope.reshape(levels.shape), beta=4) + 0.2 * levels
+        rows = levels.reshape(-1, 1, _BINS)
+        envelope = nn.functional.avg_pool1d(rows, _ENVELOPE_BINS, 1, _ENVELOPE_BINS // 2, count_include_pad=False)
+        now = nn.functional.softplus(levels - envelope.reshape(levels.shape), beta=4) + _ENVELOPE_KEPT * levels
         past = nn.functional.pad(now, (0, 0, _PAST, 0)).unfold(-2, _PAST + 1, 1).mean(-1)
         return torch.cat([now, past], -1)
 
@@ -135,8 +137,10 @@ class ThesisModel(Transcriber):
         above = torch.zeros_like(strength, dtype=torch.int8)
         above[active] = (rank_order_filter(strength[active], int(before), int(after), order) >= level).to(torch.int8)
         edges = nn.functional.pad(above, (1, 1)).diff().nonzero()
-        keys, starts, ends = torch.cat([edges[::2], edges[1::2, 1:]], 1)[edges[1::2, 1] - edges[::2, 1] >= shortest].T
-        peaks = nn.functional.max_pool1d(strength, 11, 1, 5)[keys, (starts + 5).clamp(max=strength.shape[1] - 1)]
+        runs = torch.cat([edges[::2], edges[1::2, 1:]], 1)
+        keys, starts, ends = runs[runs[:, 2] - runs[:, 1] >= shortest].T
+        centres = (starts + _PEAK_FRAMES // 2).clamp(max=strength.shape[1] - 1)
+        peaks = nn.functional.max_pool1d(strength, _PEAK_FRAMES, 1, _PEAK_FRAMES // 2)[keys, centres]
         notes = Notes(
             starts.double() * self.hop,
             ends.double() * self.hop,

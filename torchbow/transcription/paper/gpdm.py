@@ -17,6 +17,9 @@ from torchbow.transcription.paper.regression import SharedKernelGP
 _MEMORY, _LEAST_STEP = 0.97, 0.05  # of the initial dynamics
 _SPECTRUM_NOISE, _KEY_NOISE = 5e-3, 1e-3  # c0 of eq. 6.5.9, for each side
 _KERNEL_FRAMES, _KERNEL_STEPS = 600, 40
+_KERNEL_BATCHES, _KERNEL_EVERY, _KERNEL_RATE = 30, 7, 0.15  # that its frames come from, how far apart, and Adam's rate
+_LOG_VARIANCES = -2, 6  # the range of a step's, over the least
+_START_VARIANCE = 0.3
 
 
 class OnlineGPDM(ThesisModel):
@@ -46,7 +49,7 @@ class OnlineGPDM(ThesisModel):
     def _transition(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Eq. 6.5.1 and 6.5.2."""
         change, log_variance = self.dynamics.mean(points).chunk(2, -1)
-        return _MEMORY * points + change, _LEAST_STEP**2 * log_variance.clamp(-2, 6).exp()
+        return _MEMORY * points + change, _LEAST_STEP**2 * log_variance.clamp(*_LOG_VARIANCES).exp()
 
     def _observation(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Eq. 6.5.4 to 6.5.9."""
@@ -58,7 +61,7 @@ class OnlineGPDM(ThesisModel):
         return torch.cat([self.gain * state, state], -1)
 
     def _start(self, like: Tensor) -> Gaussian:
-        return Gaussian(like.new_zeros(KEYS), 0.3 * torch.eye(KEYS, dtype=like.dtype, device=like.device))
+        return Gaussian(like.new_zeros(KEYS), _START_VARIANCE * torch.eye(KEYS, dtype=like.dtype, device=like.device))
 
     def estimate(self, audio: Tensor) -> Tensor:
         """Filter with the keys missing, and read them off the state (eq. 6.4.8)."""
@@ -79,8 +82,8 @@ class OnlineGPDM(ThesisModel):
         inputs, targets = self.draw(excerpts, len(self.reduce.points))
         self.reduce.start(inputs, targets, reach=2)
         self.reduce.condition(inputs, targets)
-        seen = (self._observed(audio, strengths(rolls)) for audio, rolls in islice(excerpts, 30))
-        pairs = torch.cat([frames.unfold(1, 2, 7).flatten(0, 1) for frames in seen])
+        seen = (self._observed(audio, strengths(rolls)) for audio, rolls in islice(excerpts, _KERNEL_BATCHES))
+        pairs = torch.cat([frames.unfold(1, 2, _KERNEL_EVERY).flatten(0, 1) for frames in seen])
         before, observed = pairs[torch.randperm(len(pairs))[:_KERNEL_FRAMES]].unbind(-1)
         before, (heard, state) = before[:, KEYS:], observed.chunk(2, -1)
         self.gain = (heard * state).sum() / state.square().sum().clamp(min=1e-6)
@@ -109,11 +112,10 @@ def _learned_kernel(x: Tensor, y: Tensor) -> Tensor:
     """Lengthscale, variance and noise."""
     gp = SharedKernelGP(x.shape[1], y.shape[1], len(x), sparse=False).to(x.device)
     gp.start(x, y)
-    optimiser = torch.optim.Adam(gp.parameters(), 0.15)
+    optimiser = torch.optim.Adam(gp.parameters(), _KERNEL_RATE)
     for _ in range(_KERNEL_STEPS):
         optimiser.zero_grad()
         gp.loss(x, y).backward()
         optimiser.step()
-    return torch.stack(
-        [gp.kernel.base_kernel.lengthscale[0, 0], gp.kernel.outputscale, gp.likelihood.noise[0]]
-    ).detach()
+    values = gp.kernel.base_kernel.lengthscale[0, 0], gp.kernel.outputscale, gp.likelihood.noise[0]
+    return torch.stack(values).detach()

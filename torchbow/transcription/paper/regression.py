@@ -16,6 +16,9 @@ from torchbow.transcription.kernel import rbf
 from torchbow.transcription.paper.frames import ThesisModel, random_rows
 
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
+_FRAMES_A_POINT = 8  # behind each gradient of the sparse bound
+_FIRST_NOISE = 0.12  # of the outputs' variance
+_ALWAYS = 1 << 30  # the size up to which GPyTorch factorises: its iterative solves are too rough here
 
 
 class SharedKernelGP(Layer):
@@ -56,7 +59,7 @@ class SharedKernelGP(Layer):
         variance = y.var(0).mean() + 1e-4
         self.kernel.base_kernel.lengthscale = reach * (x.var(0).sum() + 1e-6).sqrt()
         self.kernel.outputscale = variance * reach**2
-        self.likelihood.noise = 0.12 * variance
+        self.likelihood.noise = _FIRST_NOISE * variance
 
     def forward(self, x: Tensor) -> Tensor:
         return rbf(x, self.points, self.kernel.base_kernel.lengthscale[0]) @ self.weights + self.offset
@@ -74,7 +77,7 @@ class SharedKernelGP(Layer):
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """Minus the log marginal likelihood, or its bound, for each value of ``y``."""
         covariance, _ = self._covariance(x)
-        with gpytorch.settings.max_cholesky_size(1 << 30):
+        with gpytorch.settings.max_cholesky_size(_ALWAYS):
             misfit, log_det = covariance.inv_quad_logdet(y - self.offset, logdet=True)
         noise = self.likelihood.noise[0]
         unexplained = (self.kernel.outputscale + noise - covariance.diagonal().mean()) / noise if self.sparse else 0
@@ -84,12 +87,11 @@ class SharedKernelGP(Layer):
     @full_precision
     def condition(self, x: Tensor, y: Tensor) -> None:
         covariance, root = self._covariance(x)
-        with gpytorch.settings.max_cholesky_size(1 << 30):
+        with gpytorch.settings.max_cholesky_size(_ALWAYS):
             weights = covariance.solve(y - self.offset)
         if root is not None:
-            weights = narrow(
-                torch.cholesky_solve(wide(self.kernel(self.points, x).to_dense() @ weights), wide(root)), x
-            )
+            projected = self.kernel(self.points, x).to_dense() @ weights
+            weights = narrow(torch.cholesky_solve(wide(projected), wide(root)), x)
         self.weights.copy_(self.kernel.outputscale * weights)
 
 
@@ -112,7 +114,7 @@ class _Regression(ThesisModel):
         self.gp.start(self.inputs, self.targets, reach=2)
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
-        count = 8 * len(self.gp.points) if self.gp.sparse else _SUBSET
+        count = _FRAMES_A_POINT * len(self.gp.points) if self.gp.sparse else _SUBSET
         rows = random_rows(self.inputs, count, generator)
         return self.gp.loss(self.inputs[rows], self.targets[rows])
 

@@ -19,6 +19,12 @@ _BANDS = (
     (slice(96 - LOWEST_KEY, KEYS), slice(256, 512)),
 )
 _GRID = [(lengthscale, penalty) for lengthscale in (8.0, 12.0, 18.0) for penalty in (1.0, 4.0)]
+_WINDOW, _BINS, _SLIDING_BINS = 2048, 512, 71
+_NEVER = -3.0  # the bias of a key without examples
+_FEWEST_EXAMPLES = 10
+_EVERY = 8  # frames between those of the pool
+_TRIED_KEYS = slice(0, 30, 10)  # by how often they are played: those on which the grid is searched
+_USUAL_SHARE, _RARITY_WEIGHT = 0.1, 0.2  # of the frames in which a key sounds, and of its log odds against that
 
 
 class KeySVM(ThesisModel):
@@ -41,16 +47,19 @@ class KeySVM(ThesisModel):
 
     def __init__(self, *, frames: int = 20000, examples: int = 2250) -> None:
         super().__init__(frames=frames, examples=examples)
-        self.register_buffer("pool", torch.zeros(frames, 512))
+        self.register_buffer("pool", torch.zeros(frames, _BINS))
         self.register_buffer("weights", torch.zeros(frames, KEYS))
-        self.register_buffer("biases", torch.full((KEYS,), -3.0))
+        self.register_buffer("biases", torch.full((KEYS,), _NEVER))
         self.register_buffer("lengthscale", torch.tensor(12.0))
 
     def features(self, audio: Tensor) -> Tensor:
         """Magnitudes to 4 kHz in a 128 ms window, standardised over a sliding 71 bins (section 3.3.1)."""
-        sizes = magnitude(spectrum(audio, torch.hann_window(2048, device=audio.device), self.hop_samples)[..., :512])
-        both = torch.stack([sizes, sizes.square()]).reshape(-1, 1, 512)
-        mean, square = nn.functional.avg_pool1d(both, 71, 1, 35, count_include_pad=False).reshape(2, *sizes.shape)
+        sizes = magnitude(
+            spectrum(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples)[..., :_BINS]
+        )
+        both = torch.stack([sizes, sizes.square()]).reshape(-1, 1, _BINS)
+        sliding = nn.functional.avg_pool1d(both, _SLIDING_BINS, 1, _SLIDING_BINS // 2, count_include_pad=False)
+        mean, square = sliding.reshape(2, *sizes.shape)
         return (sizes - mean) / (square - mean.square() + 1e-9).sqrt()
 
     def estimate(self, audio: Tensor) -> Tensor:
@@ -62,20 +71,17 @@ class KeySVM(ThesisModel):
         return torch.sigmoid(torch.cat(margins, -1) + self.biases)
 
     def prepare(self, excerpts: Iterator[Excerpt]) -> None:
-        pool, velocities = draw_frames(excerpts, len(self.pool), self.features, every=8)
-        pool, played, split = pool.cpu(), velocities.cpu() > 0, 3 * len(pool) // 4
+        pool, velocities = draw_frames(excerpts, len(self.pool), self.features, every=_EVERY)
+        pool, played = pool.cpu(), velocities.cpu() > 0
+        split = 3 * len(pool) // 4
 
         def validation_errors(setting: tuple[float, float]) -> int:
             errors = 0
-            for key in played.sum(0).topk(30).indices[::10].tolist():
+            for key in played.sum(0).topk(_TRIED_KEYS.stop).indices[_TRIED_KEYS].tolist():
                 x = pool[:, _bins(key)]
                 support, weights, bias = self._train(x[:split], played[:split, key], *setting)
-                errors += int(
-                    (
-                        (rbf(x[split:], x[support], torch.tensor(setting[0])) @ weights + bias > 0)
-                        != played[split:, key]
-                    ).sum()
-                )
+                margins = rbf(x[split:], x[support], torch.tensor(setting[0])) @ weights + bias
+                errors += int(((margins > 0) != played[split:, key]).sum())
             return errors
 
         lengthscale, penalty = min(_GRID, key=validation_errors)
@@ -91,19 +97,15 @@ class KeySVM(ThesisModel):
 
         sides = [rows[torch.randperm(len(rows))] for rows in (played.nonzero()[:, 0], (~played).nonzero()[:, 0])]
         count = min(*map(len, sides), self.options["examples"])
-        if count < 10:
-            return sides[0][:0], x.new_zeros(0), -3.0
+        if count < _FEWEST_EXAMPLES:
+            return sides[0][:0], x.new_zeros(0), _NEVER
         rows = torch.cat([side[:count] for side in sides])
-        machine = SVC(C=penalty, kernel="precomputed").fit(
-            rbf(x[rows], x[rows], torch.tensor(lengthscale)).double(), played[rows]
-        )
+        gram = rbf(x[rows], x[rows], torch.tensor(lengthscale)).double()
+        machine = SVC(C=penalty, kernel="precomputed").fit(gram, played[rows])
         # Half of the examples are positive, and far fewer of the frames: a rare key has to be surer.
-        rarity = 0.2 * float(played.float().mean().logit() - torch.tensor(0.1).logit())
-        return (
-            rows[machine.support_],
-            torch.tensor(machine.dual_coef_[0]).float(),
-            float(machine.intercept_[0]) + rarity,
-        )
+        rarity = _RARITY_WEIGHT * float(played.float().mean().logit() - torch.tensor(_USUAL_SHARE).logit())
+        weights = torch.tensor(machine.dual_coef_[0]).float()
+        return rows[machine.support_], weights, float(machine.intercept_[0]) + rarity
 
 
 def _bins(key: int) -> slice:
