@@ -75,7 +75,7 @@ class StepSpectra:
 
     def __call__(self, windows: ndarray) -> ndarray:
         fine = self._long(windows[:, None])
-        sharp = self._short(np.stack([windows[:, span] for span in SHORT_WINDOWS], 1))
+        sharp = self._short(np.concatenate([windows[:, None, span] for span in SHORT_WINDOWS], 1))
         return (np.log1p(np.concatenate([fine, sharp], 1)) / COMPRESSION).swapaxes(1, 2)
 
 
@@ -109,7 +109,7 @@ class StepNet:
     """Spectra ``(steps, bins, 3)`` to the logits of the frames that they complete, by the first ``blocks``."""
 
     def __init__(self, trunk: KeywiseNet, blocks: int, answer: Answer) -> None:
-        self._partials = trunk.partials.cpu().numpy()
+        self._partials = trunk.partials.cpu().numpy() + 1
         self._embed = _Linear(trunk.embed)
         self._register = _array(trunk.register_offsets())
         self._blocks = [_StepBlock(block) for block in list(trunk.blocks)[:blocks]]
@@ -120,7 +120,7 @@ class StepNet:
         steps, bins, channels = spectra.shape
         bordered = np.zeros((steps, bins + 2, channels), np.float32)  # zeros stand in beyond the ends
         bordered[:, 1:-1] = spectra
-        picked = bordered.take(self._partials + 1, 1, mode="clip").reshape(steps, PITCHES, -1)
+        picked = bordered.take(self._partials, 1, mode="clip").reshape(steps, PITCHES, -1)
         features = _relu(self._embed(picked) + self._register)
         for block in self._blocks:
             features = block(features)

@@ -1,5 +1,7 @@
 """The shipped ear on sound as it arrives."""
 
+import math
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -55,7 +57,7 @@ class EarStream:
         self._samples = np.zeros(steps_behind * STEP_SAMPLES + LONG_WINDOW - AHEAD_SAMPLES, np.float32)
 
     def push(self, samples: Samples) -> Logits:
-        block = as_audio(samples).detach().float().cpu().numpy()
+        block = as_audio(samples).float().numpy(force=True)
         if block.ndim != 1 or not np.isfinite(block).all():
             raise ValueError(f"need finite mono samples (samples,), not {block.shape}; average the channels")
         self._samples = np.concatenate([self._samples, block])
@@ -72,7 +74,7 @@ class EarStream:
         return 2 * max((samples - round(self.delay * ANALYSIS_RATE)) // STEP_SAMPLES + 1, 0)
 
     def _windows(self, starts: range) -> ndarray:
-        return np.stack([self._samples[start : start + LONG_WINDOW] for start in starts])
+        return np.array([self._samples[start : start + LONG_WINDOW] for start in starts])
 
     def _tuned_spectra(self, windows: ndarray) -> ndarray:
         """The tuning is looked at on the same steps, however the sound is cut into blocks."""
@@ -104,7 +106,9 @@ class EarStream:
         if self._level:
             return LEVEL / self._level
         peaks = []
-        for amplitude in windows[:, -STEP_SAMPLES:].std(-1, ddof=1).tolist():
+        for newest in windows[:, -STEP_SAMPLES:]:
+            centred = newest - newest.sum() / STEP_SAMPLES
+            amplitude = math.sqrt(centred @ centred / (STEP_SAMPLES - 1))
             self._peak = max(self._peak * _FORGETTING, amplitude, QUIETEST)
             peaks.append([self._peak])
         return LEVEL * _PEAK_OVER_LEVEL / np.array(peaks, np.float32)
