@@ -44,7 +44,7 @@ def _discount(exponent: float) -> float:
     return math.exp(exponent) if exponent > _NEGLIGIBLE else 0.0
 
 
-@subroutine
+@kernel
 def _shares(cost: ndarray, shifts: ndarray, lengths: ndarray, gamma: float, shares: ndarray) -> float:
     """The soft distance, and how each cell's paths divide among its three ways in.
 
