@@ -156,3 +156,10 @@ def test_forgetting_the_paths_that_died_changes_nothing(printed, monkeypatch):
     whole = align_played(audio, RATE, score)
     monkeypatch.setattr("torchbow.alignment.search.whole._SPARE_VISITS", 1)
     assert align_played(audio, RATE, score).notes.rows() == whole.notes.rows()
+
+
+def test_a_full_beam_keeps_the_right_path_through_a_score_that_repeats_itself(monkeypatch):
+    monkeypatch.setattr("torchbow.alignment.search.whole._MOST_CHORDS", 16)
+    pitches = np.tile(TUNE[:8], 200)
+    played = align_played(play(rows(pitches[:30])), RATE, score_of(rows(pitches)))
+    assert played.written.tolist() == list(range(30))

@@ -85,10 +85,10 @@ class Card:
 
 @pytest.fixture
 def slow_motion(monkeypatch):
-    """The clock runs at a quarter of its speed, so that a busy machine keeps up with it."""
+    """The clock runs at half its speed, so that a busy machine keeps up with it."""
     clock, sleep = time.perf_counter, time.sleep
-    monkeypatch.setattr(time, "perf_counter", lambda: clock() / 4)
-    monkeypatch.setattr(time, "sleep", lambda seconds: sleep(4 * seconds))
+    monkeypatch.setattr(time, "perf_counter", lambda: clock() / 2)
+    monkeypatch.setattr(time, "sleep", lambda seconds: sleep(2 * seconds))
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ import pytest
 from sounds import dominant_hz, tone
 
 from torchbow.cli import _torchbow
-from torchbow.fitting import SpectralLoss
 from torchbow.io import load_audio, save_audio
 
 
@@ -53,15 +52,6 @@ def test_help_has_an_example_and_a_device(run, name):
     said = run(f"{name} --help")
     assert f"Example: torchbow {name}" in said
     assert "--device" in said
-
-
-def test_demo(run):
-    assert "FluidR3" in run("demo")
-    (original, rate), (played, _) = (load_audio(f"torchbow-demo/{name}.wav") for name in ("original", "resynthesis"))
-    assert SpectralLoss(rate)(played, original) < 2
-    assert {"transposed.wav", "fit.png", "report.html", "retimed.wav", "new_tune.wav"} <= {
-        path.name for path in Path("torchbow-demo").iterdir()
-    }
 
 
 def test_a_clarinet_by_the_grid_with_its_picture_and_by_gradient_with_intervals(run):

@@ -8,7 +8,7 @@ import torch
 from sounds import play
 from standin import StandIn
 
-from torchbow import cli, features, io, ops
+from torchbow import cli, features, fitting, io, ops
 from torchbow.music import Notes
 
 ROWS = [(0.2 + 0.3 * k, 0.48 + 0.3 * k, pitch) for k, pitch in enumerate([62, 67, 64, 69, 66])]
@@ -109,10 +109,16 @@ def test_the_samplers_run(run, few_sweeps, monkeypatch, line, said):
 
 
 def test_the_demo(run):
-    run("demo --device cpu -o cpu")
+    assert "FluidR3" in run("demo --device cpu")
+    made = Path("torchbow-demo")
+    (original, rate), (played, _) = (io.load_audio(made / f"{name}.wav") for name in ("original", "resynthesis"))
+    assert fitting.SpectralLoss(rate)(played, original) < 2
+    assert all(
+        (made / name).exists() for name in ("transposed.wav", "fit.png", "report.html", "retimed.wav", "new_tune.wav")
+    )
     with StandIn("mps"):
         run("demo --device mps -o mps")
-    assert_same_files("mps", "cpu")
+    assert_same_files("mps", made)
 
 
 def test_analyze_waits_for_the_device_no_more_often_on_more_notes(run):

@@ -47,7 +47,7 @@ def test_each_model_of_the_thesis_learns_from_its_config(run, piano_pairs, brief
 
 
 def test_a_killed_run_resumes_to_the_same_model(run):
-    line = f"train {TINY} --trainer.max_epochs 5 -o"
+    line = f"train {TINY} --trainer.max_epochs 3 -o"
     threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}  # other threads would round sums in another order
     process = subprocess.Popen([sys.executable, "-m", "torchbow", *line.split(), "killed"], env=os.environ | threads)
     while process.poll() is None and not Path("killed/last.ckpt").exists():

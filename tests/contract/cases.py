@@ -232,6 +232,14 @@ def build(case, scale=0.1, short=False, dtype=torch.float32, device=DEVICE, per_
     return module.to(device, dtype), [x.to(device, dtype).requires_grad_() for x in case.inputs(scale, short)]
 
 
+def build_for_tracing(case):
+    """With one round of any iteration: tracing is slow, and further rounds only repeat its graph."""
+    module, inputs = build(case, dtype=torch.float64)
+    if hasattr(module, "steps"):
+        module.steps = 1
+    return module, inputs
+
+
 def floats(result):
     return tuple(x for x in tree_leaves(result) if isinstance(x, torch.Tensor) and x.is_floating_point())
 

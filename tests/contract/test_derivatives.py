@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from cases import build, call, energy, floats, gradients
+from cases import build, build_for_tracing, call, energy, floats, gradients
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -70,7 +70,7 @@ class Flat(torch.nn.Module):
 
 
 def test_gradients_after_export(case):
-    module, inputs = build(case, dtype=torch.float64)
+    module, inputs = build_for_tracing(case)
     exported = torch.export.export(Flat(module), tuple(torch.rand_like(x) for x in inputs)).module()
     found, expected = call(exported, *inputs), call(module, *inputs)
     assert_close(found, expected)

@@ -5,7 +5,7 @@ import io
 
 import pytest
 import torch
-from cases import ABSTRACT, CASES, DEVICE, build, call, gradients
+from cases import ABSTRACT, CASES, DEVICE, build, build_for_tracing, call, gradients
 from torch.testing import assert_close
 
 import torchbow
@@ -84,9 +84,9 @@ def test_state_dict_round_trip(case):
 
 
 def test_compile(case):
-    torch.compiler.reset()
-    module, inputs = build(case, dtype=torch.float64)
-    compiled = call(torch.compile(module, backend="aot_eager", fullgraph=True), *inputs)
+    torch._dynamo.reset_code_caches()
+    module, inputs = build_for_tracing(case)
+    compiled = call(torch.compile(module, backend="aot_eager", fullgraph=True, dynamic=False), *inputs)
     eager = call(module, *inputs)
     assert_close((compiled, gradients(module, inputs, compiled)), (eager, gradients(module, inputs, eager)))
 

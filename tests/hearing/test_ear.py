@@ -87,3 +87,20 @@ def test_a_state_of_the_former_network_still_loads():
     assert torch.allclose(model(PHRASE), former(PHRASE).onset.sigmoid())
     model.load_state_dict(torch.nn.Sequential(OnsetStrength(RATE)).state_dict())
     assert torch.equal(model(PHRASE), OnsetStrength(RATE)(PHRASE))
+
+
+def test_a_quick_stream_equals_the_quick_answer_of_the_network():
+    expected = whole.hear(LEVELLED, quick=True)
+    streamed, _ = pushed(EarStream(level=0.1, tuning=expected.tuning), LEVELLED, [320] * 30)
+    for ours, theirs in zip(streamed, expected):
+        assert torch.allclose(ours, theirs[: len(ours)], atol=2e-3)
+
+
+@pytest.mark.parametrize("tuning", [-0.4, 0.0, 0.25])
+def test_a_stream_finds_the_tuning_however_it_is_cut(tuning):
+    audio = play([(0.1, 0.6, 60 + tuning), (0.6, 1.2, 67 + tuning)]).float()
+    streams = EarStream(tuning=None), EarStream(tuning=None)
+    at_once, in_blocks = (pushed(stream, audio, sizes)[0] for stream, sizes in zip(streams, ([0], [200] * 90)))
+    assert [stream.tuning for stream in streams] == pytest.approx([tuning] * 2, abs=0.06)
+    assert whole.hear(audio).tuning == pytest.approx(tuning, abs=0.02)
+    assert torch.allclose(at_once[0], in_blocks[0], atol=1e-3)

@@ -134,18 +134,18 @@ def present(monkeypatch):
     return install
 
 
-@pytest.mark.parametrize("device", ["cuda", "mps"])
 @pytest.mark.parametrize("kind", [*KINDS, "performer"])
-def test_a_plain_trainer_on_a_device_learns_what_the_cpu_does(fit, present, kind, device):
+def test_a_plain_trainer_on_a_device_learns_what_the_cpu_does(fit, present, kind):
     expected = fit(kind, steps=2, accelerator="cpu", max_epochs=1)
-    present(device)
-    with StandIn(device) as stand_in:
-        found = fit(kind, steps=2, max_epochs=1)
-    assert stand_in.launches > 100
-    assert found.losses == pytest.approx(expected.losses, rel=0.01)
     inputs = [torch.full((20,), 440.0), torch.full((20,), -20.0)] if kind == "performer" else [0.1 * torch.randn(2000)]
-    outputs = [torch.manual_seed(0) and watch.model(*inputs) for watch in (found, expected)]
-    assert_close(*outputs, atol=0.01, rtol=0)
+    for device in ("cuda", "mps"):  # Lightning prefers the second, once both are present
+        present(device)
+        with StandIn(device) as stand_in:
+            found = fit(kind, steps=2, max_epochs=1)
+        assert stand_in.launches > 100
+        assert found.losses == pytest.approx(expected.losses, rel=0.01)
+        outputs = [torch.manual_seed(0) and watch.model(*inputs) for watch in (found, expected)]
+        assert_close(*outputs, atol=0.01, rtol=0)
 
 
 def test_the_command_trains_on_a_device(present, tmp_path):
