@@ -102,6 +102,10 @@ class PaperClock(TrackingClock):
 
     def pass_beat(self, planned: float, following: float) -> None:
         if planned > self.beat + 1e-6:
-            self.beat, self.beat_time, self.change = planned, self.time_of(planned), self._change()
-            self.extra, self.span, self.gap = self.extra + self.change, following - planned, 0.0
+            self.beat_time = self.time_of(planned)
+            self.beat = planned
+            self.change = self._change()
+            self.extra += self.change
+            self.span = following - planned
+            self.gap = 0.0
             self.hear(*self.heard[:2], 0.0, self.heard[2])

@@ -91,9 +91,8 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
     frames = begins.nonzero()[:, 0].to(audio.device)
 
     def around(logits: Tensor, first: int, stop: int) -> Tensor:
-        return logits[
-            (frames[:, None] + torch.arange(first, stop, device=frames.device)).clamp(0, len(logits) - 1)
-        ].sigmoid()
+        near = frames[:, None] + torch.arange(first, stop, device=frames.device)
+        return logits[near.clamp(0, len(logits) - 1)].sigmoid()
 
     lasting = around(heard.sounding, 2, 10).mean(1)
     keys = (lasting * around(heard.starting, -1, 2).amax(1)).argmax(-1)

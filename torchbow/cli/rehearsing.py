@@ -29,7 +29,9 @@ class StatusLine:
         self._accompanist = accompanist
         self._bars = solo.bars
         self._lines = [bar.beat for bar in solo.bars]
-        self._drawn, self._lost, self._terminal = -math.inf, False, sys.stderr.isatty()
+        self._drawn = -math.inf
+        self._lost = False
+        self._terminal = sys.stderr.isatty()
 
     def show(self, now: float, level_db: float | None, lost: bool) -> None:
         if now - self._drawn < _REDRAW:

@@ -89,9 +89,8 @@ class SwitchingDynamics(Layer):
         outline, belief = infer(self.primitives, frames, self._unevenness, self.steps)
         states = belief.states.smoothed
         valid = (states.log_likelihood + frames.loudness.sum(1)).isfinite()
-        dynamics = spoiled(outline.states.means[..., DYNAMICS] + states.means[..., CORRECTION], valid).reshape(
-            loudness.shape
-        )
+        mean = outline.states.means[..., DYNAMICS] + states.means[..., CORRECTION]
+        dynamics = spoiled(mean, valid).reshape(loudness.shape)
         variance = outline.states.covariances[..., DYNAMICS, DYNAMICS] + states.covariances[..., CORRECTION, CORRECTION]
         margin = _BAND * variance.clamp(min=1e-12).sqrt().reshape(loudness.shape)
         shares = spoiled(belief.shares, valid).reshape(*loudness.shape, len(self.log_noise))

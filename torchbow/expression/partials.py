@@ -68,9 +68,8 @@ def measure_partials(audio: Tensor, heard: Heard, cells: Cells, pitches: Tensor)
         combs = _rival_combs(window, heard.tuning).to(audio.device)
         for block in rows[cells.frames[rows].argsort(stable=True)].split(_MOST_CELLS):
             at, inverse = cells.frames[block].unique(return_inverse=True)
-            spectra = magnitude(torch.fft.rfft(frames[at.to(audio.device)] * taper, 2 * window))[
-                inverse.to(audio.device)
-            ]
+            distinct = magnitude(torch.fft.rfft(frames[at.to(audio.device)] * taper, 2 * window))
+            spectra = distinct[inverse.to(audio.device)]
             rivals = sounding[cells.frames[block]] & ((torch.arange(PITCHES) - keys[block, None]).abs() > 1)
             f0_hz = midi_to_hz(pitches[cells.notes[block]] + heard.tuning).to(audio)
             measured = _measured(spectra, rivals.to(audio) @ combs, f0_hz * 2 * window / ANALYSIS_RATE)

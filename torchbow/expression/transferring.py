@@ -84,7 +84,7 @@ def _octaves_into(pitches: tuple[int, int], pitch: Tensor, voiced: Tensor) -> Te
     moves = torch.full_like(pitch, whole)
     for start, stop in note_spans(pitch, voiced, FRAME_RATE):
         centre = pitch[start:stop].median() + 12 * whole
-        moves[start:stop] += ((lowest - centre) / 12).ceil().clamp(min=0) - ((centre - highest) / 12).ceil().clamp(
-            min=0
-        )
+        octaves_up = ((lowest - centre) / 12).ceil().clamp(min=0)
+        octaves_down = ((centre - highest) / 12).ceil().clamp(min=0)
+        moves[start:stop] += octaves_up - octaves_down
     return moves

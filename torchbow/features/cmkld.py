@@ -79,9 +79,8 @@ class ComplexMelSpectrum(ShortTime):
     ) -> None:
         super().__init__(sample_rate, window, hop)
         self.floor = floor
-        filters = averaging_filters(
-            bin_hz(self.size, sample_rate), mel_spaced(bands + 2, sample_rate / 2)[1:-1]
-        ).float()
+        centres = mel_spaced(bands + 2, sample_rate / 2)[1:-1]
+        filters = averaging_filters(bin_hz(self.size, sample_rate), centres).float()
         if learnable:
             self.filters = nn.Parameter(filters)
         else:

@@ -35,9 +35,8 @@ _MFCC_RANGE_DB = 140
 def _floor(target: Tensor, lengths: Tensor | None, below_db: float) -> Tensor:
     """An amplitude ``below_db`` under the target's RMS, ``(..., 1, 1)``."""
     check_audio(target)
-    energy = silence_padding(target, lengths).square().sum(-1) / (
-        target.shape[-1] if lengths is None else lengths.to(target.device)
-    )
+    samples = target.shape[-1] if lengths is None else lengths.to(target.device)
+    energy = silence_padding(target, lengths).square().sum(-1) / samples
     return (energy + 1e-14).sqrt()[..., None, None] * 10 ** (-below_db / 20)
 
 
@@ -146,9 +145,8 @@ class MFCCLoss(AudioLoss):
 
         def distance(audio: Tensor) -> Tensor:
             check_lengths(audio, target)
-            return _frame_mean(
-                (self.mfcc(audio, lengths, floor=floor) - wanted).abs(), lengths, self.mfcc.hop_samples
-            ).mean(-1)
+            errors = (self.mfcc(audio, lengths, floor=floor) - wanted).abs()
+            return _frame_mean(errors, lengths, self.mfcc.hop_samples).mean(-1)
 
         return distance
 

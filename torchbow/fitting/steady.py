@@ -86,9 +86,8 @@ class Attempts(nn.Module):
         """
         audio = audio - audio.mean(-1, keepdim=True)  # the loop has an offset, which a recording has lost
         padded = nn.functional.pad(audio, (0, max(_FINE_WINDOW - audio.shape[-1], 0)))
-        spectra = torch.fft.rfft(padded.unfold(-1, _FINE_WINDOW, _FINE_WINDOW // 3) * self.window)[
-            ..., : len(self.bands)
-        ]
+        frames = padded.unfold(-1, _FINE_WINDOW, _FINE_WINDOW // 3)
+        spectra = torch.fft.rfft(frames * self.window)[..., : len(self.bands)]
         relative = power(spectra) / (audio.square().mean(-1)[..., None, None] + 1e-12)
         return torch.cat(
             [*self.loss.statistics(audio), _FLOOR_WEIGHT * (relative + 1e-11).log10().mean(-2) @ self.bands / 2], -1

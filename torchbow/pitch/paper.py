@@ -59,9 +59,8 @@ class HarmonicEM(_Published):
     def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
         errors = (hz / centres).log()
         near = errors.abs().amin((-2, -1), keepdim=True) < _NEAR
-        mass = (
-            near * density * (-errors.square() / (2 * self.width**2)).flatten(-2).softmax(-1).view(errors.shape)
-        )  # eq. 17
+        shares = (-errors.square() / (2 * self.width**2)).flatten(-2).softmax(-1).view(errors.shape)
+        mass = near * density * shares  # eq. 17
         return ((mass * errors).sum((-3, -1)) / (mass.sum((-3, -1)) + 1e-9)).exp()  # eq. 18
 
 
@@ -81,9 +80,8 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
     hz = bin_hz(fft_size(length), sample_rate, audio.device).to(audio.dtype)
     window, hz = torch.hamming_window(length, device=audio.device), hz[hz < _TOP_HZ]
     pitches = [torch.as_tensor(first_hz).to(audio)]
-    for frame in power(
-        spectrum(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))[..., : len(hz)]
-    ).unbind(-2):
+    spectra = spectrum(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))
+    for frame in power(spectra[..., : len(hz)]).unbind(-2):
         pitches.append(clustering(hz, frame, pitches[-1]))
     return torch.stack(pitches[1:], -2)
 

@@ -84,7 +84,8 @@ def note_slips(played: Performance) -> list[float]:
 
 
 def lesson_of(played: Performance, score: Score) -> Lesson:
-    score, notes, details = notated(score), played.notes, played.details
+    score = notated(score)
+    notes, details = played.notes, played.details
     written = score.notation
     assert written
     attempts = 0 * written.bars if played.attempts is None else played.attempts

@@ -137,7 +137,9 @@ class Instrument(Layer):
             raise ValueError(f"the room runs at {room.sample_rate} Hz, not at {sample_rate} Hz: use room.at_rate")
         body = as_body(body, sample_rate).at_rate(sample_rate).requires_grad_(False).cpu()
         lowest, highest = pitches or body.instrument.pitches
-        self.sample_rate, self.pitches, self.width = sample_rate, (lowest, highest), width
+        self.sample_rate = sample_rate
+        self.pitches = lowest, highest
+        self.width = width
         self.violin, self.room = Violin(sample_rate, body, noise_bands=_NOISE_BANDS), room
         self.harmonics = min(int(_HIGHEST_PARTIAL_HZ / midi_to_hz(torch.tensor(lowest))) + 1, _MOST_HARMONICS)
 
@@ -226,9 +228,8 @@ class Instrument(Layer):
         tone_db = tone_db.masked_fill(f0_hz[..., None] * self.orders > self.top_hz, OFF_DB)
         tone_db = tone_db - power_to_db(db_to_power(tone_db + body_db).sum(-1, keepdim=True))
 
-        noise_db = noise_db + attack[..., None] * (
-            ATTACK_NOISE_DB + nn.functional.softplus(raised(self.attack_noise_db))
-        )
+        attack_lift_db = ATTACK_NOISE_DB + nn.functional.softplus(raised(self.attack_noise_db))
+        noise_db = noise_db + attack[..., None] * attack_lift_db
         noise_db = noise_db + torch.stack([controls.noisiness, controls.hiss], -1) @ self.noise_shapes
         excess_db = power_to_db(1 + db_to_power(noise_db) @ self.noise_share)[..., None]
         return ViolinControls(

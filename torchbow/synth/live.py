@@ -31,7 +31,9 @@ class _LiveString:
     """The signal of :class:`Violin` before its body."""
 
     def __init__(self, violin: Violin, harmonics: int, seed: int) -> None:
-        self._violin, self._hop, self._seed = violin, violin.hop_samples, torch.tensor(seed)
+        self._violin = violin
+        self._hop = violin.hop_samples
+        self._seed = torch.tensor(seed)
         self._source = helmholtz_amplitudes(harmonics, torch.ones(1)).numpy()
         colouring = violin.bow_noise.filter
         self._log_filter = torch.cat([colouring.log_gain, colouring.angle], 1).numpy()
@@ -77,9 +79,8 @@ class _LiveString:
 
     def _bow_noise(self, levels_db: np.ndarray, phases: np.ndarray, voicing: float) -> np.ndarray:
         gate = self._violin.bow_noise.gate(np.sin((np.pi * phases).astype(np.float32)), voicing)
-        log_gain, angle = (np.append(levels_db, levels_db[-1] - np.float32(ROLL_OFF_DB)) @ self._log_filter).reshape(
-            2, -1
-        )
+        with_roll_off = np.append(levels_db, levels_db[-1] - np.float32(ROLL_OFF_DB))
+        log_gain, angle = (with_roll_off @ self._log_filter).reshape(2, -1)
         spectrum = scipy.fft.rfft(self._white[self._hops % _DRAWN_HOPS] * gate, len(self._due))
         return scipy.fft.irfft(spectrum * (np.exp(log_gain) * (np.cos(angle) + 1j * np.sin(angle))), len(self._due))
 

@@ -54,9 +54,8 @@ def vibrato_of(pitch: Tensor, frame_rate: float) -> tuple[float, float]:
     swing = _swing(pitch, frame_rate).cpu()
     hz = torch.arange(_SLOWEST_HZ - 1, _FASTEST_HZ + 1, 0.05)
     angles = 2 * math.pi * hz[:, None] * torch.arange(len(swing)) / frame_rate
-    size = min(
-        round(_STRETCH * frame_rate), len(swing)
-    )  # a player's rate wanders, so short stretches are added in power
+    # A player's rate wanders, so short stretches are added in power.
+    size = min(round(_STRETCH * frame_rate), len(swing))
     turned = (swing * torch.polar(torch.ones_like(angles), angles)).unfold(1, size, max(size // 3, 1))
     power, best = (2 * turned.mean(-1).abs().square()).mean(-1).max(0)
     least_power = max(_LEAST_SHARE * float(swing.square().mean()), _LEAST_DEPTH**2 / 2)

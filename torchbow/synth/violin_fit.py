@@ -80,14 +80,15 @@ class ViolinFit(StringFit[ViolinControls]):
             return a ** (1 - weight) * b**weight
 
         controls = ViolinControls(*(a.lerp(b, weight) for a, b in zip(ours, theirs)))
-        return replace(
-            near,
-            controls=controls._replace(f0_hz=geometric(ours.f0_hz, theirs.f0_hz)),
-            modes=Modes(
-                *map(geometric, near.modes[:2], far.modes[:2]), near.modes.gain_db.lerp(far.modes.gain_db, weight)
-            ),  # type: ignore[call-arg]
-            attack=AttackPosterior(*(a.lerp(b, weight) for a, b in zip(near.attack, far.attack))),
-        ).stretched(1 + weight * (far.duration / near.duration - 1))
+        modes = Modes(
+            frequency_hz=geometric(near.modes.frequency_hz, far.modes.frequency_hz),
+            quality=geometric(near.modes.quality, far.modes.quality),
+            gain_db=near.modes.gain_db.lerp(far.modes.gain_db, weight),
+        )
+        controls = controls._replace(f0_hz=geometric(ours.f0_hz, theirs.f0_hz))
+        attack = AttackPosterior(*(a.lerp(b, weight) for a, b in zip(near.attack, far.attack)))
+        blend = replace(near, controls=controls, modes=modes, attack=attack)
+        return blend.stretched(1 + weight * (far.duration / near.duration - 1))
 
     def synthesiser(self, sample_rate: int | None = None) -> Violin:
         """The instrument as a module, on the controls' device."""

@@ -200,9 +200,8 @@ class Clarinet(Waveguide):
         highest_hz: float | None = None,
         backend: Backend = None,
     ) -> None:
-        super().__init__(
-            sample_rate, hop, lowest_hz, highest_hz or min(_CLARINET_TOP_HZ, sample_rate / _SHORTEST_PERIOD), backend
-        )
+        highest_hz = highest_hz or min(_CLARINET_TOP_HZ, sample_rate / _SHORTEST_PERIOD)
+        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
 
     def _loop_controls(
         self, period: Tensor, phase: Tensor | None, **values: Tensor
@@ -260,9 +259,8 @@ class BowedString(Waveguide):
         highest_hz: float | None = None,
         backend: Backend = None,
     ) -> None:
-        super().__init__(
-            sample_rate, hop, lowest_hz, highest_hz or min(_STRING_TOP_HZ, sample_rate / _SHORTEST_PERIOD), backend
-        )
+        highest_hz = highest_hz or min(_STRING_TOP_HZ, sample_rate / _SHORTEST_PERIOD)
+        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
         self.body = as_body(body, sample_rate)
 
     def _loop_controls(

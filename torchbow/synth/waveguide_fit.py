@@ -20,9 +20,8 @@ _LEAD = 80  # frames of playing before time 0, in which the oscillation builds u
 def waveguide_named(instrument: str, body: str) -> Waveguide:
     if instrument not in ("clarinet", "bowed"):
         raise ValueError(f"no waveguide instrument {instrument!r}: choose clarinet or bowed")
-    return (Clarinet(WAVEGUIDE_RATE) if instrument == "clarinet" else BowedString(WAVEGUIDE_RATE, body)).requires_grad_(
-        False
-    )
+    made = Clarinet(WAVEGUIDE_RATE) if instrument == "clarinet" else BowedString(WAVEGUIDE_RATE, body)
+    return made.requires_grad_(False)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,9 @@ def _lag(found: Notes, notes: Notes) -> float:
 def _from_score(heard: Rolls, found: Notes, score: Score, hop: float) -> Labels:
     """A score says which keys are struck, but neither how hard, nor for how long they sound."""
     score = played_part(found, score)
-    partners, written, frames = match_notes(found, score), score.notes, len(heard.frame)
+    partners = match_notes(found, score)
+    written = score.notes
+    frames = len(heard.frame)
     paired = partners >= 0
     clock = written.onsets[paired], found.onsets[partners[paired]]
     expected = interpolate(written.onsets, *clock)

@@ -203,7 +203,9 @@ def filter_adjoint(
             for i in range(n):
                 du[i] += ds * emission[th, m, i]
             for i in range(n):
-                value, own, weight = ds * tape[t, m, i] - dv * x[i], du[i], emission[th, m, i]
+                value = ds * tape[t, m, i] - dv * x[i]
+                own = du[i]
+                weight = emission[th, m, i]
                 dx[i] -= dv * weight
                 for j in range(n):
                     value += p[i, j] * du[j]

@@ -91,7 +91,9 @@ def make_problem(
         valid, aside = finite & is_covariance(observation_cov).all(-1), y.new_zeros(())
         y, emission, noise = _decorrelated(y, seen, emission, observation_cov)
     else:
-        (y, emission, aside), valid, seen = collapsed, finite, seen[..., :1]
+        y, emission, aside = collapsed
+        valid = finite
+        seen = seen[..., :1]
         noise = torch.ones_like(emission[..., 0])
     parts = (y.where(seen, torch.nan), 2), (transition, 3), (bias, 2), (process_cov, 3), (emission, 3), (noise, 2)
     batch, (*flat, valid, aside) = flatten_batch(*parts, (mean, 1), (cov, 2), (valid, 0), (aside, 0))

@@ -70,7 +70,8 @@ def smooth(
                 covs[t, i, j] = covs[t, j, i] = value
         th = min(t, len(emission) - 1)
         for m in range(tape.shape[1] - 1, -1, -1):
-            precision, left, curvature = tape[t, m, n], tape[t, m, n + 1], 0.0
+            precision, left = tape[t, m, n], tape[t, m, n + 1]
+            curvature = 0.0
             if precision == 0:
                 continue
             for i in range(n):
@@ -107,7 +108,8 @@ def simulate(
     states: ndarray,
 ) -> None:
     """The simulation smoother in one pass each way, from a filter run and standard normal draws."""
-    n, frames, channels = len(size) or means.shape[1], len(means), tape.shape[1]
+    n = len(size) or means.shape[1]
+    frames, channels = len(means), tape.shape[1]
     rest = np.empty((n, n))
     surprises = np.empty((frames, channels))
     pull = np.zeros(n)

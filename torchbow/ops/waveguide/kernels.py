@@ -145,7 +145,8 @@ def bow_adjoint(
             n, ramp = k * hop + i, i / hop
             a, fa = _back(start + n, _at(controls, k, _NUT_DELAY, ramp))
             b, fb = _back(start + n, _at(controls, k, _BRIDGE_DELAY, ramp))
-            speed, hair = _at(controls, k, _SPEED, ramp), 1 + _at(controls, k, _HAIR_NOISE, ramp) * noise[n]
+            speed = _at(controls, k, _SPEED, ramp)
+            hair = 1 + _at(controls, k, _HAIR_NOISE, ramp) * noise[n]
             slope = _at(controls, k, _FRICTION_SLOPE, ramp)
             gain = _at(controls, k, _BRIDGE_GAIN, ramp)
             pole = _at(controls, k, _POLE, ramp)

@@ -52,9 +52,8 @@ class SharedGPLVM(ThesisModel):
         self.register_load_state_dict_post_hook(_forget_inverse)
 
     def estimate(self, audio: Tensor) -> Tensor:
-        return self.to_keys(
-            rbf(self.features(audio), self.inputs, self.lengthscale) @ self.weights
-        )  # eq. 5.4.6 and 5.4.8
+        latents = rbf(self.features(audio), self.inputs, self.lengthscale) @ self.weights  # eq. 5.4.6
+        return self.to_keys(latents)  # eq. 5.4.8
 
     def _latents(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         """The latents of some training frames, and their rows of the back-constraint's weights."""
