@@ -65,6 +65,13 @@ def test_after_a_stop_the_soloist_is_found_far_away(medium):
     assert chords(medium, score_of(rows(WORK)), played)[-8:] == list(range(3012, 3020))
 
 
+@MEDIA
+def test_a_jump_into_a_passage_that_is_written_twice_goes_to_the_nearer(medium):
+    work = np.r_[WORK[:200], np.tile(WORK[200:260], 2)]
+    played = np.r_[rows(work[:10]), rows(work[210:230], 6)]
+    assert chords(medium, score_of(rows(work)), played)[-8:] == list(range(222, 230))
+
+
 @pytest.mark.parametrize("tuning", [0.31, -0.48, -1, 1.2])
 def test_double_stops_at_any_tuning_on_a_long_score(tuning):
     played = np.r_[rows(TUNE + tuning), rows(TUNE - 8 + tuning)]

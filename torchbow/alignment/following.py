@@ -8,6 +8,8 @@ import torch
 from torchbow._tensors import interpolate
 from torchbow.music.notes import Notes, Score, top_line
 
+_BEFORE, _AHEAD = 4, 8  # chords around a place that tell it from others
+
 
 class Arrival(NamedTuple):
     """The soloist reached chord number ``chord`` of the score, which lies at ``beat``, at ``time``."""
@@ -34,6 +36,15 @@ def first_chord(beats: np.ndarray, start: float) -> int:
     if chord == len(beats):
         raise ValueError(f"the soloist has no notes from beat {start:g} on; start earlier")
     return chord
+
+
+def passages(keys: np.ndarray) -> np.ndarray:
+    """From each chord's top key, a number that it shares with the chords in passages that are alike.
+
+    No listening can tell the two passes of a repeat apart, so a follower need only be sure of the passage.
+    """
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(keys, (_BEFORE, _AHEAD)), _BEFORE + 1 + _AHEAD)
+    return np.unique(around, axis=0, return_inverse=True)[1].ravel()
 
 
 def on_the_clock_of(solo: Score, part: Score) -> Score:

@@ -7,10 +7,10 @@ import numpy as np
 from numpy import ndarray
 
 from torchbow.alignment.chords import repeat_shortcuts
-from torchbow.alignment.following import Arrival, chord_beats, first_chord, written_period
+from torchbow.alignment.following import Arrival, chord_beats, first_chord, passages, written_period
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notation import Mark
-from torchbow.music.notes import Score, chord_numbers
+from torchbow.music.notes import Score, chord_numbers, top_line
 
 _ONWARD = np.array([1.0, 0.02, 0.004])  # weights of going on by one chord, two and three
 _SHORTCUT = 0.3  # of leaving out a repeat
@@ -60,6 +60,7 @@ class MidiFollower:
         self._lengths = np.r_[_END_BEATS, np.diff(self.beats), _END_BEATS].clip(_SHORTEST_BEATS)  # of each position
         self._likelihoods, self._ornamented = _key_likelihoods(score, numbers)
         self._following, self._weights, self._spans = self._ways(score)
+        self._passages = passages(np.r_[0, score.notes.pitches[top_line(score.notes)].numpy()])
         self._places = _places_of_runs(score.notes.pitches.tolist(), numbers.tolist())
         self._at, self._belief = np.array([self.position]), np.ones(1)
         self._last, self._keys = -np.inf, deque[int](maxlen=3)
@@ -89,8 +90,8 @@ class MidiFollower:
             self._keys.clear()
         self._keys.append(pitch)
         self._filter(gap, time, pitch)
-        likeliest = self._belief.argmax()
-        best, chance = int(self._at[likeliest]), float(self._belief[likeliest])
+        best = int(self._at[self._belief.argmax()])
+        chance = float(self._belief @ (self._passages[self._at] == self._passages[best]))
         self.lost = chance < _SURE_NEAR or self._likelihoods[pitch, best] == _STRAY
         following, after_it, *_, shortcut = self._following[self.position].tolist()
         onward = best in (following, after_it, shortcut) and best != self.position

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchbow.alignment.chords import Chords
 from torchbow.alignment.evidence import Evidence
+from torchbow.alignment.following import passages
 from torchbow.alignment.search.beam import (
     ACTIVE,
     BEGUN,
@@ -28,7 +29,7 @@ _RIVAL_CHORDS = 32  # for a search that another one leads
 
 
 class Leader(NamedTuple):
-    """The best token so far: its chord, that chord's probability, and the frame in which it began."""
+    """The best token so far: its chord, the probability of that or one in a like passage, and when it began."""
 
     score: float
     chord: int
@@ -45,6 +46,7 @@ class LiveSearch:
     def __init__(self, chords: Chords, jumps: Jumps, origin: int, pace: float, weight: float) -> None:
         self.chords = chords
         self._jumps = jumps
+        self._passages = passages(chords.starting[:, 0])
         visits = empty_visits(visits_a_step(chords))
         self._beam = opening(chords, visits)
         self.step(Evidence.of_silence(), 0)  # loads the kernel before anyone is waiting
@@ -52,24 +54,29 @@ class LiveSearch:
 
     def step(self, evidence: Evidence, frame: int, *, leads: bool = True) -> Leader:
         most = _MOST_CHORDS if leads else _RIVAL_CHORDS
-        return Leader(*_leader_after(evidence, frame, self.chords, self._jumps, self._beam, most))
+        return Leader(*_leader_after(evidence, frame, self.chords, self._jumps, self._beam, most, self._passages))
 
 
 @kernel
 def _leader_after(
-    evidence: Evidence, frame: int, chords: Chords, jumps: Jumps, beam: Beam, most: int
+    evidence: Evidence, frame: int, chords: Chords, jumps: Jumps, beam: Beam, most: int, passage: np.ndarray
 ) -> tuple[float, int, float, int, bool, bool, bool]:
     beam.counts[WRITTEN] = 0
     step(evidence, np.int64(0), frame, chords, jumps, beam, most)
     tokens = beam.tokens[1 - frame % 2]
-    best, leader, state = NEVER, 0, 0
-    total = 0.0  # of each chord's weight, over the best one's
-    for chord in beam.active[: beam.counts[ACTIVE]]:
-        its_state = best_state(tokens[chord], ATTACK)
-        score = tokens[chord, its_state, SCORE]
-        if score > best:
-            total *= math.exp(best - score)
-            best, leader, state = score, chord, its_state
-        total += math.exp(score - best)
+    active = beam.active[: beam.counts[ACTIVE]]
+    scores = beam.scores[: len(active)]
+    leader, best = 0, NEVER
+    for k, chord in enumerate(active):
+        scores[k] = tokens[chord, best_state(tokens[chord], ATTACK), SCORE]
+        if scores[k] > best:
+            leader, best = chord, scores[k]
+    total = alike = 0.0
+    for k, chord in enumerate(active):
+        weight = math.exp(scores[k] - best)
+        total += weight
+        alike += weight * (passage[chord] == passage[leader])
+    state = best_state(tokens[leader], ATTACK)
     token = tokens[leader, state]
-    return best, leader, 1 / total, int(token[BEGUN]), token[JUMPED] > 0, state <= SUSTAIN, state == OTHER
+    sounding = state <= SUSTAIN
+    return best, leader, alike / total, int(token[BEGUN]), token[JUMPED] > 0, sounding, state == OTHER
