@@ -32,3 +32,10 @@ def test_what_the_accompaniment_plays_counts_for_little(heard):
     assert not found.unexplained[:, [10, 20]].any() and found.sounding[:, [10, 20]].max() < 0.41
     assert found.starting[:, 20].max() < 0.11 < found.starting[:, 10].max()
     assert found.onset.max() == 0 and found.unexplained[:, -3].any()
+
+
+def test_chunks_join_up(heard, monkeypatch):
+    at_once = evidence_of(heard)
+    monkeypatch.setattr("torchbow.alignment.evidence._CHUNK", 7)
+    for found, expected in zip(evidence_of(heard), at_once):
+        assert found == pytest.approx(expected, abs=1e-6)

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchbow._tensors import local_maxima
+from torchbow._tensors import local_maxima, spans
 from torchbow.hearing.network import PITCHES
 from torchbow.hearing.whole import Heard
 from torchbow.ops.compiling import kernel, subroutine
@@ -21,6 +21,7 @@ _LEAST_ONSET = -6.0  # a logit: a slurred note may begin without any onset
 _LEAST_LOGIT = -80.0  # keeps probabilities within float32
 _HELD, _STRUCK = 1, 2
 _SHARED_KEY, _SHARED_START = 0.4, 0.1  # the most that a key counts for while the accompaniment holds it, or strikes it
+_CHUNK = 10_000  # frames at a time; at once, an hour would take a gigabyte more
 
 
 class Evidence(NamedTuple):
@@ -43,6 +44,17 @@ class Evidence(NamedTuple):
     chances: ndarray
 
     @classmethod
+    def empty(cls, frames: int) -> "Evidence":
+        return cls(
+            sounding=np.empty((frames, PITCHES), np.float32),
+            unexplained=np.empty((frames, PITCHES), np.float32),
+            starting=np.empty((frames, PITCHES), np.float32),
+            onset=np.empty(frames, np.float32),
+            loudest=np.empty((frames, _LOUDEST), np.int64),
+            chances=np.empty((frames, _LOUDEST), np.float32),
+        )
+
+    @classmethod
     def of_silence(cls) -> "Evidence":
         never = np.full(PITCHES, _LEAST_LOGIT, np.float32)
         return LiveEvidence().of(never, never, _LEAST_LOGIT, [], [])
@@ -53,13 +65,25 @@ def _at_summits(logits: Tensor) -> Tensor:
 
 
 def evidence_of(heard: Heard) -> Evidence:
-    pitch = heard.sounding.sigmoid()
+    frames = len(heard.onset)
+    whole = Evidence.empty(frames)
+    for span in spans(frames, _CHUNK):
+        first = max(span.start - _SUMMIT_FRAMES, 0)
+        parts = _evidence(
+            *(logits[first : span.stop + _SUMMIT_FRAMES] for logits in (heard.sounding, heard.starting, heard.onset))
+        )
+        for array, part in zip(whole, parts):
+            array[span] = part[span.start - first : span.stop - first].cpu().numpy()
+    return whole
+
+
+def _evidence(sounding: Tensor, starting: Tensor, onset: Tensor) -> tuple[Tensor, ...]:
+    pitch = sounding.sigmoid()
     chances, loudest = pitch.topk(_LOUDEST)
     octaves = torch.nn.functional.pad(pitch, (12, 12))
-    lenient = pitch.maximum(_OCTAVE * octaves[:, 24:].maximum(octaves[:, :-24]))
-    starting = _at_summits(heard.starting).sigmoid()
-    onset = _at_summits(heard.onset[:, None])[:, 0].clamp(min=_LEAST_ONSET)
-    return Evidence(*(x.cpu().contiguous().numpy() for x in (lenient, pitch, starting, onset, loudest, chances)))
+    lenient = pitch.maximum(_OCTAVE * octaves[:, 2 * 12 :].maximum(octaves[:, :PITCHES]))
+    any_onset = _at_summits(onset[:, None])[:, 0].clamp(min=_LEAST_ONSET)
+    return lenient, pitch, _at_summits(starting).sigmoid(), any_onset, loudest, chances
 
 
 class LiveEvidence:
@@ -75,14 +99,7 @@ class LiveEvidence:
             for key in keys:
                 if 0 <= key < PITCHES:
                     played[key] = kind
-        evidence = Evidence(
-            sounding=np.empty((1, PITCHES), np.float32),
-            unexplained=np.empty((1, PITCHES), np.float32),
-            starting=np.empty((1, PITCHES), np.float32),
-            onset=np.empty(1, np.float32),
-            loudest=np.empty((1, _LOUDEST), np.int64),
-            chances=np.empty((1, _LOUDEST), np.float32),
-        )
+        evidence = Evidence.empty(1)
         sounding, starting = np.ascontiguousarray(sounding), np.ascontiguousarray(starting)  # one kernel serves all
         _fill(evidence, sounding, starting, float(onset), played, self._past)
         return evidence

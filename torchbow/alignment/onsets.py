@@ -24,13 +24,14 @@ Method = Literal["default", "paper", "complex"]
 
 PAPER_HOP = 0.005
 _THRESHOLD, _AGAIN, _SOON_AGAIN = 0.0, 2.0, 4.0  # logits that an onset needs: any, on the same pitch, and just after it
-_PITCHED = 0.4
+_PITCHED = 0.4  # the mean probability of its pitch that an onset needs
 _APART, _REPEAT = 6, 15  # frames
 _FAINT_DB, _BACKGROUND_DB = -40.0, 15.0  # a background note is under the one, and so far under the notes on both sides
 _NEIGHBOURS, _REST = 16, 300  # notes and frames within which those are looked for
 _QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
 _PAPER_APART, _PAPER_FAINTEST = 6, 1e-4  # frames between the peaks of the paper's strength, and the least one
 _HELD = 0.4  # the probability of its pitch over which a note goes on
+_LASTING, _BEGINNING = (2, 10), (-1, 2)  # frames from an onset in which its pitch must sound, and may begin
 
 
 class OnsetStrength(Layer):
@@ -94,8 +95,8 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
         near = frames[:, None] + torch.arange(first, stop, device=frames.device)
         return logits[near.clamp(0, len(logits) - 1)].sigmoid()
 
-    lasting = around(heard.sounding, 2, 10).mean(1)
-    keys = (lasting * around(heard.starting, -1, 2).amax(1)).argmax(-1)
+    lasting = around(heard.sounding, *_LASTING).mean(1)
+    keys = (lasting * around(heard.starting, *_BEGINNING).amax(1)).argmax(-1)
     pitched = lasting.gather(1, keys[:, None])[:, 0] > _PITCHED
     frames, keys = frames[pitched], keys[pitched]
     # Without a change of pitch it takes more to make a note, since a scratchy start can look like two.

@@ -24,6 +24,7 @@ _RADIUS = 150  # notes that the performance may run ahead or behind
 _WRONG, _RIGHT = 3.0, 0.7  # semitones from which a pitch is simply wrong, and within which it is right
 _HEARD_FRAMES = 4
 _LEAST_FIT, _GOOD_FIT = 0.62, 0.8  # shares of the notes that are found, times that of the frames that are explained
+_OUT_OF_ORDER = -1e6  # a log weight; finite, so that there is a path even among too few candidates
 
 
 class _Warp(NamedTuple):
@@ -82,6 +83,6 @@ def _chosen(candidates: Tensor, strength: Tensor, guesses: Tensor) -> Tensor:
     start = (torch.searchsorted(candidates * PAPER_HOP, guesses) - count // 2).clamp(0, len(candidates) - count)
     choices = candidates[start[:, None] + torch.arange(count)]
     cost = (choices * PAPER_HOP - guesses[:, None]).abs() / strength[choices]
-    disorder = (choices[:, :, None] >= choices.roll(-1, 0)[:, None]) * -1e6
+    disorder = (choices[:, :, None] >= choices.roll(-1, 0)[:, None]) * _OUT_OF_ORDER
     chosen = hmm_viterbi(-cost, disorder, torch.zeros_like(cost[0]))
     return (choices.gather(1, chosen[:, None])[:, 0].double() * PAPER_HOP).cummax(0).values

@@ -14,6 +14,7 @@ _LEAST_MATCH = 0.6
 _UNLIKE = 1.1  # the cost of two chords without a common key; over 1, so that no step is free
 _ALIKE = 0.3  # the cosine from which two chords set the clock
 _NEAR = 0.3  # seconds from its expected time within which a note is taken
+_BLOCK = 500  # chords at a time
 
 
 def _chords(notes: Notes, within: float) -> tuple[Tensor, Tensor]:
@@ -40,9 +41,8 @@ def match_notes(played: Notes, score: Score) -> Tensor:
     written, ours = _chords(score.notes, _WRITTEN_TOGETHER)
     times, theirs = _chords(played, _TOGETHER)
     band = diagonal_band(len(written), len(times), _RADIUS)
-    likeness = torch.cat(
-        [(rows @ theirs.T).gather(1, columns) for rows, columns in zip(ours.split(500), band.split(500))]
-    )
+    blocks = zip(ours.split(_BLOCK), band.split(_BLOCK))
+    likeness = torch.cat([(rows @ theirs.T).gather(1, columns) for rows, columns in blocks])
     path = dtw(_UNLIKE - likeness, band=band).alignment
     best, column = (likeness * path).max(-1)
     clock = written[best > _ALIKE], times[band.gather(1, column[:, None])[:, 0]][best > _ALIKE]

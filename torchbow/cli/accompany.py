@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _LEAST_HEARD = 0.35  # of the written notes: a take without its repeats has half
 _SHARE = click.FloatRange(0, 1)
+_LONGEST_MIX = 1800  # seconds
 
 
 def _list_devices(context: click.Context, _: click.Parameter, wanted: bool) -> None:
@@ -193,9 +194,8 @@ def _recorded(
     if mix:
         from torchbow.report.ensemble import ensemble_mix
 
-        io.save_audio(
-            mix, *ensemble_mix(notes or io.load_audio(path, longest=1800), with_pedal(*recorded.performed(events)))
-        )
+        solo = notes or io.load_audio(path, longest=_LONGEST_MIX)
+        io.save_audio(mix, *ensemble_mix(solo, with_pedal(*recorded.performed(events))))
 
 
 def _save(accompanist: "Accompanist", events: "list[Event]", target: Path, extras: dict[str, Path | None]) -> None:

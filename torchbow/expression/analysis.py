@@ -34,6 +34,7 @@ _SECTION, _MARGIN = 6000, 400  # frames of loudness that are split at once, and 
 _ADAPTING_ROUNDS = 7
 _LONGEST_PAPER = 300  # seconds
 _ACCOMPANIED = 0.3  # the share of a part under which other pitches sound, from which it counts as accompanied
+_LISTENED, _ALIGNED = 0.3, 0.4  # shares of the time, for the progress bar
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ def listen(audio: Samples, sample_rate: int, method: Method, progress: Progress 
     check_method(method, len(audio) / sample_rate, _LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)
-    return Listened(audio, gain_db, hear(audio, share_of(progress, 0, 0.3)))
+    return Listened(audio, gain_db, hear(audio, share_of(progress, 0, _LISTENED)))
 
 
 @torch.no_grad()
@@ -128,7 +129,8 @@ def explain(
     audio, gain_db, heard = listened
     attempts = None
     if score is None:
-        (notes, confidence), tuning = _heard_alone(audio, heard), heard.tuning
+        notes, confidence = _heard_alone(audio, heard)
+        tuning = heard.tuning
     elif played:
         take = follow_playing(audio, heard, score, PRACTISING)
         notes, confidence, tuning, attempts = take.notes, take.confidence, take.tuning, take.attempts
@@ -148,12 +150,11 @@ def explain(
     partials = measure_partials(audio, heard, cells, notes.pitches + round(tuning - heard.tuning))
     phases = note_phases(whole, partials, stops - starts, loudness, timbre)
     levels = loudness[cells.frames] if method == "paper" else partials.level
-    held = (frames_of(notes, len(loudness))[1] - starts).tolist()
-    each = zip(held, *(x.split((stops - starts).tolist()) for x in (levels + gain_db, partials.deviation)), confidence)
-    rows = [note_measures(level[:count], deviation[:count], float(sure)) for count, level, deviation, sure in each]
-    details = NoteDetails(confidence, *phases, *torch.tensor(rows).reshape(-1, 4).T)
+    held = frames_of(notes, len(loudness))[1] - starts
+    measures = _measures(levels + gain_db, partials.deviation, stops - starts, held, confidence)
+    details = NoteDetails(confidence, *phases, *measures)
 
-    rest = share_of(progress, 0.4, 1)
+    rest = share_of(progress, _ALIGNED, 1)
     if marks["sounding"].sum() < 3:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
     elif method == "paper":
@@ -206,6 +207,13 @@ def _marks(notes: Notes, frames: int) -> dict[str, Tensor]:
         sounding[start:stop] = onsets[start:stop][:1] = True
         pitches[start:stop] = pitch
     return {"sounding": sounding, "onsets": onsets, "pitches": pitches}
+
+
+def _measures(levels: Tensor, deviation: Tensor, lengths: Tensor, held: Tensor, confidence: Tensor) -> Tensor:
+    """:func:`note_measures` as ``(4, notes)``. Of each note's ``lengths`` cells, the first ``held`` are not decay."""
+    each = zip(levels.split(lengths.tolist()), deviation.split(lengths.tolist()), held.tolist(), confidence.tolist())
+    rows = [note_measures(level[:count], pitch[:count], sure) for level, pitch, count, sure in each]
+    return torch.tensor(rows).reshape(-1, 4).T
 
 
 def _own_loudness(loudness: Tensor, cells: Cells, partials: Partials) -> Tensor:

@@ -120,13 +120,16 @@ class Conjugate(NamedTuple):
         coefficients = torch.linalg.solve_ex(precision, moments[:, 1:, :1]).result[..., 0]
         residual = moments[:, 0, 0] - (coefficients * moments[:, 0, 1:]).sum(-1)
         strength = counts[:, None] + TIMBRE_COUNT
-        timbre = (
-            sums / strength,
-            strength,
-            TIMBRE_SHAPE + counts[:, None] / 2,
-            TIMBRE_RATE + (squares - sums**2 / strength) / 2,
+        return cls(
+            coefficients=coefficients,
+            precision=precision,
+            noise_shape=NOISE_SHAPE + counts / 2,
+            noise_rate=NOISE_RATE + residual / 2,
+            timbre_mean=sums / strength,
+            timbre_count=strength,
+            timbre_shape=TIMBRE_SHAPE + counts[:, None] / 2,
+            timbre_rate=TIMBRE_RATE + (squares - sums**2 / strength) / 2,
         )
-        return cls(coefficients, precision, NOISE_SHAPE + counts / 2, NOISE_RATE + residual / 2, *timbre)
 
     def forgetful(self) -> tuple[Tensor, Tensor]:
         """The most probable coefficients within ``MOST_MEMORY``, and the noise rate that goes with them."""
@@ -146,9 +149,8 @@ def articulation_steps(coefficients: Tensor, noise: Tensor, sounding: Tensor, si
     constant = torch.cat([0 * constant[:1], constant[: ORDER - 1], constant[ORDER:]])
     transition = constant.expand(*noise.shape, -1, -1).clone()
     transition[..., 0, :ORDER] = (coefficients * sounding[..., None]).roll(-1, -2)
-    return transition, torch.nn.functional.pad(
-        noise.where(sounding, REST_VARIANCE).roll(-1, -1)[..., None], (0, size - 1)
-    )
+    variance = noise.where(sounding, REST_VARIANCE).roll(-1, -1)
+    return transition, torch.nn.functional.pad(variance[..., None], (0, size - 1))
 
 
 def moving_average(loudness: Tensor, sounding: Tensor, frames: int) -> Tensor:

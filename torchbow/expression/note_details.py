@@ -20,6 +20,7 @@ _LEAST_CONFIDENCE, _LEAST_PITCHED = 0.1, 0.4  # under either, a note's pitch is 
 _STRAY = 0.7  # semitones from a note's median, beyond which a frame is of something else
 _LONGEST_DECAY, _DECAY_DB = 40, 25.0
 _BATCH = 256
+_NEAR_FLOOR_DB = 3  # a decay has ended this close to its lowest level
 
 
 class NoteDetails(NamedTuple):
@@ -58,7 +59,9 @@ def with_decays(notes: Notes, loudness: Tensor, sounding: Tensor) -> Notes:
     for stop in frames_of(notes, len(loudness))[1].tolist():
         after = slice(stop, stop + _LONGEST_DECAY)
         tail = loudness[after][~sounding[after].cummax(0).values]
-        gone = tail <= max(float(tail.min()) + 3, float(tail[0]) - _DECAY_DB) if len(tail) else torch.ones(1)
+        gone = (
+            tail <= max(float(tail.min()) + _NEAR_FLOOR_DB, float(tail[0]) - _DECAY_DB) if len(tail) else torch.ones(1)
+        )
         extra.append(int(gone.int().argmax()))
     return replace(notes, offsets=notes.offsets + ANALYSIS_HOP * torch.tensor(extra).double())
 

@@ -34,6 +34,7 @@ _RING, _RING_DB = 25, 2.5  # frames that a string sounds on after a note, and it
 _LEGATO, _SAME_CHORD = 0.06, 0.02  # seconds by which notes of one string may overlap, and onsets of one chord differ
 _MOST_EDGES = 0.8  # of a note, that its attack and release may take
 _VIBRATO_RISE = 0.12  # seconds
+_FRESH_DB = 10  # the rise from which a note does not slide in from the last pitch
 
 
 @overload
@@ -137,7 +138,7 @@ def _string(line: Score, strokes: list[Stroke], frames: int) -> Any:
         if len(bend):
             move = torch.searchsorted(bend[:, 0].contiguous(), torch.arange(len(note.f0_hz)) / room, right=True) - 1
             note = note._replace(f0_hz=note.f0_hz * 2 ** (bend[move, 1].to(note.f0_hz) / 12))
-        if start and controls.level_db[start - 1] < note.level_db[0] - 10:  # do not slide in from the last pitch
+        if start and controls.level_db[start - 1] < note.level_db[0] - _FRESH_DB:
             controls.f0_hz[start - 1] = note.f0_hz[0]
         for whole, part in zip(controls, note):
             whole[start : start + len(part)] = part

@@ -76,9 +76,8 @@ def repeats_table(lesson: Lesson) -> str:
         for tries in repeated_passages(lesson):
             for number, notes in enumerate(tries, 1):
                 first, last = notes[0], notes[-1]
-                bpm = (
-                    60 * (last.beat - first.beat) / (last.onset - first.onset) if last.onset > first.onset else math.nan
-                )
+                seconds = last.onset - first.onset
+                bpm = 60 * (last.beat - first.beat) / seconds if seconds > 0 else math.nan
                 label = lesson.label(first.bar, last.bar) if number == 1 else ""
                 yield f"<tr{_hearing(notes)}><td>{label}</td><td>{number} of {len(tries)}</td>"
                 yield _figure(bpm, "{:.0f}") + _figure(typical([abs(note.cents) for note in notes]), "±{:.0f}")

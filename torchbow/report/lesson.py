@@ -91,11 +91,23 @@ def lesson_of(played: Performance, score: Score) -> Lesson:
     attempts = 0 * written.bars if played.attempts is None else played.attempts
     counts = written.bars.bincount()
     mostly_played = 2 * written.bars.bincount(notes.onsets.isfinite().float()) >= counts
-    places = (written.printed, written.bars, score.beats, written.beats_in_bar, attempts)
-    heard = (notes.onsets, notes.offsets, details.intonation)
-    rest = (details.level, details.confidence, notes.onsets.isnan() & mostly_played[written.bars])
-    columns = [*(x.tolist() for x in places + heard), note_slips(played), *(x.tolist() for x in rest)]
-    return Lesson(list(map(NoteFacts, range(len(notes)), note_names(played), *columns)), score.bars, score.dynamics)
+    tensors = {
+        "printed": written.printed,
+        "bar": written.bars,
+        "beat": score.beats,
+        "beat_in_bar": written.beats_in_bar,
+        "attempt": attempts,
+        "onset": notes.onsets,
+        "offset": notes.offsets,
+        "cents": details.intonation,
+        "level": details.level,
+        "confidence": details.confidence,
+        "missed": notes.onsets.isnan() & mostly_played[written.bars],
+    }
+    columns = {name: values.tolist() for name, values in tensors.items()}
+    columns |= {"row": list(range(len(notes))), "name": note_names(played), "slip": note_slips(played)}
+    facts = map(NoteFacts, *(columns[name] for name in NoteFacts._fields))
+    return Lesson(list(facts), score.bars, score.dynamics)
 
 
 def typical(values: list[float]) -> float:

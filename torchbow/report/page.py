@@ -39,6 +39,8 @@ _HEADS = (
     "Vibrato",
     "Slip, ms",
 )
+_PEAK = 0.9  # of the sound on the page
+_SOFT_AND_LOUD = 0.02, 0.98  # quantiles of the dynamics
 
 
 def write_report(
@@ -87,7 +89,7 @@ def _sections(played: Performance, audio: Tensor, sample_rate: int, printed: Pat
 def _mp3(audio: Tensor, sample_rate: int) -> str:
     import av
 
-    gain = 0.9 / max(float(audio.max()), -float(audio.min()), 1e-9)
+    gain = _PEAK / max(float(audio.max()), -float(audio.min()), 1e-9)
     encoded = io.BytesIO()
     with av.open(encoded, "w", format="mp3") as container:
         stream = container.add_stream("libmp3lame", rate=_MP3_RATE, options=_MP3_OPTIONS, layout="mono")
@@ -121,7 +123,7 @@ def _summary(played: Performance, lesson: Lesson | None) -> Iterator[tuple[str, 
     if (swinging := details.vibrato_depth > 0).any():
         depth = f"±{details.vibrato_depth[swinging].median():.0f} cents, on {_counted(swinging, 'note')}"
         yield "Vibrato", f"{details.vibrato_rate.nanmedian():.1f} Hz", depth
-    soft, loud = played.split.dynamics[played.sounding].quantile(torch.tensor([0.02, 0.98]))
+    soft, loud = played.split.dynamics[played.sounding].quantile(torch.tensor(_SOFT_AND_LOUD))
     yield "Dynamic range", f"{loud - soft:.0f} dB", "from the softest passage to the loudest"
     if played.tempo:
         curve = played.tempo.curve
@@ -135,9 +137,9 @@ def _rows(played: Performance, lesson: Lesson | None) -> Iterator[str]:
         return f"<td{' class=off' * (abs(value) > limit)}>{'' if math.isnan(value) else format(value, form)}</td>"
 
     rows = zip(played.notes.rows(), note_names(played), note_slips(played), *(x.tolist() for x in played.details))
-    for k, ((onset, offset, *_), name, slip, confidence, attack_end, release, level, cents, rate, depth) in enumerate(
-        rows
-    ):
+    for k, (note, name, slip, *details) in enumerate(rows):
+        onset, offset, *_ = note
+        confidence, attack_end, release, level, cents, rate, depth = details
         cells = [
             f"<td>{k + 1}</td><td>{name}</td>",
             cell(onset, ".2f") + cell(offset - onset, ".2f"),
