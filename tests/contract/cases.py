@@ -142,7 +142,7 @@ CASES = {
         lambda: transcription.CubatureKalmanFilter(Swing(), Swing()), states, shows_nan=False
     ),
     transcription.OnlineGP: Case(taught_gp, lambda scale, short: (scale * torch.randn(2, 1 if short else 4, 3),)),
-    transcription.Transcriber: Case(lambda: DeepKernelGP(width=16, inducing=4), audio),
+    transcription.Transcriber: Case(lambda: DeepKernelGP(width=16, inducing=4, touch=4), audio),
     expression.NotePhases: Case(expression.NotePhases, performance, True),
     expression.SwitchingDynamics: Case(lambda: expression.SwitchingDynamics(primitives=3, steps=2), performance, True),
     features.Loudness: Case(lambda: features.Loudness(RATE), audio, True),

@@ -80,10 +80,11 @@ def test_the_command_draws_a_roll_and_does_not_import_lightning(piano_pairs, tmp
     assert (tmp_path / "a.png").stat().st_size > 5000
 
 
-def test_model_format_2_still_predicts_and_doubts_what_it_did():
+@pytest.mark.parametrize("name", ["piano_deep_kernel_2", "piano_deep_kernel_3"])
+def test_later_formats_still_predict_and_doubt_what_they_did(name):
     audio = synthetic_piano(Notes.from_rows([(0.1, 0.5, 60), (0.2, 0.5, 67)]), 0.5, np.random.default_rng(0))
-    expected = torch.load(FILES / "piano_predictions.pt", weights_only=True)["piano_deep_kernel_2"]
-    assert torch.allclose(io.load_model(FILES / "piano_deep_kernel_2.pt").tables(audio)[:10], expected, atol=2e-3)
+    expected = torch.load(FILES / "piano_predictions.pt", weights_only=True)[name]
+    assert torch.allclose(io.load_model(FILES / f"{name}.pt").tables(audio)[:10], expected, atol=2e-3)
 
 
 def test_the_model_that_only_listens_hears_what_the_whole_one_does():

@@ -86,8 +86,9 @@ def drawn_cells(
     parts, hop = [], model.hop_samples
     for span in reporting(spans(len(drawn), _CHUNK), progress):
         first = max(span.start - model.margin - MEMORY, 0)
-        features = model.features(audio[first * hop : (span.stop + model.margin) * hop]).float()
-        latents, own = model.latents(features), slice(span.start - first, span.stop - first)
+        levels = model.levels(audio[first * hop : (span.stop + model.margin) * hop])
+        features, latents = (x[0].float() for x in model.unadapted(levels))
+        own = slice(span.start - first, span.stop - first)
         parts.append([x[own][drawn[span].to(audio.device)] for x in (cell_inputs(features, latents), latents)])
     inputs, latents = map(torch.cat, zip(*parts))
     targets = torch.stack([truth.frame, truth.onset, VELOCITY_SPAN * (truth.velocity - 0.5)], -1)[drawn]

@@ -20,6 +20,7 @@ from torchbow.transcription.correction import CorrectionGP
 from torchbow.transcription.decoding import struck_notes
 from torchbow.transcription.novelty import Novelty
 from torchbow.transcription.predictive import Predictive, SavedGP
+from torchbow.transcription.touch import TOUCH_REACH, Touch
 
 _REACH = 44  # frames to either side that the spectra and the network see
 _FLOOR, _COMPRESSION = 1e-4, 3.0  # an amplitude 60 dB under conditioned audio, and what brings the logarithms near one
@@ -51,6 +52,7 @@ class DeepKernelGP(Transcriber):
         linear_head: Predict with the linear head, to measure what the GP adds.
         familiar: Inducing points of the GP whose variance tells other sounds from a piano, if it has one.
         corrected: Inducing points of the GP that adapts it to one piano, if it has one.
+        touch: Width of the network that gives a second opinion on velocities, if it has one.
     """
 
     hop_samples = 384
@@ -69,9 +71,12 @@ class DeepKernelGP(Transcriber):
         linear_head: bool = False,
         familiar: int = 0,
         corrected: int = 0,
+        touch: int = 0,
     ) -> None:
         super().__init__(width=width, inputs=inputs, inducing=inducing, linear_head=linear_head)
-        self.options |= {name: size for name, size in (("familiar", familiar), ("corrected", corrected)) if size}
+        extras = {"familiar": familiar, "corrected": corrected, "touch": touch}
+        self.options |= {name: size for name, size in extras.items() if size}
+        self.touch = Touch(touch) if touch else None
         self.novelty = Novelty(width, familiar) if familiar else None
         self.correction = CorrectionGP(width + CONTEXT, 3, corrected) if corrected else None
         self.spectrum = VariableQ(self.hop_samples, gammas=_GAMMAS)
@@ -87,20 +92,31 @@ class DeepKernelGP(Transcriber):
 
     @property
     def margin(self) -> int:  # type: ignore[override]
-        return _REACH + MEMORY * (self.correction is not None)
+        return _REACH + TOUCH_REACH * (self.touch is not None) + MEMORY * (self.correction is not None)
+
+    def levels(self, audio: Tensor) -> Tensor:
+        """The compressed spectra, ``(batch, frames, bins, 2)``, with all leading axes as one."""
+        check_audio(audio)
+        return self.compressed(self.spectrum(audio.reshape(-1, audio.shape[-1])))
+
+    def compressed(self, amplitudes: Tensor) -> Tensor:
+        return ((amplitudes / _FLOOR).log1p() / _COMPRESSION).to(self.linear.weight.dtype)
 
     def features(self, audio: Tensor) -> Tensor:
         """What the network makes of each key, ``(..., frames, 88, width)``."""
-        check_audio(audio)
-        features = self.features_of(self.spectrum(audio.reshape(-1, audio.shape[-1])))
+        features = self.trunk(self.levels(audio))
         return features.reshape(*audio.shape[:-1], *features.shape[1:])
-
-    def features_of(self, amplitudes: Tensor) -> Tensor:
-        return self.trunk(((amplitudes / _FLOOR).log1p() / _COMPRESSION).to(self.linear.weight.dtype))
 
     @takes_half
     def forward(self, audio: Tensor) -> Rolls:
-        return self.predict(self.features(audio))
+        rolls = self.adapted(*self.unadapted(self.levels(audio)))
+        return Rolls(*(roll.reshape(*audio.shape[:-1], *roll.shape[1:]) for roll in rolls))
+
+    def unadapted(self, levels: Tensor, predictive: Predictive | None = None) -> tuple[Tensor, Tensor]:
+        """The features, and their :meth:`latents` with the second opinion on velocity."""
+        features = self.trunk(levels)
+        latents = self.latents(features, predictive)
+        return features, latents if self.touch is None else self.touch(levels, latents)
 
     @full_precision
     def latents(self, features: Tensor, predictive: Predictive | None = None) -> Tensor:
@@ -112,9 +128,12 @@ class DeepKernelGP(Transcriber):
         chances = torch.erf(means[..., :2] / (2 + 2 * variances[..., :2]).sqrt()) * (1 - _NEVER)  # from -1 to 1
         return torch.cat([((1 + chances) / (1 - chances)).log(), means[..., 2:]], -1)
 
-    @full_precision
     def predict(self, features: Tensor, predictive: Predictive | None = None) -> Rolls:
-        latents = self.latents(features, predictive)
+        """The rolls that follow from the features alone."""
+        return self.adapted(features, self.latents(features, predictive))
+
+    @full_precision
+    def adapted(self, features: Tensor, latents: Tensor) -> Rolls:
         if self.correction is not None:
             latents = latents + self.correction(cell_inputs(features, latents))
         frame, onset, velocity = latents.unbind(-1)
@@ -149,13 +168,14 @@ class DeepKernelGP(Transcriber):
     @torch.no_grad()
     def listen(self, chunk: Tensor) -> Tensor:
         """After the rolls comes how strange each possible onset is."""
-        features = self.features(chunk)
-        rolls = self.predict(features)
+        features, latents = self.unadapted(self.levels(chunk))
+        rolls = self.adapted(features, latents)
         strangeness = torch.zeros_like(rolls.onset)
         if self.novelty is not None:
             possible = rolls.onset > _POSSIBLE
             strangeness[possible] = self.novelty(features[possible].float()).to(strangeness)
-        return torch.stack([*rolls, strangeness], -1).float().cpu()
+        tables = torch.stack([*rolls, strangeness], -1)
+        return tables.reshape(*chunk.shape[:-1], *tables.shape[1:]).float().cpu()
 
     @torch.no_grad()
     def settled(self, recordings: Sequence[Tensor]) -> "DeepKernelGP":
@@ -170,8 +190,9 @@ class DeepKernelGP(Transcriber):
         return other
 
     def reopen(self) -> None:
-        self.correction = None
+        self.correction = self.touch = None
         self.options.pop("corrected", None)
+        self.options.pop("touch", None)
 
 
 class Listener(DeepKernelGP):

@@ -16,7 +16,8 @@ from torchbow.features.conditioning import conditioned
 from torchbow.transcription.base import Transcriber, Transcription
 from torchbow.transcription.deep_kernel import Listener
 
-FILE_KIND, FILE_VERSION = "piano model", 2
+FILE_KIND, FILE_VERSION = "piano model", 3
+_NEEDS_VERSION = {"familiar": 2, "corrected": 2, "spectra": 2, "touch": 3}  # of the options that came later
 KINDS = {
     "deep-kernel": "deep_kernel:DeepKernelGP",
     "svm": "paper.svm:KeySVM",
@@ -41,8 +42,7 @@ def packed(model: Transcriber) -> dict[str, Any]:
     """What a model's file holds."""
     kind = next(kind for kind, name in KINDS.items() if name.endswith(f":{type(model).__name__}"))
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
-    fits_version_1 = not {"familiar", "corrected", "spectra"} & set(model.options)  # which earlier releases open
-    version = 1 if fits_version_1 else FILE_VERSION
+    version = max((_NEEDS_VERSION.get(name, 1) for name in model.options), default=1)  # the lowest that holds it
     return {"kind": FILE_KIND, "version": version, "model": kind, "options": model.options, "weights": weights}
 
 

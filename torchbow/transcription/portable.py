@@ -27,8 +27,8 @@ class Portable(nn.Module):
 
     def forward(self, audio: Tensor) -> tuple[Tensor, ...]:
         predictive = Predictive(*(getattr(self, name) for name in Predictive._fields))
-        features = self.model.features_of(self.model.spectrum.portable(audio))
-        return tuple(self.model.predict(features, predictive))
+        levels = self.model.compressed(self.model.spectrum.portable(audio))
+        return tuple(self.model.adapted(*self.model.unadapted(levels, predictive)))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         torch.onnx.export(
