@@ -9,7 +9,7 @@ from torchbow.cli import common
 from torchbow.cli.folders import each_file
 
 if TYPE_CHECKING:
-    from torchbow.accompaniment import Accompanist, Event
+    from torchbow.accompaniment import Accompanist, Event, Expression
     from torchbow.alignment import AudioFollower, MidiFollower
     from torchbow.music import Notes, Score
 
@@ -72,21 +72,9 @@ def command(solo_score: Path, part_score: Path | None, source: Path, output: Pat
     start = _beat_of(options["bar"], solo, solo_score)
     rehearsals = [_take(path, solo) for path in options["rehearsal"]]
     degrees = accompaniment.Degrees(options["independence"], *[options["degree"]] * 3)
-    model = options["expression"]
     degrees = io.load_degrees(options["degrees"], degrees) if options["degrees"] else degrees
-    try:
-        if model:
-            expression = accompaniment.extract_expression(
-                io.load_score(model, part="all").notes, part, pedal=io.load_pedal(model)
-            )
-        else:
-            expression = accompaniment.written_expression(
-                part, io.load_pedal(part_score) if part_score.suffix.lower() in MIDI_SUFFIXES else None
-            )
-    except alignment.ScoreMismatch as error:
-        raise io.FileError(part_score, f"against {model}, {error}") from None
-
-    inputs = solo_score, part_score, model, options["degrees"], *options["rehearsal"]
+    expression = _expression(part, part_score, options["expression"])
+    inputs = solo_score, part_score, options["expression"], options["degrees"], *options["rehearsal"]
 
     def work(path: Path, target: Path) -> None:
         extras = {
@@ -135,6 +123,20 @@ def _accompanying(solo: "Score", solo_score: Path, part_score: Path | None, opti
     if not solo.others:
         raise io.FileError(solo_score, "has no other part to play; name a PART_SCORE after it")
     return merged(list(solo.others))
+
+
+def _expression(part: "Score", part_score: Path, model: Path | None) -> "Expression":
+    """That of a model performance, or else what is written."""
+    from torchbow import accompaniment, alignment, io
+
+    if model is None:
+        pedal = io.load_pedal(part_score) if part_score.suffix.lower() in MIDI_SUFFIXES else None
+        return accompaniment.written_expression(part, pedal)
+    performance = io.load_score(model, part="all").notes
+    try:
+        return accompaniment.extract_expression(performance, part, pedal=io.load_pedal(model))
+    except alignment.ScoreMismatch as error:
+        raise io.FileError(part_score, f"against {model}, {error}") from None
 
 
 def _beat_of(number: int | None, solo: "Score", path: Path) -> float:
@@ -206,10 +208,9 @@ def _save(accompanist: "Accompanist", events: "list[Event]", target: Path, extra
     notes, pedal = performed(events)
     io.save_midi(target, notes, pedal=pedal)
     if extras["log"]:
-        write_table(
-            extras["log"],
-            {"beat": [beat for beat, _ in accompanist.log], "time": [float(time) for _, time in accompanist.log]},
-        )
+        beats = [beat for beat, _ in accompanist.log]
+        times = [float(time) for _, time in accompanist.log]
+        write_table(extras["log"], {"beat": beats, "time": times})
     if extras["plot"]:
         from torchbow.report.ensemble import ensemble_picture
         from torchbow.report.figures import save_figure

@@ -116,7 +116,8 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     from tqdm import tqdm
 
     shape = "{desc} {percentage:3.0f}%|{bar}| {remaining}"
-    with tqdm(total=1.0, desc=label, bar_format=shape, disable=own_share() and True, leave=False, delay=1) as bar:
+    hidden = True if own_share() else None  # None leaves it to tqdm, which looks for a terminal
+    with tqdm(total=1.0, desc=label, bar_format=shape, disable=hidden, leave=False, delay=1) as bar:
 
         def show(fraction: float) -> None:
             bar.update(fraction - bar.n)

@@ -101,8 +101,13 @@ def cluster_harmonics(
         shift = (pull_0 - stiffness * mass_1) / mass_0
         scatter = total(share * (residual - shift - stiffness * stretch).square()) / (weights + 1e-9)
         log_f0, variance = log_f0 + shift, scatter + _NARROWEST**2
-    per_voice = (x[..., 0, :].clone() for x in (log_f0.exp(), weights, variance.sqrt(), stiffness))
-    return Clusters(*per_voice, responsibilities.clone())  # type: ignore[call-arg]
+    return Clusters(
+        f0_hz=log_f0.exp()[..., 0, :].clone(),
+        weights=weights[..., 0, :].clone(),
+        widths=variance.sqrt()[..., 0, :].clone(),
+        inharmonicity=stiffness[..., 0, :].clone(),
+        responsibilities=responsibilities.clone(),
+    )
 
 
 class HarmonicClustering(Layer):

@@ -74,8 +74,11 @@ class DynamicalModel(SystemModule):
         covariates = covariates_of(inputs, frames, self.inputs, system.noise)
         batch, (covariates, _) = flatten_batch((covariates, 2), (covariates.new_empty(shape), 0))
         observations, states, regimes = simulate(system, covariates, generator)
-        floats = (narrow(x, self.emission).reshape(*batch, *x.shape[1:]) for x in (observations, states))
-        return Trajectory(*floats, regimes.reshape(*batch, frames).to(self.emission.device))  # type: ignore[call-arg]
+        return Trajectory(
+            observations=narrow(observations, self.emission).reshape(*batch, *observations.shape[1:]),
+            states=narrow(states, self.emission).reshape(*batch, *states.shape[1:]),
+            regimes=regimes.reshape(*batch, frames).to(self.emission.device),
+        )
 
     @full_precision
     def forecast(

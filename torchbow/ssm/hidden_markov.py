@@ -72,8 +72,9 @@ class HiddenMarkovModel(Layer):
     def forward(self, observations: Tensor, *, lengths: Tensor | None = None) -> MarkovPosterior:
         data = make_data(observations, None, lengths, self.channels, 0)
         chain = _Values(*(wide(getattr(self, name)) for name in _Values._fields)).chain(data.y)
-        regimes, total = (data.restored(f(*chain, lengths=data.lengths)) for f in (hmm_posteriors, hmm_log_likelihood))
-        return MarkovPosterior(regimes, total)
+        regimes = hmm_posteriors(*chain, lengths=data.lengths)
+        total = hmm_log_likelihood(*chain, lengths=data.lengths)
+        return MarkovPosterior(data.restored(regimes), data.restored(total))
 
     @torch.no_grad()
     @full_precision
@@ -110,8 +111,9 @@ class HiddenMarkovModel(Layer):
 
     def sample(self, frames: int, shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Trajectory:
         """Draw sequences of ``frames`` with the leading axes ``shape``. Their states are the means of their regimes."""
-        chain = (raised(x).log_softmax(-1) for x in (self.switch_logits, self.initial_logits))
-        path = draw_path(*chain, torch.Size([*shape, frames]), generator)  # type: ignore[call-arg]
+        log_transition = raised(self.switch_logits).log_softmax(-1)
+        log_initial = raised(self.initial_logits).log_softmax(-1)
+        path = draw_path(log_transition, log_initial, torch.Size([*shape, frames]), generator)
         means = self.means[path]
         noise = (self.log_noise[path] / 2).exp() * drawn(torch.randn, means.shape, means, generator)
         return Trajectory(means + noise, means, path)

@@ -65,9 +65,8 @@ def _principal_states(data: Data, size: int) -> States:
     means = stacked @ axes * (variances.clamp(min=0) + 1e-6).rsqrt()
     covs = _DOUBT * torch.ones_like(means).diag_embed()
     smoothed = Smoothed(means.new_zeros(len(means)), means, covs, 0 * covs[:, 1:])
-    return States(
-        smoothed, step_moments(smoothed, data.covariates, data.stepped(), size, size), smoothed.log_likelihood
-    )
+    moments = step_moments(smoothed, data.covariates, data.stepped(), size, size)
+    return States(smoothed, moments, smoothed.log_likelihood)
 
 
 def _bridged(y: Tensor) -> Tensor:

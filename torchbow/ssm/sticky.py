@@ -74,9 +74,8 @@ def draw_chain(path: Tensor, prior: StickyHDP, usage: Tensor, generator: torch.G
     sticking = torch.stack([_STICKY_HEADS + overridden.sum(), _STICKY_TAILS + ordered.sum()])
     sticky, loose = _dirichlet(sticking, generator).tolist()
     dishes = _tables(ordered.long(), torch.full_like(usage, prior.diversity / size), generator).sum()
-    prior = StickyHDP(
-        total * loose, total * sticky, _concentration(prior.diversity, ordered.sum()[None], dishes, generator)
-    )
+    diversity = _concentration(prior.diversity, ordered.sum()[None], dishes, generator)
+    prior = StickyHDP(concentration=total * loose, stickiness=total * sticky, diversity=diversity)
 
     usage = _dirichlet(prior.diversity / size + ordered, generator)
     return ChainDraw(prior, usage, _dirichlet(prior.pseudo_counts(usage) + moves, generator).log())

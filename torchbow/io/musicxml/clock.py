@@ -23,10 +23,8 @@ def bar_spans(bars: list[tuple[Measure, ...]], signs: list[Signs], openings: set
     contents = [max(measure.content for measure in bar) for bar in bars]
     spans, bpm = [], _DEFAULT_BPM
     for k, (bar, nominal, content) in enumerate(zip(bars, nominals, contents)):
-        completes_last, completed_by_next = (
-            0 <= other < len(bars) and contents[other] > 0 and abs(content + contents[other] - nominal) < _ROUNDING
-            for other in (k - 1, k + 1)
-        )
+        completes_last = k > 0 and _fills_bar(content, contents[k - 1], nominal)
+        completed_by_next = k + 1 < len(bars) and _fills_bar(content, contents[k + 1], nominal)
         upbeat = k in openings or signs[k].implicit
         split = (completes_last and signs[k - 1].times > 0) or (completed_by_next and signs[k].times > 0)
         filler = max(measure.filler for measure in bar if measure.content or not (content and (upbeat or split)))
@@ -42,6 +40,10 @@ def bar_spans(bars: list[tuple[Measure, ...]], signs: list[Signs], openings: set
     return spans
 
 
+def _fills_bar(content: float, neighbour: float, nominal: float) -> bool:
+    return neighbour > 0 and abs(content + neighbour - nominal) < _ROUNDING
+
+
 def _tempi(bar: tuple[Measure, ...], length: float, bpm: float) -> list[tuple[float, float]]:
     """Marks count in printed order, so a repeat goes back to the tempo of its first bar."""
     marks = {
@@ -53,5 +55,7 @@ def _tempi(bar: tuple[Measure, ...], length: float, bpm: float) -> list[tuple[fl
     }
     tempi = {0.0: bpm}
     for start, mark in sorted(marks.items()):
-        bpm = tempi[start] = min(max(mark.value * (bpm if mark.kind == "faster" else 1), _SLOWEST), _FASTEST)
+        wanted = bpm * mark.value if mark.kind == "faster" else mark.value
+        bpm = min(max(wanted, _SLOWEST), _FASTEST)
+        tempi[start] = bpm
     return list(tempi.items())

@@ -40,12 +40,14 @@ def velocities_at(beats: list[float], directions: list[Direction], dynamics: lis
     levels: dict[float, float] = {}
     accents: dict[float, float] = {}
     for mark in directions:
-        sudden = mark.kind == "level" and mark.text not in _LEVELS and _SUDDEN.fullmatch(mark.text)
-        if sudden:
+        if mark.kind != "level":
+            continue
+        if mark.text not in _LEVELS and (sudden := _SUDDEN.fullmatch(mark.text)):
             accents[round(mark.start, 6)] = mark.value or _LEVELS["f" if mark.text.startswith("fp") else "ff"]
-        if mark.kind == "level" and (
-            level := _LEVELS.get(sudden[1]) if sudden else mark.value or _LEVELS.get(mark.text)
-        ):
+            level: float | None = _LEVELS.get(sudden[1])
+        else:
+            level = mark.value or _LEVELS.get(mark.text)
+        if level:
             levels[mark.start] = level
     hairpins = [dynamic for dynamic in dynamics if dynamic.end_beat > dynamic.beat]
     knots = np.array(_knots(levels, hairpins))

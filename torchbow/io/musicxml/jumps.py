@@ -14,7 +14,10 @@ class _Signposts:
     def __init__(self, signs: list[Signs]) -> None:
         self.signs = signs
         self.jumps = self._bars("dacapo", "dalsegno")
-        self.segnos, self.fines, self.exits, self.codas = map(self._bars, ("segno", "fine", "tocoda", "coda"))
+        self.segnos = self._bars("segno")
+        self.fines = self._bars("fine")
+        self.exits = self._bars("tocoda")
+        self.codas = self._bars("coda")
         self.trios = [k for k, bar in enumerate(signs) if bar.trio and k]
 
     def _bars(self, *names: str) -> list[int]:
@@ -45,7 +48,9 @@ class _Signposts:
         codas = _within(self.codas, jump + 1, next_jump)
         exits = _within(self.exits, target, jump) or _within(self.codas, target, jump - 1)
         fines = _within(self.fines, target, jump)
-        if exits and not (fines and "fine" in words) and (codas or ("coda" in words and next_jump > jump + 1)):
+        ends_at_fine = fines and "fine" in words
+        has_coda = codas or ("coda" in words and next_jump > jump + 1)
+        if exits and has_coda and not ends_at_fine:
             leave = self._named(exits, "tocoda", self.signs[codas[0]].heard.get("coda") if codas else None)[0]
             if not codas:
                 complain(bar, "there is no coda to go to, so the music goes on after this bar")

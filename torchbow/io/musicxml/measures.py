@@ -36,6 +36,7 @@ _ROLES = {"base-pitch": "base", "touching-pitch": "touching", "sounding-pitch": 
 _STEPS = {letter: step for step, letter in enumerate(LETTERS)}
 _FLAGS = {"eighth": 1, "16th": 2, "32nd": 3, "64th": 4, "128th": 5}
 _UNMEASURED_STROKES, _MOST_STROKES = 3, 5
+_ODDEST_TUPLET = 4  # the factor by which one may change a tremolo's strokes
 _FEWEST_DIVISIONS = 1e-3
 
 
@@ -157,7 +158,7 @@ class PartReader:
         kind = sign.get("type", "single")
         strokes = min(max(round(number(sign.text)), 0), _MOST_STROKES) or _UNMEASURED_STROKES
         normal, actual = (number(note.findtext(f"time-modification/{x}-notes"), 1) for x in ("normal", "actual"))
-        tuplet = min(max(normal / max(actual, 1), 0.25), 4)
+        tuplet = min(max(normal / max(actual, 1), 1 / _ODDEST_TUPLET), _ODDEST_TUPLET)
         if kind in ("start", "stop") and tuplet <= 0.5:  # both notes are printed at the length of the pair
             tuplet *= 2
         self.chord.stroke = tuplet / 2 ** (strokes + _FLAGS.get(note.findtext("type", ""), 0))

@@ -23,6 +23,7 @@ from torchbow.music.notation import Bar, Dynamic, Notation
 from torchbow.music.notes import Notes, Score
 
 MOST_NOTES = 1_000_000
+_USUAL_PARTS = 10  # a score with more may have so many fewer bars
 _DIGITS = 9  # of beats: what is simultaneous on paper is equal
 
 
@@ -54,7 +55,8 @@ def musicxml_parts(path: Path, movement: int | None = None) -> list[Score]:
             dynamics = interpret(measures, starts, f"{name} {entry.findtext('.//instrument-name')}", slur_numbers)
             notes, beats, end_beats, notation = _columns(sounded_notes(measures, bars), bars, spans, clock)
             held = tuple(sorted({round(beat, _DIGITS) for beat in fermatas}))
-            scores.append(Score(notes, beats, end_beats, held, name, notation, bars, _passes(dynamics, starts, bars)))
+            played_dynamics = _passes(dynamics, starts, bars)
+            scores.append(Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics))
     return scores
 
 
@@ -62,7 +64,7 @@ def _read_parts(elements: list[Element]) -> tuple[list[Signs], list[list[Measure
     """Every part gets a measure for each bar of the longest. A shorter one's find their places by their numbers."""
     written = [element.findall("measure") for element in elements]
     longest = max(written, key=len, default=[])
-    check_length(len(longest) * len(written) // 10)
+    check_length(len(longest) * len(written) // _USUAL_PARTS)
     signs = [Signs(measure.get("number", "").strip(), measure.get("implicit") == "yes") for measure in longest]
     parts, note_numbers = [], count()
     for measures in written:
@@ -117,7 +119,8 @@ def _columns(
     onsets, offsets = torch.from_numpy(np.interp(beats, *clock).round(_DIGITS))
     velocities = column([note.head.velocity or note.chord.velocity for note in sounded])
     index = column([note.bar for note in sounded])
-    lead, unit = torch.tensor([spans[bar.printed][1:3] for bar in bars], dtype=torch.float64)[index].T
+    lead = torch.tensor([spans[bar.printed].lead for bar in bars], dtype=torch.float64)[index]
+    unit = torch.tensor([spans[bar.printed].unit for bar in bars], dtype=torch.float64)[index]
     times = column([bar.time for bar in bars])[index]
     slurs = column([note.chord.slur for note in sounded])
     notation = Notation(
