@@ -8,11 +8,8 @@ from sounds import RATE, play
 
 from torchbow import expression
 from torchbow.alignment import ScoreMismatch, align, align_played
-from torchbow.alignment.speaking import as_they_speak
 from torchbow.cli import main
 from torchbow.expression.vibrato import heard_vibrato
-from torchbow.features.conditioning import conditioned
-from torchbow.hearing.whole import hear
 from torchbow.io import load_score, save_audio
 from torchbow.music import Notes, Score
 from torchbow.music.metre import barred
@@ -166,13 +163,3 @@ def test_a_full_beam_keeps_the_right_path_through_a_score_that_repeats_itself(mo
     pitches = np.tile(TUNE[:8], 200)
     played = align_played(play(rows(pitches[:30])), RATE, score_of(rows(pitches)))
     assert played.written.tolist() == list(range(30))
-
-
-@pytest.mark.parametrize("pulled", [-0.06, 0.06])
-def test_a_repeated_note_goes_back_to_its_bow_change_from_another_players_onset(pulled):
-    played = rows([69, 69, 69, 72, 72], length=0.5)
-    audio = conditioned(play(played, attack=0.03, release=0.04), RATE)
-    drawn = played.copy()
-    drawn[[1, 2, 4], 0] += pulled
-    found = as_they_speak(audio, hear(audio), Notes.from_rows(drawn), 0.0)
-    assert found.onsets.numpy() == pytest.approx(played[:, 0], abs=0.035)

@@ -22,8 +22,6 @@ _LATEST, _AHEAD = 10, 18  # frames: the most that an onset moves, and where its 
 _CLEAR, _LATEST_CLEAR = 3.0, 5  # the logit of a clear pitch, and the most frames to wait for it
 _COVERED_DB = 6.0  # waiting for the new note to be the louder one would make onsets late in a room
 _PATIENCE, _BRISK = 0.35, 14  # the share of its frames beyond a brisk note's that a note may take to speak
-_DIP_REACH, _DIP_SHARE = 8, 0.3  # the most frames that a repeated note moves, and of the way to its neighbour
-_DIP_DB = 5.0  # the least depth of a bow change; from 3 to 8 does as well on Bach10
 _WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
 _SAME_CHORD = 0.025  # seconds
 _BLOCK = 64  # notes at a time
@@ -36,9 +34,7 @@ def as_they_speak(audio: Tensor, heard: Heard, notes: Notes, tuning: float) -> N
     line = notes[top_line(notes)]
     frames = (line.onsets / ANALYSIS_HOP).round().long()
     keys = keys_of(line.pitches + round(tuning - heard.tuning))
-    frames, keys = frames.to(audio.device), keys.to(audio.device)
-    frames = _at_bow_changes(audio, frames, keys + LOWEST_PITCH + heard.tuning)
-    spoken = speaking_frames(audio, heard, frames, keys)[0].cpu()
+    spoken = speaking_frames(audio, heard, frames.to(audio.device), keys.to(audio.device))[0].cpu()
 
     def moved(times: Tensor) -> Tensor:
         chord = torch.searchsorted(line.onsets, times - ANALYSIS_HOP / 2).clamp(max=len(line) - 1)
@@ -60,7 +56,8 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
     """
     steps = torch.arange(_AHEAD, device=audio.device)
     pitches = torch.stack([keys, torch.cat([keys[:1], keys[:-1]])]) + LOWEST_PITCH + heard.tuning
-    levels, ringing = _harmonic_levels(audio, frames[:, None] + steps, pitches)
+    blocks = zip(frames.split(_BLOCK), pitches.split(_BLOCK, 1))
+    levels, ringing = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pair) for block, pair in blocks], 1)
     room = frames.diff(append=frames[-1:] + 2 * _AHEAD)[:, None]
     peaks = levels.where(steps < room, -torch.inf).amax(-1, keepdim=True)
     # A repeated note starts in the sound of the last, so the rise is counted from the dip.
@@ -75,30 +72,8 @@ def speaking_frames(audio: Tensor, heard: Heard, frames: Tensor, keys: Tensor) -
     return frames + growing.maximum(unclear).minimum(patience), peaks[:, 0]
 
 
-def _at_bow_changes(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:
-    """Move each repeated note to the dip in its own harmonics.
-
-    No pitch changes there, so the ear is easily drawn to an onset of another player nearby.
-    """
-    repeated = (pitches.diff() == 0).nonzero()[:, 0] + 1
-    steps = torch.arange(-2 * _DIP_REACH, 2 * _DIP_REACH + 1, device=frames.device)
-    (levels,) = _harmonic_levels(audio, frames[repeated, None] + steps, pitches[None, repeated])
-    before, after = levels.cummax(-1).values, levels.flip(-1).cummax(-1).values.flip(-1)
-    depths = before.minimum(after) - levels
-    gaps = frames.diff(append=frames[-1:] + len(steps))
-    earliest = -(_DIP_SHARE * gaps[repeated - 1, None]).clamp(max=_DIP_REACH)
-    latest = (_DIP_SHARE * gaps[repeated, None]).clamp(max=_DIP_REACH)
-    depth, deepest = depths.where((steps >= earliest) & (steps <= latest), 0).max(-1)
-    return frames.index_add(0, repeated, steps[deepest] * (depth > _DIP_DB))
-
-
 def _harmonic_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:
     """Levels in dB ``(kinds, notes, steps)`` at ``frames`` ``(notes, steps)``, of ``pitches`` ``(kinds, notes)``."""
-    blocks = zip(frames.split(_BLOCK), pitches.split(_BLOCK, 1))
-    return torch.cat([_block_levels(audio, *block) for block in blocks], 1)
-
-
-def _block_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:
     if not len(frames):
         return audio.new_empty(len(pitches), *frames.shape)
     samples = frames[..., None] * HOP_SAMPLES + torch.arange(_WINDOW, device=audio.device) - _WINDOW // 2
