@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -13,9 +14,10 @@ from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import loud_level
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription import PianoStream, adapt, export_onnx, transcribe
+from torchbow.transcription.adaptation import drawn_cells, update
 from torchbow.transcription.correction import CorrectionGP
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.labels import labels_for
+from torchbow.transcription.labels import Labels, labels_for
 from torchbow.transcription.metrics import f1, match_counts
 from torchbow.transcription.practice import random_piece
 
@@ -95,3 +97,25 @@ def test_onnx_gives_the_rolls_at_any_length(tmp_path):
     audio = conditioned(take(5, 2.3)[0], RATE)[None]
     found = onnxruntime.InferenceSession(tmp_path / "piano.onnx").run(None, {"audio": audio.numpy()})
     assert_close(tuple(map(torch.from_numpy, found)), tuple(io.load_model()(audio)), atol=2e-3, rtol=0)
+
+
+def test_an_adapted_model_gives_the_same_rolls_in_chunks_and_in_onnx(tmp_path, monkeypatch):
+    audio, notes = take(6, 10)
+    model = adapt(audio, RATE, notes)
+    audio = conditioned(audio, RATE)
+    whole = model(audio)
+    monkeypatch.setattr("torchbow.transcription.base._CHUNK", 150)
+    assert_close(model.rolls(audio), whole, atol=5e-3, rtol=0)
+    export_onnx(tmp_path / "mine.onnx", model)
+    found = onnxruntime.InferenceSession(tmp_path / "mine.onnx").run(None, {"audio": audio[None].numpy()})
+    assert_close(torch.from_numpy(np.concatenate(found)), torch.stack(whole), atol=2e-2, rtol=0)
+
+
+def test_an_adaptation_of_format_2_takes_a_further_take():
+    model = io.load_model(Path(__file__).parents[1] / "files/piano_deep_kernel_2.pt")
+    audio = conditioned(take(6, 2)[0], RATE)
+    heard = model.rolls(audio)
+    before = model.correction.precision.clone()
+    update(model, drawn_cells(model, audio, heard, Labels(heard, heard)))
+    assert "looks_ahead" not in model.options
+    assert (model.correction.precision - before).diagonal(0, 1, 2).min() > 0

@@ -13,18 +13,18 @@ from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import Rolls
 from torchbow.transcription.base import Transcriber
-from torchbow.transcription.cells import CONTEXT, MEMORY, cell_inputs
+from torchbow.transcription.cells import MEMORY
 from torchbow.transcription.correction import CorrectionGP
 from torchbow.transcription.deep_kernel import DeepKernelGP
 from torchbow.transcription.labels import Labels, labels_for
 from torchbow.transcription.models import read_model
 
-_INDUCING, _REACH, _HEIGHT = 256, 1.5, 4.0
+_INDUCING, _REACH, _HEIGHT = 512, 2.5, 8.0  # chosen on other passages of ENSTDkAm
 _CONTEXT_RELEVANCE = 5.0  # its few inputs would be lost among the features
 FRAME_LEVEL = 0.25  # the best on ENSTDkAm: where labels are in doubt, F1 rewards holding a note
 _CELLS = 40_000  # that are drawn
 _EASY = 0.004  # the least weight of a cell in the draw, against 1 for one that is in doubt
-_FRAME_WORTH, _ONSET_WORTH, _VELOCITY_WORTH = 0.2, 0.15, 0.02  # of an independent observation: neighbours repeat
+_FRAME_WORTH, _ONSET_WORTH, _VELOCITY_WORTH = 0.15, 0.01, 0.01  # of an independent observation: neighbours repeat
 _LONGEST, _FEWEST_NOTES = 20 * 60, 30
 _CHUNK = 700  # frames
 
@@ -69,6 +69,8 @@ def adapt(
     labels = labels_for(heard, found, notes if isinstance(notes, Notes) else as_score(notes), adapted.hop)
     if len(found) < _FEWEST_NOTES:
         warn(f"the take has only {len(found)} notes, which teach little: play for a minute or two")
+    if adapted.correction is None:  # an earlier adaptation keeps the inputs that it began with
+        adapted.options["looks_ahead"] = True
     update(adapted, drawn_cells(adapted, audio, heard, labels, share_of(progress, 0.4, 0.8)))
     return adapted
 
@@ -86,10 +88,10 @@ def drawn_cells(
     parts, hop = [], model.hop_samples
     for span in reporting(spans(len(drawn), _CHUNK), progress):
         first = max(span.start - model.margin - MEMORY, 0)
-        levels = model.levels(audio[first * hop : (span.stop + model.margin) * hop])
+        levels = model.levels(audio[first * hop : (span.stop + model.margin + MEMORY) * hop])
         features, latents = (x[0].float() for x in model.unadapted(levels))
         own = slice(span.start - first, span.stop - first)
-        parts.append([x[own][drawn[span].to(audio.device)] for x in (cell_inputs(features, latents), latents)])
+        parts.append([x[own][drawn[span].to(audio.device)] for x in (model.cell_inputs(features, latents), latents)])
     inputs, latents = map(torch.cat, zip(*parts))
     targets = torch.stack([truth.frame, truth.onset, VELOCITY_SPAN * (truth.velocity - 0.5)], -1)[drawn]
     weights = torch.stack(labels.known, -1)[drawn] / chances[drawn, None]
@@ -101,7 +103,7 @@ def update(model: DeepKernelGP, cells: Cells) -> None:
         model.options["corrected"] = _INDUCING
         model.correction = CorrectionGP(cells.inputs.shape[1], 3, _INDUCING).to(cells.inputs.device)
         relevance = torch.ones_like(cells.inputs[0])
-        relevance[-CONTEXT:] = _CONTEXT_RELEVANCE
+        relevance[model.options["width"] :] = _CONTEXT_RELEVANCE
         model.correction.place(cells.inputs, reach=_REACH, height=_HEIGHT, relevance=relevance)
     gp, basis = model.correction, model.correction.basis(cells.inputs)
     for output, worth in enumerate((_FRAME_WORTH, _ONSET_WORTH)):

@@ -15,7 +15,7 @@ from torchbow.features.keywise import KeywiseNet
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import KEYS, Rolls
 from torchbow.transcription.base import Excerpt, Transcriber
-from torchbow.transcription.cells import CONTEXT, MEMORY, cell_inputs
+from torchbow.transcription.cells import MEMORY, cell_inputs, context_size
 from torchbow.transcription.correction import CorrectionGP
 from torchbow.transcription.decoding import struck_notes
 from torchbow.transcription.novelty import Novelty
@@ -52,6 +52,7 @@ class DeepKernelGP(Transcriber):
         linear_head: Predict with the linear head, to measure what the GP adds.
         familiar: Inducing points of the GP whose variance tells other sounds from a piano, if it has one.
         corrected: Inducing points of the GP that adapts it to one piano, if it has one.
+        looks_ahead: Whether that GP also sees what follows each cell.
         touch: Width of the network that gives a second opinion on velocities, if it has one.
     """
 
@@ -71,14 +72,15 @@ class DeepKernelGP(Transcriber):
         linear_head: bool = False,
         familiar: int = 0,
         corrected: int = 0,
+        looks_ahead: bool = False,
         touch: int = 0,
     ) -> None:
         super().__init__(width=width, inputs=inputs, inducing=inducing, linear_head=linear_head)
-        extras = {"familiar": familiar, "corrected": corrected, "touch": touch}
-        self.options |= {name: size for name, size in extras.items() if size}
+        extras = {"familiar": familiar, "corrected": corrected, "looks_ahead": looks_ahead, "touch": touch}
+        self.options |= {name: value for name, value in extras.items() if value}
         self.touch = Touch(touch) if touch else None
         self.novelty = Novelty(width, familiar) if familiar else None
-        self.correction = CorrectionGP(width + CONTEXT, 3, corrected) if corrected else None
+        self.correction = CorrectionGP(width + context_size(looks_ahead), 3, corrected) if corrected else None
         self.spectrum = VariableQ(self.hop_samples, gammas=_GAMMAS)
         self.trunk = KeywiseNet(keys=KEYS, first_bin=0, channels=2, width=width, dilations=_DILATIONS)
         self.to_gp, self.linear = nn.Linear(width, inputs), nn.Linear(width, 3)
@@ -135,9 +137,12 @@ class DeepKernelGP(Transcriber):
     @full_precision
     def adapted(self, features: Tensor, latents: Tensor) -> Rolls:
         if self.correction is not None:
-            latents = latents + self.correction(cell_inputs(features, latents))
+            latents = latents + self.correction(self.cell_inputs(features, latents))
         frame, onset, velocity = latents.unbind(-1)
         return Rolls(frame.sigmoid().clone(), onset.sigmoid().clone(), (0.5 + velocity / VELOCITY_SPAN).clamp(0, 1))
+
+    def cell_inputs(self, features: Tensor, latents: Tensor) -> Tensor:
+        return cell_inputs(features, latents, "looks_ahead" in self.options)
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
         features, targets = self.features(batch.audio), torch.stack(tuple(batch.rolls), -1)
@@ -191,8 +196,8 @@ class DeepKernelGP(Transcriber):
 
     def reopen(self) -> None:
         self.correction = self.touch = None
-        self.options.pop("corrected", None)
-        self.options.pop("touch", None)
+        for name in ("corrected", "looks_ahead", "touch"):
+            self.options.pop(name, None)
 
 
 class Listener(DeepKernelGP):

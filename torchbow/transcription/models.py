@@ -17,7 +17,7 @@ from torchbow.transcription.base import Transcriber, Transcription
 from torchbow.transcription.deep_kernel import Listener
 
 FILE_KIND, FILE_VERSION = "piano model", 3
-_NEEDS_VERSION = {"familiar": 2, "corrected": 2, "spectra": 2, "touch": 3}  # of the options that came later
+_NEEDS_VERSION = {"familiar": 2, "corrected": 2, "spectra": 2, "looks_ahead": 3, "touch": 3}  # by option
 KINDS = {
     "deep-kernel": "deep_kernel:DeepKernelGP",
     "svm": "paper.svm:KeySVM",
