@@ -9,6 +9,7 @@ from torch import Tensor, nn
 BINS_PER_SEMITONE = 3
 
 _PARTIALS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 2 ** (-1 / 12), 1, 2 ** (1 / 12), 3 / 2, 2, 5 / 2, 3, 4, 5, 6, 7, 8)
+_KEYS_AT_ONCE = 11  # whose partials are picked, so that they stay in the cache
 SPEAKERS = 8  # features that the keys pass to one another
 
 
@@ -44,7 +45,7 @@ class _Block(nn.Module):
             related = spoken[:SPEAKERS].relu() @ self.between_keys()
             loudest = spoken[SPEAKERS:].amax(-1, keepdim=True).expand_as(related)
             hidden = self.over_keys(torch.cat([related, loudest]).flatten(1).T).view(hidden.shape).add_(hidden)
-        return x + self.out(hidden.relu_())
+        return self.out(hidden.relu_()).to(x.dtype).add_(x)  # in place: fresh memory costs more than the sum
 
 
 class KeywiseNet(nn.Module):
@@ -96,12 +97,16 @@ class KeywiseNet(nn.Module):
         """Each frame's features before the blocks."""
         # With the bins first, picking the partials copies whole rows. A row of zeros stands in beyond the ends.
         rows = nn.functional.pad(spectra.flatten(0, 1).permute(1, 2, 0), (0, 0, 0, 0, 1, 1)).contiguous()
-        picked = rows.index_select(0, (self.partials + 1).clamp(0, len(rows) - 1).flatten())
-        by_key = picked.view(len(self.partials), self.embed.in_features, picked.shape[-1]).mT
-        x = by_key @ self.embed.weight.T.expand(len(self.partials), -1, -1)
-        x = x.transpose(0, 1).contiguous().unflatten(0, spectra.shape[:2])
-        x = x + self.register_offsets().to(x.dtype)
-        return (x if context is None else x + context[..., None, :]).relu()
+        places = (self.partials + 1).clamp(0, len(rows) - 1)
+        by_key = [self._embedded_keys(rows, some) for some in places.split(_KEYS_AT_ONCE)]
+        x = torch.cat(by_key, 1).unflatten(0, spectra.shape[:2])
+        x = x.add_(self.register_offsets().to(x.dtype))
+        return (x if context is None else x + context[..., None, :]).relu_()
+
+    def _embedded_keys(self, rows: Tensor, places: Tensor) -> Tensor:
+        """From ``(bins, channels, frames)`` and some keys' bins to ``(frames, keys, width)``."""
+        picked = rows.index_select(0, places.flatten()).view(len(places), self.embed.in_features, rows.shape[-1])
+        return (picked.mT @ self.embed.weight.T.expand(len(places), -1, -1)).transpose(0, 1)
 
     def register_offsets(self) -> Tensor:
         """What tells each key how high it lies, ``(keys, width)``."""

@@ -31,6 +31,7 @@ COMPRESSION = 3.0  # brings the logarithms near one
 RARE = -4.0  # the logit that an untrained network gives to everything
 
 _HIGHEST_BIN = 118  # as a MIDI number: just under the Nyquist frequency
+_LOW_CENTRES, _OVERLAP_BINS = 208, 24  # those under about 1.7 kHz; and more FFT bins than a filter there reaches
 
 
 class Logits(NamedTuple):
@@ -66,6 +67,7 @@ class Spectra(Layer):
 
     def __init__(self, tuning: float = 0.0) -> None:
         super().__init__()
+        self._cut_hz = 440 * 2 ** ((LOWEST_PITCH + tuning + _LOW_CENTRES / BINS_PER_SEMITONE - 69) / 12)
         for name, length, size in (("long", LONG_WINDOW, LONG_WINDOW), ("short", SHORT_WINDOW, SHORT_SIZE)):
             filters = averaging_filters(bin_hz(size, ANALYSIS_RATE).float(), centres_hz(tuning))
             self.register_buffer(f"{name}_window", unit_window(length), persistent=False)
@@ -89,9 +91,17 @@ class Spectra(Layer):
         return self._binned(fine, sharp)
 
     def _binned(self, long: Tensor, short: Tensor) -> Tensor:
-        fine = long @ self.long_filters.to(long.dtype)
-        sharp = short @ self.short_filters.to(long.dtype)
+        fine = self._filtered(long, self.long_filters.to(long.dtype))
+        sharp = self._filtered(short, self.short_filters.to(long.dtype))
         return (torch.cat([fine[..., None, :], sharp], -2).log1p() / COMPRESSION).mT
+
+    def _filtered(self, magnitudes: Tensor, filters: Tensor) -> Tensor:
+        """Their product, in two blocks that leave out most of the zeros."""
+        cut = round(self._cut_hz / (ANALYSIS_RATE / 2) * (len(filters) - 1))
+        below, above = slice(0, cut + _OVERLAP_BINS), slice(max(cut - _OVERLAP_BINS, 0), None)
+        low = magnitudes[..., below] @ filters[below, :_LOW_CENTRES]
+        high = magnitudes[..., above] @ filters[above, _LOW_CENTRES:]
+        return torch.cat([low, high], -1)
 
 
 class Answer(nn.Module):

@@ -96,7 +96,7 @@ def attacks(levels: Tensor, frame: Tensor, onset: Tensor, keys: Tensor) -> Attac
     padded = nn.functional.pad(levels, (0, 0, 1 - min(_OFFSETS), max(_OFFSETS) + 1))
     peaks = padded[:, :, :-2].maximum(padded[:, :, 1:-1]).maximum(padded[:, :, 2:])
     bins = BINS_PER_SEMITONE * keys[..., None] + torch.tensor(_OFFSETS, device=keys.device) - min(_OFFSETS)
-    partials = _picked(_moments(peaks, _FRAMES), bins)
+    partials = torch.cat([_picked(_moments(peaks, (step,)), bins) for step in _FRAMES], 3)
 
     in_bands = levels[..., -1].unflatten(-1, (_BANDS, -1))
     bands = _moments(torch.stack([in_bands.amin(-1), in_bands.mean(-1)], -1), _FRAMES)
