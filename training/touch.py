@@ -2,7 +2,7 @@
 
     python training/touch.py run/model.pt --rendered pianos -o touched.pt
 
-It takes a minute or two. Longer training learns the sampled pianos by heart, and does worse on a real one.
+It takes a minute or two. Longer training does no better on a real piano.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from tqdm import tqdm, trange
 from torchbow import io
 from torchbow.features.conditioning import conditioned
 from torchbow.music.rolls import piano_rolls
-from torchbow.transcription.deep_kernel import VELOCITY_SPAN
+from torchbow.transcription.deep_kernel import latent_velocity
 from torchbow.transcription.touch import Attacks, Touch, attacks, struck_keys
 
 WIDTH, STEPS, LEARNING_RATE, WEIGHT_DECAY = 64, 2500, 2e-3, 0.1
@@ -33,7 +33,7 @@ def struck_cells(model, midi):
     frame, onset, velocity = (roll[None] for roll in piano_rolls(io.load_score(midi).notes, levels.shape[1], model.hop))
     _, keys = struck_keys(onset)
     struck = onset.gather(-1, keys) > NEAR_ONSET
-    truth = VELOCITY_SPAN * (velocity.gather(-1, keys) - 0.5)
+    truth = latent_velocity(velocity.gather(-1, keys))
     return [table[struck].half() for table in (*attacks(levels, frame, onset, keys), truth)]
 
 

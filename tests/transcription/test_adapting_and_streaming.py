@@ -14,7 +14,6 @@ from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import loud_level
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription import PianoStream, adapt, export_onnx, transcribe
-from torchbow.transcription.adaptation import drawn_cells, update
 from torchbow.transcription.correction import CorrectionGP
 from torchbow.transcription.kernel import rbf
 from torchbow.transcription.labels import Labels, labels_for
@@ -111,11 +110,10 @@ def test_an_adapted_model_gives_the_same_rolls_in_chunks_and_in_onnx(tmp_path, m
     assert_close(torch.from_numpy(np.concatenate(found)), torch.stack(whole), atol=2e-2, rtol=0)
 
 
-def test_an_adaptation_of_format_2_takes_a_further_take():
-    model = io.load_model(Path(__file__).parents[1] / "files/piano_deep_kernel_2.pt")
-    audio = conditioned(take(6, 2)[0], RATE)
-    heard = model.rolls(audio)
-    before = model.correction.precision.clone()
-    update(model, drawn_cells(model, audio, heard, Labels(heard, heard)))
+def test_an_adaptation_of_format_2_takes_a_further_take(monkeypatch):
+    monkeypatch.setattr("torchbow.transcription.adaptation.labels_for", lambda heard, *_: Labels(heard, heard))
+    old = io.load_model(Path(__file__).parents[1] / "files/piano_deep_kernel_2.pt")  # too small to find the notes
+    audio, notes = take(6, 2)
+    model = adapt(audio, RATE, notes, old)
     assert "looks_ahead" not in model.options
-    assert (model.correction.precision - before).diagonal(0, 1, 2).min() > 0
+    assert (model.correction.precision - old.correction.precision).diagonal(0, 1, 2).min() > 0

@@ -67,7 +67,8 @@ class Spectra(Layer):
 
     def __init__(self, tuning: float = 0.0) -> None:
         super().__init__()
-        self._cut_hz = 440 * 2 ** ((LOWEST_PITCH + tuning + _LOW_CENTRES / BINS_PER_SEMITONE - 69) / 12)
+        cut = torch.tensor(LOWEST_PITCH + tuning + _LOW_CENTRES / BINS_PER_SEMITONE, device="cpu")
+        self._cut_hz = float(midi_to_hz(cut))
         for name, length, size in (("long", LONG_WINDOW, LONG_WINDOW), ("short", SHORT_WINDOW, SHORT_SIZE)):
             filters = averaging_filters(bin_hz(size, ANALYSIS_RATE).float(), centres_hz(tuning))
             self.register_buffer(f"{name}_window", unit_window(length), persistent=False)

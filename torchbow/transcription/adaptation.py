@@ -15,7 +15,7 @@ from torchbow.music.rolls import Rolls
 from torchbow.transcription.base import Transcriber
 from torchbow.transcription.cells import MEMORY
 from torchbow.transcription.correction import CorrectionGP
-from torchbow.transcription.deep_kernel import DeepKernelGP
+from torchbow.transcription.deep_kernel import DeepKernelGP, latent_velocity
 from torchbow.transcription.labels import Labels, labels_for
 from torchbow.transcription.models import read_model
 
@@ -79,8 +79,6 @@ def drawn_cells(
     model: DeepKernelGP, audio: Tensor, heard: Rolls, labels: Labels, progress: Progress | None = None
 ) -> Cells:
     """Mostly cells that sound or are heard to. Each weighs as much as the ones that it stands for."""
-    from torchbow.transcription.deep_kernel import VELOCITY_SPAN
-
     truth = labels.rolls
     interest = _EASY + (heard.frame + truth.frame).sqrt() / 2 + 2 * (heard.onset + truth.onset).sqrt()
     chances = (interest * (_CELLS / interest.sum())).clamp(max=1)
@@ -93,7 +91,7 @@ def drawn_cells(
         own = slice(span.start - first, span.stop - first)
         parts.append([x[own][drawn[span].to(audio.device)] for x in (model.cell_inputs(features, latents), latents)])
     inputs, latents = map(torch.cat, zip(*parts))
-    targets = torch.stack([truth.frame, truth.onset, VELOCITY_SPAN * (truth.velocity - 0.5)], -1)[drawn]
+    targets = torch.stack([truth.frame, truth.onset, latent_velocity(truth.velocity)], -1)[drawn]
     weights = torch.stack(labels.known, -1)[drawn] / chances[drawn, None]
     return Cells(inputs, latents, targets.to(inputs), weights.to(inputs))
 

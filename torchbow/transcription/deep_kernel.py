@@ -33,7 +33,7 @@ _WEIGHTS = (1.0, 3.0)  # of the frame and onset terms
 _VELOCITY_WEIGHT = 0.3
 _GP_WEIGHT = 0.3  # of its bound, beside the loss of the linear head
 _EASY_CELL = 0.02  # the loss that any cell is taken to have when cells are drawn, so that easy ones are seen too
-VELOCITY_SPAN = 6.0  # of the latent function, from the softest to the loudest
+_VELOCITY_SPAN = 6.0  # of the latent function, from the softest to the loudest
 _FORGIVEN = 0.8  # of the velocity error that a whole excerpt shares: a recording's level is arbitrary
 _GAMMAS = 4, 22  # Hz: one spectrum resolves the bass, and the other times attacks
 _DILATIONS = 1, 2, 4, 8, 16, 2
@@ -130,16 +130,12 @@ class DeepKernelGP(Transcriber):
         chances = torch.erf(means[..., :2] / (2 + 2 * variances[..., :2]).sqrt()) * (1 - _NEVER)  # from -1 to 1
         return torch.cat([((1 + chances) / (1 - chances)).log(), means[..., 2:]], -1)
 
-    def predict(self, features: Tensor, predictive: Predictive | None = None) -> Rolls:
-        """The rolls that follow from the features alone."""
-        return self.adapted(features, self.latents(features, predictive))
-
     @full_precision
     def adapted(self, features: Tensor, latents: Tensor) -> Rolls:
         if self.correction is not None:
             latents = latents + self.correction(self.cell_inputs(features, latents))
         frame, onset, velocity = latents.unbind(-1)
-        return Rolls(frame.sigmoid().clone(), onset.sigmoid().clone(), (0.5 + velocity / VELOCITY_SPAN).clamp(0, 1))
+        return Rolls(frame.sigmoid().clone(), onset.sigmoid().clone(), (0.5 + velocity / _VELOCITY_SPAN).clamp(0, 1))
 
     def cell_inputs(self, features: Tensor, latents: Tensor) -> Tensor:
         return cell_inputs(features, latents, "looks_ahead" in self.options)
@@ -147,7 +143,7 @@ class DeepKernelGP(Transcriber):
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
         features, targets = self.features(batch.audio), torch.stack(tuple(batch.rolls), -1)
         guesses = self.linear(features).float()
-        targets[..., 2] = VELOCITY_SPAN * (targets[..., 2] - 0.5)
+        targets[..., 2] = latent_velocity(targets[..., 2])
         targets[..., 2] += _FORGIVEN * _common_error(guesses.detach()[..., 2], targets[..., 2], targets[..., 1])
         features, targets, guesses = (x.flatten(0, -2) for x in (features, targets, guesses))
         weights = targets.new_tensor(_WEIGHTS)
@@ -186,7 +182,7 @@ class DeepKernelGP(Transcriber):
     def settled(self, recordings: Sequence[Tensor]) -> "DeepKernelGP":
         """A copy that knows what the notes of these recordings are like, and so can tell other sounds from them."""
         features = (self.features(audio) for audio in recordings)
-        struck = torch.cat([x[self.predict(x).onset > self.settings[0]].float() for x in features])
+        struck = torch.cat([x[self.adapted(x, self.latents(x)).onset > self.settings[0]].float() for x in features])
         other = copy.deepcopy(self)
         if len(struck) > 1:
             other.options["familiar"] = _FAMILIAR
@@ -205,6 +201,11 @@ class Listener(DeepKernelGP):
 
     def _new_gp(self, inputs: int, inducing: int) -> SavedGP:
         return SavedGP()
+
+
+def latent_velocity(velocity: Tensor) -> Tensor:
+    """A roll's velocity, from 0 to 1, on the GP's scale."""
+    return _VELOCITY_SPAN * (velocity - 0.5)
 
 
 def _common_error(guesses: Tensor, targets: Tensor, weights: Tensor) -> Tensor:

@@ -66,8 +66,9 @@ class Touch(Layer):
         ``levels`` are compressed spectra, ``(batch, frames, bins, 2)``.
         """
         frame, onset, velocity = latents.unbind(-1)
-        nearby, keys = struck_keys(onset.sigmoid())
-        opinion = self.velocity(attacks(levels, frame.sigmoid(), onset.sigmoid(), keys)).to(velocity.dtype)
+        struck = onset.sigmoid()
+        nearby, keys = struck_keys(struck)
+        opinion = self.velocity(attacks(levels, frame.sigmoid(), struck, keys)).to(velocity.dtype)
         # The share fades out before a key drops from the likeliest, so that no velocity jumps.
         share = _SHARE * ((nearby - nearby[..., -1:]) / _LIKELY).clamp(max=1)
         change = share * (opinion - velocity.gather(-1, keys))
