@@ -9,7 +9,7 @@ from torchbow.cli.folders import each_file
 if TYPE_CHECKING:
     from torch import Tensor
 
-_LONGEST = 20 * 60
+_LONGEST = 20 * 60  # seconds
 _WAVEGUIDES = ("clarinet", "bowed")
 _VIOLIN_ONLY = ("loss", "body", "room", "compact")
 _WAVEGUIDE_ONLY = ("distance", "free", "posterior")
@@ -58,13 +58,16 @@ def command(
     options = {name: value for name, value in given.items() if value is not None}
     waveguide = instrument in _WAVEGUIDES
     misplaced = [f"--{name}" for name in (_VIOLIN_ONLY if waveguide else _WAVEGUIDE_ONLY) if name in options]
-    if misplaced := misplaced + ["--method grid"] * (method == "grid" and not waveguide):
+    if method == "grid" and not waveguide:
+        misplaced.append("--method grid")
+    if misplaced:
         raise click.UsageError(f"{misplaced[0]} does not go with --instrument {instrument}; leave it out")
     if "loss" in options and (other := {"room", "compact"} & set(options)):
         raise click.UsageError(f"--loss does not go with --{min(other)}; leave it out")
     compact = options.pop("compact", False)
     body, posterior = options.pop("body", None), options.pop("posterior", False)
-    options |= {"free": options["free"].split(",")} if "free" in options else {}
+    if "free" in options:
+        options["free"] = options["free"].split(",")
     on = common.start(device)
     from torchbow import fitting, io
 

@@ -25,8 +25,7 @@ def command(audio: Path, output: Path, method: Literal["default", "paper"], devi
     def work(source: Path, target: Path) -> None:
         samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
         with common.progress_bar(source.name) as progress:
-            write_table(
-                target, {"onset": alignment.detect_onsets(samples.to(on), rate, method=method, progress=progress)}
-            )
+            onsets = alignment.detect_onsets(samples.to(on), rate, method=method, progress=progress)
+        write_table(target, {"onset": onsets})
 
     return each_file(audio, output, work, writes=".csv")

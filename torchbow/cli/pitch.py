@@ -5,7 +5,7 @@ import click
 from torchbow.cli import common
 from torchbow.cli.folders import each_file
 
-_LONGEST_STEMS = 20 * 60
+_LONGEST_STEMS = 20 * 60  # seconds
 
 
 @click.command("pitch")

@@ -6,7 +6,7 @@ import click
 from torchbow.cli import common
 from torchbow.cli.folders import each_file
 
-_LONGEST = 30 * 60
+_LONGEST = 30 * 60  # seconds
 
 
 @click.command("retime")
@@ -45,10 +45,7 @@ def command(
             common.progress_bar(source.name) as progress,
         ):
             samples, rate = io.load_audio(source, mono=False, longest=_LONGEST)
-            io.save_audio(
-                target,
-                expression.retime(samples.to(on), rate, written, amount=amount, method=method, progress=progress),
-                rate,
-            )
+            even = expression.retime(samples.to(on), rate, written, amount=amount, method=method, progress=progress)
+            io.save_audio(target, even, rate)
 
     return each_file(audio, output, work, writes=".wav")

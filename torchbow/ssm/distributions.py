@@ -57,6 +57,8 @@ class LinearGaussian(_Sequences):
         drive: ops.Drive | None = None,
     ) -> None:
         self._parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
+        self._emission = emission
+        self._observation_cov = observation_cov
         self._drive = drive or ops.Drive()
         own_axes = zip((*self._parameters, *self._drive), (3, 3, 3, 3, 1, 2, 2, 2, 2, 3, 3))
         batch = torch.broadcast_shapes(*(x.shape[:-axes] for x, axes in own_axes if x is not None))
@@ -82,7 +84,7 @@ class LinearGaussian(_Sequences):
 
     def rsample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         clean = self._emitted(self.sample_states(self._unobserved(sample_shape), generator=generator))
-        mixing, variances = ldl(wide(self._parameters[3]))
+        mixing, variances = ldl(wide(self._observation_cov))
         deviations = variances.where(variances > 0, 1).sqrt() * (variances > 0)
         normal = drawn(torch.randn, clean.shape, variances, generator)
         return clean + narrow((mixing @ (deviations * normal)[..., None])[..., 0], clean)
@@ -91,7 +93,8 @@ class LinearGaussian(_Sequences):
         return self._parameters[0].new_full(self.shape(torch.Size(sample_shape)), torch.nan)
 
     def _emitted(self, states: Tensor) -> Tensor:
-        emitted, drive = (self._parameters[2] @ states[..., None])[..., 0], self._drive
+        drive = self._drive
+        emitted = (self._emission @ states[..., None])[..., 0]
         if drive.emission_weights is not None and drive.inputs is not None:
             emitted = emitted + (drive.emission_weights @ drive.inputs[..., None])[..., 0]
         return emitted if drive.emission_bias is None else emitted + drive.emission_bias

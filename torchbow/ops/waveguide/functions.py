@@ -20,6 +20,8 @@ from torchbow._devices import wide
 from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, operator, spoiled, uses_kernel
 from torchbow.ops.waveguide import kernels, torch_form
 
+_OTHER_CONTROLS = 5  # of either loop, after a delay for each line
+
 
 def reed_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Tensor:
     """A bore and a reed. Controls: delay, mouth pressure, noise gain, reed slope, reflection gain, damping."""
@@ -37,7 +39,7 @@ def _loop(
     hops, memory = controls.shape[-2] - 1, past.shape[-1]
     if (
         hops < 1
-        or controls.shape[-1] != 5 + lines
+        or controls.shape[-1] != lines + _OTHER_CONTROLS
         or noise.shape[-1] % hops
         or past.shape[-2] != lines
         or not 1 <= shortest <= memory - 3
