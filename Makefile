@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/pip install -q
 
 .PHONY: demo lint test wheel bench
 
@@ -22,7 +23,7 @@ wheel:
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
 	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw swift-f0 sot-loss cels-audio
-	for name in ops ssm scores violin instruments alignment lessons phases expression gibbs piano thesis waveguide pitch accompaniment length start; do \
+	for name in ops ssm scores violin instruments alignment lessons phases expression gibbs piano thesis waveguide pitch accompaniment length start busy; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 
@@ -31,9 +32,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e '.[$*]'
+	$(INSTALL) -e '.[$*]'
 	touch $@

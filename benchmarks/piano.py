@@ -123,7 +123,7 @@ def trained(names=("svm", "gp", "sparse-gp", "gplvm", "gpdm")):
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
-            path = train(find_config(Path(name)), Path(folder), torch.device("cpu"), options)
+            path = train(find_config(Path(name)), folder, torch.device("cpu"), options)
             rows.append((name, round(time.perf_counter() - start), *scores(io.load_model(path))))
     table("trained on ENSTDkAm", "training, s", *HEADS)
     for cells in rows:

@@ -1,6 +1,7 @@
 import gc
 import inspect
 import os
+import random
 
 import numpy as np
 import pytest
@@ -15,9 +16,44 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--shuffle", type=int, metavar="SEED", help="Run the tests in an order drawn with this seed.")
+
+
+def seed_everything():
+    torch.manual_seed(0)
+    np.random.seed(0)
+    random.seed(0)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A model or a sound that is made while a file is collected would depend on no seed."""
+    before = torch.get_rng_state()
+    report = yield
+    if not before.equal(torch.get_rng_state()):
+        report.outcome, report.longrepr = "failed", f"{collector.nodeid} draws random numbers while it is collected"
+    return report
+
+
+def pytest_collection_modifyitems(config, items):
+    if (seed := config.getoption("shuffle")) is not None:
+        random.Random(seed).shuffle(items)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup():
+    """A fixture that several tests share is then the same whichever asks for it first."""
+    seed_everything()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    seed_everything()
+
+
 def pytest_collection_finish():
-    """Searching what the imports left, again and again, would take a tenth of the run."""
-    gc.freeze()
+    gc.freeze()  # searching what the imports left, again and again, would take a tenth of the run
     gc.set_threshold(100_000)
 
 
@@ -32,11 +68,6 @@ def brief_gpdm(monkeypatch):
     monkeypatch.setattr("torchbow.transcription.paper.gpdm._KERNEL_STEPS", 15)
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 @pytest.fixture(params=["numba", "torch"])
 def backend(request):
     return request.param
@@ -45,9 +76,9 @@ def backend(request):
 @pytest.fixture(scope="session")
 def piano_pairs(tmp_path_factory):
     """A folder of four short pieces on the synthetic piano."""
-    folder, random = tmp_path_factory.mktemp("pairs"), np.random.default_rng(7)
+    folder, draws = tmp_path_factory.mktemp("pairs"), np.random.default_rng(7)
     for number in range(4):
-        notes = random_piece(8, random)
-        io.save_audio(folder / f"{number}.flac", synthetic_piano(notes, 8, random), 16000)
+        notes = random_piece(8, draws)
+        io.save_audio(folder / f"{number}.flac", synthetic_piano(notes, 8, draws), 16000)
         io.save_midi(folder / f"{number}.mid", notes)
     return folder

@@ -5,9 +5,12 @@ torch call is held to the rules of a real one. The source cannot tell, so it tak
 """
 
 import weakref
+from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map
 
 READS = {"item", "tolist", "nonzero", "unique", "bincount", "equal", "__bool__", "__int__", "__float__", "__index__"}
@@ -16,6 +19,10 @@ SHAPE_ONLY = {"expand_as", "view_as", "reshape_as", "copy_"}  # the second tenso
 UNCHECKED = {"device", "_parse_to", "_has_compatible_shallow_copy_type", "__set__", "backward"}
 NO_SCALARS = {"cat", "stack", "gather", "searchsorted", "bucketize", "matmul", "__matmul__"}
 PRODUCTS = {"matmul", "__matmul__", "einsum", "mm", "bmm"}
+# CUDA's autocast rules: what runs in half precision, and what in float32.
+LOWERED = PRODUCTS | {"__rmatmul__", "linear", "addmm", "baddbmm", "addr", "mv", "conv1d", "conv2d", "conv_transpose1d"}
+RAISED = {"exp", "expm1", "log", "log2", "log10", "log1p", "pow", "__pow__", "__rpow__", "reciprocal", "rsqrt"}
+RAISED |= {"softplus", "layer_norm", "norm", "softmax", "log_softmax", "logsumexp", "sum", "cumsum", "prod", "cumprod"}
 
 
 def tree_leaves(value):
@@ -71,9 +78,18 @@ class StandIn(TorchFunctionMode):
                 args = args[0].clone(), *args[1:]
         if here and any(isinstance(x, torch.Generator) for x in (*args, *kwargs.values())):
             raise PlacementError(f"{name} on the device with a generator on the CPU")
+        if here and torch.is_autocast_enabled(self.device.type):
+            args = self.autocast(name, args)
         result = function(*args, **kwargs)
         self.launches += here
         return self.adopt(result) if here else result
+
+    def autocast(self, name, args):
+        if name not in LOWERED | RAISED:
+            return args
+        dtype = torch.get_autocast_dtype(self.device.type) if name in LOWERED else torch.float32
+        eligible = (torch.float32, torch.float16, torch.bfloat16)
+        return tree_map(lambda x: x.to(dtype) if isinstance(x, torch.Tensor) and x.dtype in eligible else x, args)
 
     def attribute(self, getter, x):
         name = getattr(getter.__self__, "__name__", "")
@@ -102,6 +118,8 @@ class StandIn(TorchFunctionMode):
         self.host_reads += name in READS
         if name in ("numpy", "__array__"):
             raise PlacementError("a tensor on the device as a NumPy array")
+        if name in ("median", "nanmedian") and (args[1:] or "dim" in kwargs) and self.device.type == "cuda":
+            raise PlacementError("a median along an axis, which CUDA refuses under deterministic algorithms")
         if name in ("tensor", "as_tensor") and not isinstance(args[0], torch.Tensor):
             return False
         if name in INDEXING:
@@ -121,3 +139,38 @@ class StandIn(TorchFunctionMode):
         if name in PRODUCTS and not all(x.is_floating_point() or x.is_complex() for x in tensors):
             raise PlacementError("a matrix product of integers")
         return True
+
+
+@contextmanager
+def cuda_autocast(dtype=torch.float16):
+    """Switches on what ``torch.autocast("cuda")`` would, for a :class:`StandIn` to follow."""
+    present = mock.patch.multiple(torch.cuda, is_available=lambda: True, is_bf16_supported=lambda: True)
+    with present, torch.autocast("cuda", dtype):
+        yield
+
+
+class _TenBits(TorchDispatchMode):
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        aten = torch.ops.aten
+        factors = {aten.mm: (0, 1), aten.bmm: (0, 1), aten.addmm: (1, 2), aten.baddbmm: (1, 2)}
+        factors |= {aten.convolution: (0, 1), aten.convolution_backward: (0, 1, 2)}
+        rounds = factors.get(op.overloadpacket, ())
+        return op(*(self.rounded(x) if k in rounds else x for k, x in enumerate(args)), **(kwargs or {}))
+
+    @staticmethod
+    def rounded(x):
+        if x.dtype != torch.float32:
+            return x
+        mantissa, exponent = torch.frexp(x)
+        return torch.ldexp((mantissa * 2**11).round() / 2**11, exponent.clamp(-120, 120)).where(x.isfinite(), x)
+
+
+@contextmanager
+def tf32():
+    """Matmul precision "high", with the factors of each product rounded as a GPU would, forwards and backwards."""
+    torch.set_float32_matmul_precision("high")
+    try:
+        with _TenBits():
+            yield
+    finally:
+        torch.set_float32_matmul_precision("highest")

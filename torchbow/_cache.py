@@ -9,6 +9,11 @@ import torch
 from torch import Tensor
 
 from torchbow._replacing import replacing
+from torchbow._saved import from_bytes, to_bytes
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchbow"
 
 
 def kept(name: str, design: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
@@ -16,12 +21,12 @@ def kept(name: str, design: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor
 
     The name must tell all else that the result depends on.
     """
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "torchbow"
+    folder = cache_folder()
     path = folder / f"{name}-{torch.get_default_dtype()}.pt"
-    with contextlib.suppress(Exception):  # absent or damaged
-        return torch.load(path, weights_only=True)
+    with contextlib.suppress(OSError, ValueError):  # absent or damaged
+        return from_bytes(path.read_bytes())
     tables = design()
     if folder.is_absolute():  # it is not without a home folder
-        with contextlib.suppress(OSError, RuntimeError), replacing(path) as temporary:
-            torch.save(tables, temporary)
+        with contextlib.suppress(OSError), replacing(path) as temporary:
+            temporary.write_bytes(to_bytes(tables))
     return tables

@@ -1,7 +1,7 @@
-"""Arithmetic that stays in float32 or better under autocast, and in a network that was cast to half precision."""
+"""Arithmetic that stays in float32 or better: under autocast, under TF32, and after a cast to half precision."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, Self, TypeVar
 
 import torch
@@ -42,12 +42,25 @@ class Layer(nn.Module):
 
 
 def raised(value: Any) -> Any:
-    """A half-precision tensor in float32, and anything else as it is."""
-    return value.float() if isinstance(value, Tensor) and value.dtype in HALVES else value
+    """Half-precision tensors in float32, also within tuples and dictionaries, and anything else as it is."""
+    if isinstance(value, Tensor):
+        return value.float() if value.dtype in HALVES else value
+    if isinstance(value, dict):
+        return {name: raised(item) for name, item in value.items()}
+    if isinstance(value, tuple) and _tensors(value):
+        return type(value)(*map(raised, value)) if hasattr(value, "_fields") else tuple(map(raised, value))
+    return value
 
 
-def _tensors(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
-    return [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+def _tensors(values: Iterable[Any]) -> list[Tensor]:
+    """Also those within tuples, such as named controls, and within dictionaries."""
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, (tuple, dict)):
+            found += _tensors(value.values() if isinstance(value, dict) else value)
+    return found
 
 
 def _lowered(result: Any, dtype: torch.dtype) -> Any:
@@ -64,10 +77,10 @@ def takes_half(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        halves = [x.dtype for x in _tensors(args, kwargs) if x.dtype in HALVES]
+        halves = [x.dtype for x in _tensors((args, kwargs)) if x.dtype in HALVES]
         if not halves:
             return function(*args, **kwargs)
-        result = function(*map(raised, args), **{name: raised(value) for name, value in kwargs.items()})
+        result = function(*raised(args), **raised(kwargs))
         if not args or not isinstance(args[0], Layer) or args[0]._cast_to not in halves:
             return result
         return _lowered(result, args[0]._cast_to)
@@ -80,8 +93,9 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        tensors = _tensors(args, kwargs)
-        with without_autocast(tensors[0].device.type if tensors else "cpu"):
+        tensors = _tensors((args, kwargs))
+        kinds = [x.device.type for x in tensors if x.device.type != "cpu"]  # lengths and seeds may stay on the CPU
+        with without_autocast(kinds[0] if kinds else "cpu"):
             return function(*args, **kwargs)
 
     return takes_half(wrapper)
@@ -89,3 +103,19 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 def without_autocast(device_type: str) -> torch.autocast:
     return torch.autocast(device_type if torch.amp.is_autocast_available(device_type) else "cpu", enabled=False)
+
+
+def products_are_rounded() -> bool:
+    """Whether float32 factors may be cut to ten bits or fewer, as ``set_float32_matmul_precision("high")`` allows."""
+    settings = torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    return "tf32" in settings or "bf16" in settings
+
+
+def beyond_tf32(x: Tensor) -> Tensor:
+    """In float64 if products are rounded, for ill-conditioned work. The setting is the user's, and stays."""
+    return x.double() if products_are_rounded() and has_float64(x.device) else x
+
+
+def exact_product(a: Tensor, b: Tensor) -> Tensor:
+    """``a @ b`` to float32's precision or better under TF32, for sums whose large terms cancel."""
+    return (beyond_tf32(a) @ beyond_tf32(b)).to(a.dtype) if products_are_rounded() else a @ b

@@ -1,20 +1,52 @@
 """The envelope of every saved file: plain values and tensors, with a kind and a format version."""
 
+import io
+import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
+from torchbow._random import OwnGenerator
+
 M = TypeVar("M", bound=torch.nn.Module)
+
+_PICKLE = b"\x80"  # the start of torch's older format, which has no checksums
+
+
+def to_bytes(contents: Mapping[str, Any]) -> bytes:
+    """Saving straight to a file would hide why a write failed."""
+    buffer = io.BytesIO()
+    torch.save(contents, buffer)
+    return buffer.getvalue()
+
+
+def is_intact(data: bytes) -> bool:
+    """Whether a saved file agrees with its checksums. torch writes them, unless told not to, and never reads them."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return not any(member.CRC for member in archive.infolist()) or archive.testzip() is None
+    except Exception:  # whatever the damage leads the reader to
+        return False
+
+
+def from_bytes(data: bytes) -> Any:
+    """Plain values and tensors on the CPU."""
+    if is_intact(data) or data.startswith(_PICKLE):
+        with suppress(Exception):
+            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    raise ValueError("is damaged, or was not saved by torchbow; make it again")
+
+
+def has_nan(weights: Mapping[str, Any]) -> bool:
+    return any(isinstance(value, torch.Tensor) and value.isnan().any() for value in weights.values())
 
 
 def unpack(path: Path, newest: Mapping[str, int]) -> dict[str, Any]:
     """The contents of a file of one of the kinds in ``newest``, which gives the last version known of each."""
-    try:
-        saved = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # the unpickler raises whatever a damaged file leads it to
-        raise ValueError("is damaged, or was not saved by torchbow; make it again") from None
+    saved = from_bytes(path.read_bytes())
     if (
         not isinstance(saved, dict)
         or not isinstance(saved.get("kind"), str)
@@ -33,11 +65,13 @@ def unpack(path: Path, newest: Mapping[str, int]) -> dict[str, Any]:
 def restored(saved: Mapping[str, Any], build: Callable[..., M]) -> M:
     """A module from its saved ``options`` and ``weights``. Building it uses up no random numbers."""
     try:
-        with torch.random.fork_rng(devices=[]):
+        with OwnGenerator():
             module = build(**saved.get("options", {}))
         module.load_state_dict(saved["weights"])
-    except (KeyError, TypeError, RuntimeError):
+    except (AttributeError, KeyError, TypeError, RuntimeError):
         raise ValueError(f"is not a whole {saved['kind']}; train it again") from None
+    if has_nan(saved["weights"]) or not all(parameter.isfinite().all() for parameter in module.parameters()):
+        raise ValueError("has NaN or infinite weights; train it again, at a lower learning rate")
     return module
 
 

@@ -38,6 +38,11 @@ def windows(x: Tensor, radius: int) -> Tensor:
     return x[..., index].unfold(-1, 2 * radius + 1, 1)
 
 
+def median_along(x: Tensor, dim: int = -1) -> Tensor:
+    """The lower median. Torch's own is refused on a GPU under ``use_deterministic_algorithms``, for its indices."""
+    return x.median(dim).values if x.device.type == "cpu" else x.sort(dim).values.select(dim, (x.shape[dim] - 1) // 2)
+
+
 def local_maxima(x: Tensor, radius: int) -> Tensor:
     """True where a value of the last axis is the first greatest within ``radius``."""
     pooled = torch.nn.functional.max_pool1d_with_indices(x.reshape(-1, 1, x.shape[-1]), [2 * radius + 1], [1], [radius])

@@ -47,10 +47,10 @@ def test_the_markov_distribution_takes_any_emission_and_agrees_with_pyro():
     assert (ours.most_likely(y) == ours.sample_states(y)).float().mean() > 0.8
 
 
-@pytest.mark.parametrize(
-    "model", [ssm.LinearGaussianModel(2, 3), ssm.HiddenMarkovModel(2, 3)], ids=["linear", "markov"]
-)
-def test_pyro_samples_in_a_plate_and_learns(model):
+@pytest.mark.parametrize("kind", [ssm.LinearGaussianModel, ssm.HiddenMarkovModel])
+def test_pyro_samples_in_a_plate_and_learns(kind):
+    model = kind(2, 3)
+
     def program(y=None):
         pyro.module("model", model)
         with pyro.plate("takes", 4):

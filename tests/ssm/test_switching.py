@@ -3,6 +3,7 @@ import itertools
 import pyro
 import pytest
 import torch
+from sounds import noise
 from standin import StandIn
 from torch.testing import assert_close
 
@@ -124,7 +125,7 @@ def test_one_channel_reveals_two_states():
 
 
 @pytest.mark.parametrize(
-    "y", [torch.zeros(50, 3), torch.randn(3, 3), torch.randn(40, 3) * torch.tensor([1, 0, torch.nan])]
+    "y", [torch.zeros(50, 3), noise(9).view(3, 3), noise(120).view(40, 3) * torch.tensor([1, 0, torch.nan])]
 )
 @pytest.mark.parametrize("make", [lambda: ssm.SwitchingLDS(3, 2, 3), lambda: ssm.HiddenMarkovModel(3, 3)])
 def test_degenerate_data_gives_a_finite_model(make, y):

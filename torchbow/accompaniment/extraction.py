@@ -66,8 +66,10 @@ def _beat_times(beats: Tensor, times: Tensor, score: Score) -> Tensor:
 
 
 def written_expression(score: AnyScore, pedal: Tensor | None = None) -> Expression:
-    """The part as written: its tempo marks are the global tempo, and there is nothing else."""
+    """The part as written: its tempo marks are the global tempo, and the pedal is the printed one by default."""
     score = as_score(score)
+    if pedal is None and score.pedal:
+        pedal = torch.tensor(score.pedal, dtype=torch.float64)
     beats, order = torch.cat([score.beats, score.end_beats]).sort()
     times = torch.cat([score.notes.onsets, score.notes.offsets])[order]
     if not len(score) or beats[-1] <= beats[0]:

@@ -1,5 +1,6 @@
 """The command line. A command imports torch only when it runs, so that ``--help`` is quick."""
 
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -23,6 +24,8 @@ from torchbow.cli import (
     transfer,
 )
 from torchbow.cli.common import one_line_warnings, say, seldom_collecting
+from torchbow.cli.stopping import explaining_full_memory, terminating_like_ctrl_c
+from torchbow.io.ledger import keeping
 
 __all__ = ["main"]
 
@@ -61,7 +64,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, from ``sys.argv`` by default, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with one_line_warnings(), seldom_collecting():
+        with (
+            terminating_like_ctrl_c() as signals,
+            explaining_full_memory(),
+            one_line_warnings(),
+            seldom_collecting(),
+            keeping(),
+        ):
             return _torchbow.main(arguments, prog_name="torchbow", standalone_mode=False, obj=words) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
@@ -71,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_code
     except click.Abort:
         say("interrupted")
-        return 130
-    except (ValueError, OSError) as error:
+        return 128 + (signals[0] if signals else signal.SIGINT)
+    except (ValueError, OSError, ImportError) as error:
         say(f"error: {error}")
         return 1

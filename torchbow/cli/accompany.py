@@ -6,7 +6,8 @@ import click
 
 from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 if TYPE_CHECKING:
     from torchbow.accompaniment import Accompanist, Event, Expression
@@ -54,6 +55,7 @@ def _list_devices(context: click.Context, _: click.Parameter, wanted: bool) -> N
 @click.option(
     "--list-devices", is_flag=True, is_eager=True, expose_value=False, callback=_list_devices, help="Name them."
 )
+@shard_option
 @common.device_option
 def command(solo_score: Path, part_score: Path | None, source: Path, output: Path, **options: Any) -> int:
     """Play a part with a soloist, recorded or live. One score with both parts is enough.
@@ -64,7 +66,6 @@ def command(solo_score: Path, part_score: Path | None, source: Path, output: Pat
     """
     common.start(options["device"])
     from torchbow import accompaniment, alignment, io
-    from torchbow.io.audio import check_audio_name
 
     solo = io.load_score(solo_score, part=options["part"], movement=options["movement"])
     part = _accompanying(solo, solo_score, part_score, options)
@@ -74,16 +75,14 @@ def command(solo_score: Path, part_score: Path | None, source: Path, output: Pat
     degrees = accompaniment.Degrees(options["independence"], *[options["degree"]] * 3)
     degrees = io.load_degrees(options["degrees"], degrees) if options["degrees"] else degrees
     expression = _expression(part, part_score, options["expression"])
-    inputs = solo_score, part_score, options["expression"], options["degrees"], *options["rehearsal"]
 
     def work(path: Path, target: Path) -> None:
         extras = {
             name: common.beside(source, target, options[name], end)
             for name, end in (("log", ".csv"), ("plot", ".png"), ("mix", ".wav"))
         }
-        common.check_outputs([target, *extras.values()], [path, *inputs])
-        if extras["mix"]:
-            check_audio_name(extras["mix"])
+        kinds = formats.TABLE, formats.PICTURE, formats.AUDIO
+        common.check_outputs((target, formats.MIDI), *zip(extras.values(), kinds))
         settings = {name: options[name] for name in ("bpm", "latency", "method")}
         accompanist = accompaniment.Accompanist(
             solo, expression, degrees=degrees, rehearsals=rehearsals, start=start, **settings
@@ -110,7 +109,7 @@ def command(solo_score: Path, part_score: Path | None, source: Path, output: Pat
 
     if str(source) == "live" and options["mix"]:
         raise click.UsageError("--mix is for a recording; leave it out")
-    return each_file(source, output, work, writes=".mid", reads=(*AUDIO_SUFFIXES, *MIDI_SUFFIXES))
+    return each_file(source, output, work, writes=formats.MIDI, reads=(*AUDIO_SUFFIXES, *MIDI_SUFFIXES))
 
 
 def _accompanying(solo: "Score", solo_score: Path, part_score: Path | None, options: dict[str, Any]) -> "Score":
@@ -128,9 +127,10 @@ def _accompanying(solo: "Score", solo_score: Path, part_score: Path | None, opti
 def _expression(part: "Score", part_score: Path, model: Path | None) -> "Expression":
     """That of a model performance, or else what is written."""
     from torchbow import accompaniment, alignment, io
+    from torchbow.io.scores import score_format
 
     if model is None:
-        pedal = io.load_pedal(part_score) if part_score.suffix.lower() in MIDI_SUFFIXES else None
+        pedal = io.load_pedal(part_score) if score_format(part_score) == "midi" else None
         return accompaniment.written_expression(part, pedal)
     performance = io.load_score(model, part="all").notes
     try:
@@ -177,15 +177,21 @@ def _recorded(
     from torchbow import alignment, io
     from torchbow.accompaniment import recorded
     from torchbow.features.resampling import ANALYSIS_RATE
+    from torchbow.io.audio import LONGEST_AUDIO
     from torchbow.music.rolls import with_pedal
 
     notes = None
+    longest = _LONGEST_MIX if mix else LONGEST_AUDIO
     with common.progress_bar(path.name) as progress:
         if isinstance(follower, alignment.MidiFollower):
             notes = io.load_score(path, part="all").notes
+            if (seconds := float((notes.offsets if mix else notes.onsets).max())) > longest:
+                problem = f"lasts {seconds / 60:.0f} minutes, over the limit of {longest // 60}; cut it up"
+                raise io.FileError(path, problem)
             hearing = recorded.hear_notes(follower, notes)
         else:
-            hearing = recorded.hear_audio(follower, io.load_audio(path, sample_rate=ANALYSIS_RATE).samples, progress)
+            audio = io.load_audio(path, sample_rate=ANALYSIS_RATE, longest=longest).samples
+            hearing = recorded.hear_audio(follower, audio, progress)
         events.extend(recorded.play_along(accompanist, hearing))
     chords = {arrival.chord for arrival in accompanist.arrivals}
     heard, written = len(chords), len(accompanist.plan.beats) - min(chords, default=0)
@@ -196,7 +202,7 @@ def _recorded(
     if mix:
         from torchbow.report.ensemble import ensemble_mix
 
-        solo = notes or io.load_audio(path, longest=_LONGEST_MIX)
+        solo = notes or io.load_audio(path)
         io.save_audio(mix, *ensemble_mix(solo, with_pedal(*recorded.performed(events))))
 
 

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
+from torchbow.io import formats
 
 
 @click.command("adapt")
@@ -25,10 +26,12 @@ def command(audio: Path, notes: Path, output: Path, model: str, movement: int | 
     from torchbow.io.files import blaming
     from torchbow.io.scores import score_format
     from torchbow.music.rolls import with_pedal
+    from torchbow.transcription.adaptation import LONGEST
 
-    common.check_outputs([output], [audio, notes, Path(model), Path(model) / "model.pt"])
     start = io.load_model(model).to(on)
-    samples, rate = io.load_audio(audio, sample_rate=ANALYSIS_RATE)
+    common.will_read(audio, common.score_file(audio, notes))
+    common.check_outputs((output, formats.SAVED))
+    samples, rate = io.load_audio(audio, sample_rate=ANALYSIS_RATE, longest=LONGEST)
     with blaming(audio), common.score_for(audio, notes, "all", movement) as score:
         is_midi = score_format(common.score_file(audio, notes)) == "midi"
         played = with_pedal(score.notes, io.load_pedal(common.score_file(audio, notes))) if is_midi else score.notes

@@ -4,7 +4,8 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 
 @click.command("align")
@@ -15,6 +16,7 @@ from torchbow.cli.folders import each_file
 @common.played_option
 @common.part_option
 @common.movement_option
+@shard_option
 @common.device_option
 def command(
     audio: Path,
@@ -43,8 +45,10 @@ def command(
     from torchbow.report.tables import alignment_table, played_table
 
     def work(source: Path, target: Path) -> None:
+        common.will_read(common.score_file(source, score))
+        common.check_outputs((target, formats.TABLE))
         with (
-            common.score_for(source, score, part, movement, target) as written,
+            common.score_for(source, score, part, movement) as written,
             common.progress_bar(source.name) as progress,
         ):
             samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
@@ -55,4 +59,4 @@ def command(
                 table = alignment_table(found, written)
         write_table(target, table)
 
-    return each_file(audio, output, work, writes=".csv")
+    return each_file(audio, output, work, writes=formats.TABLE)

@@ -6,7 +6,7 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
 
 _PAGE_RATE = 24000
 _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
@@ -20,6 +20,7 @@ _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
 @common.played_option
 @common.part_option
 @common.movement_option
+@shard_option
 @common.device_option
 def command(
     audio: Path,
@@ -43,16 +44,20 @@ def command(
     import torch
 
     from torchbow import alignment, io
-    from torchbow.expression.analysis import explain, listen
+    from torchbow.expression.analysis import LONGEST_PAPER, explain, listen
+    from torchbow.io.audio import LONGEST_AUDIO
     from torchbow.io.scores import score_format
     from torchbow.report.page import write_report
 
+    longest = LONGEST_PAPER if method == "paper" else LONGEST_AUDIO
+
     def work(source: Path, folder: Path) -> None:
-        outputs = [folder / name for name in _FILES]
-        common.check_outputs(outputs, [source])
-        written = common.score_for(source, score, part, movement, *outputs) if score else nullcontext()
+        file = score and common.score_file(source, score)
+        common.will_read(file)
+        common.check_outputs(*((folder / name, None) for name in _FILES))
+        written = common.score_for(source, score, part, movement) if score else nullcontext()
         with written as notes, common.progress_bar(source.name) as progress:
-            samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE)
+            samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE, longest=longest)
             listened = listen(samples.to(on), rate, method, progress)
             generator, notice = torch.Generator().manual_seed(0), ""
             try:
@@ -61,8 +66,7 @@ def command(
                 notice = f"Analysed without its score, because {error}."
                 warnings.warn(f"{source}: {notice}", stacklevel=1)
                 performance = explain(listened, None, method, False, generator, progress)
-        file = score and common.score_file(source, score)
         printed = file if file and score_format(file) == "musicxml" else None
         write_report(folder, source.name, performance, samples, rate, notice, printed)
 
-    return each_file(audio, output, work, writes="")
+    return each_file(audio, output, work, writes=None)

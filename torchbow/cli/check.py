@@ -2,13 +2,13 @@ import click
 
 from torchbow.cli import common
 
-_ROW = "{:<22}{:>12}{:>10}{:>12}  {}"
+_ROW = "{:<28}{:>12}{:>10}{:>12}  {}"
 
 
 @click.command("check")
 @common.device_option
 def command(device: str | None) -> int:
-    """Try every op, and a short job of each kind, on a device.
+    """Try every op, and a short job of each kind, on a device; and training under autocast and TF32.
 
     It prints how far each result is from the CPU's, and both times. The exit status is 1 if any fails.
 

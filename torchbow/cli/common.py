@@ -2,9 +2,10 @@
 
 import atexit
 import gc
+import os
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchbow._suffixes import SCORE_SUFFIXES
+from torchbow.cli.threads import Threads
 from torchbow.cli.workers import own_share
+from torchbow.io.files import FileError, check_output
+from torchbow.io.formats import Format
+from torchbow.io.ledger import ledger
 
 if TYPE_CHECKING:
     import torch
@@ -48,7 +53,8 @@ def output_option(what: str) -> Callable[[Any], Any]:
 
 def say(message: str) -> None:
     """One line on standard error."""
-    click.echo("torchbow: " + " ".join(message.split()), err=True)
+    line = " ".join(message.split()).encode(errors="replace").decode()  # a file's name need not be Unicode
+    click.echo(f"torchbow: {line}", err=True)
 
 
 @contextmanager
@@ -62,17 +68,29 @@ def one_line_warnings() -> Iterator[None]:
 
 def start(device: str | None, *, kernels: bool = True) -> "torch.device":
     """Load torch and choose the device. A command without ``kernels`` is spared the loading of Numba."""
+    threads = click.get_current_context().meta["threads"] = Threads()
     import torch
 
+    threads.adapt()
     if kernels:
         _announce_compiling()
+    wanted = device or ("cuda" if torch.cuda.is_available() else "cpu")
     try:
-        chosen = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        chosen = torch.device(wanted)
         torch.zeros(1, device=chosen).item()
-    except Exception:  # each back end has its own way to be absent
-        raise ValueError(f"device {device!r} is not present; try --device cpu") from None
+    except Exception as error:  # each back end has its own way to be absent
+        cause = str(error).strip().partition("\n")[0]
+        if device:
+            raise ValueError(f"device {device!r} is not present or not usable ({cause}); try --device cpu") from None
+        say(f"warning: this torch cannot use the GPU ({cause}), so the CPU does the work")
+        chosen = torch.device("cpu")
     click.get_current_context().meta["device"] = chosen.type
     return chosen
+
+
+def adapt_threads() -> None:
+    """To the load that other programs put on the cores now."""
+    click.get_current_context().meta["threads"].adapt()
 
 
 @contextmanager
@@ -121,7 +139,9 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
         def show(fraction: float) -> None:
             bar.update(fraction - bar.n)
+            adapt_threads()
 
+        adapt_threads()
         yield show
 
 
@@ -130,24 +150,26 @@ def beside(source: Path, target: Path, extra: Path | None, suffix: str) -> Path 
     return extra / (target.stem + suffix) if extra and source.is_dir() else extra
 
 
-def check_outputs(outputs: Collection[Path | None], inputs: Collection[Path | None]) -> None:
-    """Refuse, before any work, to write a file over an input, over another output or over a folder."""
-    from torchbow.io import FileError
+def will_read(*inputs: Path | str | None) -> None:
+    """Name inputs before they are read: no output may replace them, and a resumed run asks whether they changed."""
+    for path in filter(None, inputs):
+        if os.path.isfile(path):
+            ledger().note_input(Path(path))
 
-    named = [path for path in outputs if path]
-    for k, output in enumerate(named):
-        if output.is_dir():
-            raise FileError(output, "is a folder; name a file to write")
-        if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
-            raise FileError(output, "is also an input; choose another name for the output")
-        if any(output.resolve() == other.resolve() for other in named[:k]):
-            raise FileError(output, "is named for two outputs; give each its own name")
+
+def check_outputs(*outputs: tuple[Path | None, Format | None]) -> None:
+    """Refuse, before any work, an output that cannot be written, or that is an input or another output."""
+    places = set()
+    for path, kind in outputs:
+        if path:
+            check_output(path, kind)
+            if path.resolve() in places:
+                raise FileError(path, "is named for two outputs; give each its own name")
+            places.add(path.resolve())
 
 
 def score_file(audio: Path, score: Path) -> Path:
     """The file itself, or in a folder the one that is named like the recording."""
-    from torchbow.io import FileError
-
     if not score.is_dir():
         return score
     named = [
@@ -159,13 +181,12 @@ def score_file(audio: Path, score: Path) -> Path:
 
 
 @contextmanager
-def score_for(audio: Path, score: Path, part: str | None, movement: int | None, *outputs: Path) -> Iterator["Score"]:
+def score_for(audio: Path, score: Path, part: str | None, movement: int | None) -> Iterator["Score"]:
     """A recording's score. If it does not match, the error names both."""
     from torchbow.alignment import ScoreMismatch
-    from torchbow.io import FileError, load_score
+    from torchbow.io import load_score
 
     score = score_file(audio, score)
-    check_outputs(outputs, [score])
     try:
         yield load_score(score, part=part, movement=movement)
     except ScoreMismatch as error:

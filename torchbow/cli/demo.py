@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
-from torchbow.cli.workers import core_count
+from torchbow.cli.threads import our_cores
 
 PHRASE = Path(__file__).with_name("demo_phrase.flac")
 _TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1), (64, 1), (62, 4)]  # pitch, quavers
@@ -18,29 +18,16 @@ _QUAVER = 0.3  # seconds
 
 
 @contextmanager
-def _one_core_spared() -> Iterator[None]:
-    import torch
-
-    threads = torch.get_num_threads()
-    torch.set_num_threads(min(threads, core_count() - 1))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@contextmanager
 def _analysis_compiled_meanwhile() -> Iterator[None]:
     """Let a second core analyse the phrase once, so that those kernels are on disk by the end of the block."""
-    if core_count() < 2 or "torch" in sys.modules:  # a running program may well have them loaded
+    if len(our_cores()) < 2 or "torch" in sys.modules:  # a running program may well have them loaded
         yield
         return
     with tempfile.TemporaryDirectory() as folder:
         words = [sys.executable, "-m", "torchbow", "analyze", str(PHRASE), "-o", folder, "--device", "cpu"]
         with subprocess.Popen(words, env=os.environ | {"OMP_NUM_THREADS": "1"}, stderr=subprocess.DEVNULL) as helper:
             try:
-                with _one_core_spared():
-                    yield
+                yield
             except BaseException:
                 helper.terminate()
                 raise

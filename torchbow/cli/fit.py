@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -44,6 +45,7 @@ _WAVEGUIDE_ONLY = ("distance", "free", "posterior")
 @click.option(
     "--posterior", is_flag=True, default=None, help="Waveguides: print credible intervals for the longest note."
 )
+@shard_option
 @common.device_option
 def command(
     audio: Path, output: Path, instrument: str, method: Any, plot: Path | None, device: str | None, **given: Any
@@ -71,9 +73,11 @@ def command(
     on = common.start(device)
     from torchbow import fitting, io
 
+    common.will_read(body)
+
     def work(source: Path, target: Path) -> None:
         picture = common.beside(audio, target, plot, ".png")
-        common.check_outputs([target, picture], [source, body])
+        common.check_outputs((target, formats.SAVED), (picture, formats.PICTURE))
         samples, rate = io.load_audio(source, longest=_LONGEST)
         samples = samples.to(on)
         fit: Any
@@ -99,7 +103,7 @@ def command(
             else:
                 save_figure(picture, fit_picture(fit, {"Recording": samples, "Resynthesis": fit.render()}))
 
-    return each_file(audio, output, work, writes=".pt")
+    return each_file(audio, output, work, writes=formats.SAVED)
 
 
 def _print_intervals(source: Path, draws: "dict[str, Tensor]") -> None:

@@ -4,13 +4,15 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 
 @click.command("onsets")
 @click.argument("audio", type=common.PATH)
 @common.output_option("The CSV file of onsets in seconds, or a folder if AUDIO is one.")
 @common.method_option("paper: the peaks of CMKLD above the dynamic threshold.")
+@shard_option
 @common.device_option
 def command(audio: Path, output: Path, method: Literal["default", "paper"], device: str | None) -> int:
     """Find where notes begin.
@@ -28,4 +30,4 @@ def command(audio: Path, output: Path, method: Literal["default", "paper"], devi
             onsets = alignment.detect_onsets(samples.to(on), rate, method=method, progress=progress)
         write_table(target, {"onset": onsets})
 
-    return each_file(audio, output, work, writes=".csv")
+    return each_file(audio, output, work, writes=formats.TABLE)

@@ -3,7 +3,8 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 _LONGEST_STEMS = 20 * 60  # seconds
 
@@ -15,6 +16,7 @@ _LONGEST_STEMS = 20 * 60  # seconds
 @click.option("--plot", type=common.PATH, help="Another name for the picture.")
 @click.option("--midi", type=common.PATH, help="Also write the voices as MIDI with pitch bends.")
 @click.option("--stems", type=common.PATH, help="Also write the sound of each voice into this folder.")
+@shard_option
 @common.device_option
 def command(
     audio: Path,
@@ -39,7 +41,11 @@ def command(
     def work(source: Path, target: Path) -> None:
         picture = common.beside(audio, target, plot, ".png") or target.with_suffix(".png")
         song = common.beside(audio, target, midi, ".mid")
-        common.check_outputs([target, picture, song], [source])
+        name = target.stem if audio.is_dir() else source.stem
+        first_stem = stems and stems / f"{name}.voice1.wav"
+        common.check_outputs(
+            (target, formats.TABLE), (picture, formats.PICTURE), (song, formats.MIDI), (first_stem, formats.AUDIO)
+        )
         whole = io.load_audio(source, longest=_LONGEST_STEMS) if stems else None
         samples, rate = whole or io.load_audio(source, sample_rate=ANALYSIS_RATE)
         with common.progress_bar(source.name) as progress:
@@ -50,6 +56,6 @@ def command(
             save_bent_midi(song, found)
         if stems:
             for number, sound in enumerate(pitch.separate_voices(samples.to(on), rate, found), 1):
-                io.save_audio(stems / f"{source.stem}.voice{number}.wav", sound, rate)
+                io.save_audio(stems / f"{name}.voice{number}.wav", sound, rate)
 
-    return each_file(audio, output, work, writes=".txt")
+    return each_file(audio, output, work, writes=formats.TABLE, suffix=".txt")

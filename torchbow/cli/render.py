@@ -6,7 +6,8 @@ import click
 
 from torchbow._suffixes import SCORE_SUFFIXES
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 
 @click.command("render")
@@ -21,6 +22,7 @@ from torchbow.cli.folders import each_file
 @common.room_option
 @common.part_option
 @common.movement_option
+@shard_option
 @common.device_option
 def command(
     source: Path,
@@ -47,13 +49,13 @@ def command(
     on = common.start(device)
     from torchbow import expression, io
     from torchbow.cli.sounding import chosen_room, write_sound
-    from torchbow.io.audio import check_audio_name
     from torchbow.io.fits import Fit, is_saved_file
-    from torchbow.io.instruments import load_sound
+    from torchbow.io.instruments import load_sound, sound_files
     from torchbow.synth.playable import check_edit
 
     check_edit(semitones=transpose, factor=stretch)
     hall = chosen_room(room, dry)
+    common.will_read(*sound_files(like) if like else ())
 
     @functools.cache
     def sound() -> Any:
@@ -61,8 +63,6 @@ def command(
             return load_sound(like, on, progress) if like else manner or "dolce"
 
     def work(path: Path, target: Path) -> None:
-        check_audio_name(target)
-        common.check_outputs([target], [Path(name) for name in (like, room) if name])
         if not is_saved_file(path):
             score = io.load_score(path, part=part, movement=movement).stretched(stretch)
             fit: Fit = expression.play_score(score, sound())
@@ -76,4 +76,4 @@ def command(
             common.say(f"warning: {path} has no room to leave out; fit it with --room")
         write_sound(target, fit.transposed(transpose), hall, dry, seed)
 
-    return each_file(source, output, work, writes=".wav", reads=[".pt", *SCORE_SUFFIXES])
+    return each_file(source, output, work, writes=formats.AUDIO, reads=[".pt", *SCORE_SUFFIXES])

@@ -4,7 +4,8 @@ from typing import Literal
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 _LONGEST = 30 * 60  # seconds
 
@@ -19,6 +20,7 @@ _LONGEST = 30 * 60  # seconds
 @common.method_option("paper: the polynomial tempo curve and Griffin-Lim.")
 @common.part_option
 @common.movement_option
+@shard_option
 @common.device_option
 def command(
     audio: Path,
@@ -36,16 +38,17 @@ def command(
     """
     on = common.start(device)
     from torchbow import expression, io
-    from torchbow.io.audio import check_audio_name
+    from torchbow.expression.retiming import LONGEST_PAPER
+
+    longest = LONGEST_PAPER if method == "paper" else _LONGEST
 
     def work(source: Path, target: Path) -> None:
-        check_audio_name(target)
         with (
-            common.score_for(source, score, part, movement, target) as written,
+            common.score_for(source, score, part, movement) as written,
             common.progress_bar(source.name) as progress,
         ):
-            samples, rate = io.load_audio(source, mono=False, longest=_LONGEST)
+            samples, rate = io.load_audio(source, mono=False, longest=longest)
             even = expression.retime(samples.to(on), rate, written, amount=amount, method=method, progress=progress)
             io.save_audio(target, even, rate)
 
-    return each_file(audio, output, work, writes=".wav")
+    return each_file(audio, output, work, writes=formats.AUDIO)

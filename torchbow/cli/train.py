@@ -9,10 +9,16 @@ from torchbow.cli import common
 @click.option(
     "--config", type=common.PATH, required=True, help="A YAML file, or the name of a shipped one, such as quick."
 )
-@common.output_option("The folder for the logs, the checkpoint and model.pt. A run that was stopped goes on from it.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="PATH",
+    help="The folder or fsspec address for the logs, the checkpoint and model.pt. A stopped run goes on from it.",
+)
 @common.device_option
 @click.argument("overrides", nargs=-1, type=click.UNPROCESSED)
-def command(config: Path, output: Path, device: str | None, overrides: tuple[str, ...]) -> None:
+def command(config: Path, output: str, device: str | None, overrides: tuple[str, ...]) -> None:
     """Train a model with Lightning.
 
     OVERRIDES change the config, as in --trainer.max_epochs 4.
@@ -24,4 +30,7 @@ def command(config: Path, output: Path, device: str | None, overrides: tuple[str
     on = common.start(device)
     from torchbow.lightning.run import find_config, train
 
-    common.say(f"wrote {train(find_config(config), output, on, overrides)}")
+    if model := train(
+        find_config(config), output, on, overrides, after_step=click.get_current_context().meta["threads"].adapt
+    ):
+        common.say(f"wrote {model}")

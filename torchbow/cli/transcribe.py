@@ -3,7 +3,8 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import each_file, shard_option
+from torchbow.io import formats
 
 
 @click.command("transcribe")
@@ -12,6 +13,7 @@ from torchbow.cli.folders import each_file
 @click.option("--model", default="default", metavar="NAME_OR_FILE", help="A model that adapt or train wrote.")
 @click.option("--plot", type=common.PATH, help="Also draw a piano roll in this picture.")
 @click.option("--csv", "table", type=common.PATH, help="Also write the notes, with their confidence, to this file.")
+@shard_option
 @common.device_option
 def command(audio: Path, output: Path, model: str, plot: Path | None, table: Path | None, device: str | None) -> int:
     """Turn a piano recording into MIDI.
@@ -29,7 +31,7 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
     def work(source: Path, target: Path) -> None:
         picture = common.beside(audio, target, plot, ".png")
         rows = common.beside(audio, target, table, ".csv")
-        common.check_outputs([target, picture, rows], [source, Path(model), Path(model) / "model.pt"])
+        common.check_outputs((target, formats.MIDI), (picture, formats.PICTURE), (rows, formats.TABLE))
         samples, rate = io.load_audio(source, sample_rate=ANALYSIS_RATE)
         with common.progress_bar(source.name) as progress:
             notes, confidence = transcription.transcribe(samples.to(on), rate, transcriber, progress=progress)
@@ -43,4 +45,4 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
 
             save_figure(picture, piano_roll(notes))
 
-    return each_file(audio, output, work, writes=".mid")
+    return each_file(audio, output, work, writes=formats.MIDI)

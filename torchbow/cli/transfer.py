@@ -3,7 +3,8 @@ from pathlib import Path
 import click
 
 from torchbow.cli import common
-from torchbow.cli.folders import each_file
+from torchbow.cli.folders import JOURNAL, each_file, shard_option
+from torchbow.io import formats
 
 
 @click.command("transfer")
@@ -15,6 +16,7 @@ from torchbow.cli.folders import each_file
 @common.seed_option
 @common.dry_option
 @common.room_option
+@shard_option
 @common.device_option
 def command(
     audio: Path,
@@ -37,16 +39,14 @@ def command(
     from torchbow import expression, io, synth
     from torchbow.cli.sounding import chosen_room, write_sound
     from torchbow.expression.sounds import player_of
-    from torchbow.io.audio import check_audio_name
     from torchbow.io.files import existing_file
-    from torchbow.io.instruments import load_sound
+    from torchbow.io.instruments import load_sound, sound_files
 
-    hall, named = chosen_room(room, dry), [Path(name) for name in (to, room) if name]
+    hall = chosen_room(room, dry)
+    common.will_read(*sound_files(to))
     if not audio.is_dir():
-        existing_file(audio)
-        check_audio_name(output)
-        common.check_outputs([output, keep], [audio, *named])
-    common.check_outputs([keep], named)
+        common.will_read(existing_file(audio))
+    common.check_outputs((keep, formats.SAVED), (output / JOURNAL, None) if audio.is_dir() else (output, formats.AUDIO))
     with common.progress_bar(to) as progress:
         player = player_of(load_sound(to, on, progress), progress)
     if isinstance(player, synth.Instrument):
@@ -57,8 +57,7 @@ def command(
         io.save_performer(keep, player)
 
     def work(source: Path, target: Path) -> None:
-        common.check_outputs([target], named)
         samples, rate = io.load_audio(source)
         write_sound(target, expression.transfer(samples.to(on), rate, player, octaves=octaves), hall, dry, seed)
 
-    return each_file(audio, output, work, writes=".wav")
+    return each_file(audio, output, work, writes=formats.AUDIO)

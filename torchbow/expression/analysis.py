@@ -32,7 +32,7 @@ Method = Literal["default", "paper"]
 
 _SECTION, _MARGIN = 6000, 400  # frames of loudness that are split at once, and their overlap
 _ADAPTING_ROUNDS = 7
-_LONGEST_PAPER = 300  # seconds
+LONGEST_PAPER = 300  # seconds
 _ACCOMPANIED = 0.3  # the share of a part under which other pitches sound, from which it counts as accompanied
 _LISTENED, _ALIGNED = 0.3, 0.4  # shares of the time, for the progress bar
 
@@ -111,7 +111,7 @@ class Listened(NamedTuple):
 def listen(audio: Samples, sample_rate: int, method: Method, progress: Progress | None) -> Listened:
     """The part of :func:`analyze` that needs no score."""
     audio = as_recording(audio)
-    check_method(method, len(audio) / sample_rate, _LONGEST_PAPER)
+    check_method(method, len(audio) / sample_rate, LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)
     return Listened(audio, gain_db, hear(audio, share_of(progress, 0, _LISTENED)))

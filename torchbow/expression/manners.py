@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbow._devices import returned
-from torchbow._tensors import interpolate, windows
+from torchbow._tensors import interpolate, median_along, windows
 from torchbow.expression.analysis import analyze
 from torchbow.fitting.gestures import gestures
 from torchbow.music.units import hz_to_midi, midi_to_hz
@@ -140,8 +140,8 @@ def recorded_strokes(fit: ViolinFit | CompactFit) -> list[Stroke]:
 def _without_ripples(controls: ViolinControls | InstrumentControls) -> ViolinControls | InstrumentControls:
     if isinstance(controls, InstrumentControls):
         timbre = {name: getattr(controls, name) for name in ("brightness", "noisiness", "warmth", "hollowness", "hiss")}
-        return controls._replace(**{name: windows(x, _RIPPLE_FRAMES).median(-1).values for name, x in timbre.items()})
+        return controls._replace(**{name: median_along(windows(x, _RIPPLE_FRAMES)) for name, x in timbre.items()})
     return controls._replace(
         playing_db=windows(controls.playing_db.T, _RIPPLE_FRAMES // 2).mean(-1).T,
-        bow_noise_db=windows(controls.bow_noise_db.T, _RIPPLE_FRAMES).median(-1).values.T,
+        bow_noise_db=median_along(windows(controls.bow_noise_db.T, _RIPPLE_FRAMES)).T,
     )

@@ -14,7 +14,7 @@ from torchbow.expression.stretching import griffin_lim, splice
 from torchbow.features.conditioning import channel_weights
 from torchbow.music.midi_objects import AnyScore, as_score
 
-_LONGEST_PAPER = 120  # seconds
+LONGEST_PAPER = 120  # seconds
 _MOST_MOVED = 0.45  # of the way to a neighbour, so that no two notes pass each other
 
 
@@ -42,7 +42,7 @@ def retime(
         ScoreMismatch: If the score is of another piece.
     """
     audio, score = as_audio(audio), as_score(score)
-    check_method(method, audio.shape[-1] / sample_rate, _LONGEST_PAPER)
+    check_method(method, audio.shape[-1] / sample_rate, LONGEST_PAPER)
     if not 0 <= amount <= 1 or audio.ndim not in (1, 2):
         raise ValueError(
             f"need an amount from 0 to 1 and audio (channels, samples), not {amount} and {tuple(audio.shape)}"

@@ -5,10 +5,10 @@ to stand at ``targets[k]``. Both rise, from 0 to the old and the new length.
 """
 
 import torch
-import torchaudio
 from torch import Tensor
 
 from torchbow._tensors import Progress, interpolate, reporting
+from torchbow._torchaudio import torchaudio
 from torchbow.features.frames import fft_size, to_samples
 
 _HOP, _SEARCH = 0.015, 0.009  # seconds; the search spans a period of the cello's lowest note
@@ -72,7 +72,7 @@ def griffin_lim(audio: Tensor, sample_rate: int, sources: Tensor, targets: Tenso
     centres = interpolate(torch.arange(padded // hop + 1).double() * hop, targets, sources).round().long()
     frames = torch.stack([_excerpt(audio, centre - size // 2, size) for centre in centres.tolist()], 1)
     magnitudes = torch.fft.rfft(frames * window).abs().mT
-    rebuilt = torchaudio.functional.griffinlim(
+    rebuilt = torchaudio().functional.griffinlim(
         magnitudes,
         window,
         size,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._precision import Layer, full_precision, takes_half
-from torchbow._tensors import windows
+from torchbow._tensors import median_along, windows
 from torchbow.features.frames import ShortTime, averaging_filters, bin_hz, magnitude
 from torchbow.music.units import mel_spaced
 
@@ -49,7 +49,7 @@ def cmkld(mel: MelFrames, lag: int) -> Tensor:
 
 def dynamic_threshold(strength: Tensor, radius: int, weight: float = 1.0) -> Tensor:
     """``λ median(d) + median(D) / 2`` (eq. 3.9), where ``d`` is the ``radius`` frames to either side."""
-    return weight * windows(strength, radius).median(-1).values + strength.median(-1, keepdim=True).values / 2
+    return weight * median_along(windows(strength, radius)) + median_along(strength)[..., None] / 2
 
 
 class ComplexMelSpectrum(ShortTime):

@@ -1,11 +1,11 @@
 """Mel-frequency cepstral coefficients as Slaney's Auditory Toolbox defines them."""
 
 import torch
-import torchaudio
 from torch import Tensor, nn
 
 from torchbow._checks import check_audio
 from torchbow._precision import Layer, full_precision
+from torchbow._torchaudio import torchaudio
 from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
 
 _LINEAR_FILTERS, _LINEAR_STEP_HZ = 13, 200 / 3  # Slaney's bank
@@ -43,7 +43,7 @@ class MFCC(Layer):
         self.register_buffer("filters", _slaney_filters(self.size, sample_rate).float(), persistent=False)
         self.register_buffer(
             "dct",
-            torchaudio.functional.create_dct(coefficients, _LINEAR_FILTERS + _LOG_FILTERS, "ortho"),
+            torchaudio().functional.create_dct(coefficients, _LINEAR_FILTERS + _LOG_FILTERS, "ortho"),
             persistent=False,
         )
         self.used_bins = int(self.filters.any(1).nonzero().max()) + 1

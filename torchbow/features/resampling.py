@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 
 import torch
-import torchaudio
 from torch import Tensor
 
 from torchbow._precision import full_precision
+from torchbow._torchaudio import torchaudio
 
 ANALYSIS_RATE = 16000
 """Pitch, onsets and notes are all found at this rate, in frames ``ANALYSIS_HOP`` seconds apart."""
@@ -28,7 +28,7 @@ def resample_blocks(blocks: Iterable[Tensor], old_rate: int, new_rate: int) -> I
     old, new = Fraction(old_rate, new_rate).limit_denominator(_LARGEST_TERM).as_integer_ratio()
     margin = 2 * _ZERO_CROSSINGS // min(old, new) + 1  # in periods of `old` samples
 
-    convert = torchaudio.transforms.Resample(old, new, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLL_OFF)
+    convert = torchaudio().transforms.Resample(old, new, lowpass_filter_width=_ZERO_CROSSINGS, rolloff=_ROLL_OFF)
     held, sent = None, 0
     for block in blocks:
         convert = convert.to(block.device, block.dtype)

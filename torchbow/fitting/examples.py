@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbow._random import OwnGenerator
+from torchbow._tensors import median_along
 from torchbow.features.conditioning import LEVEL
 from torchbow.fitting.expected import ExpectedSpectrogram, floor_of, tail_power
 from torchbow.fitting.gestures import gestures, usual_vibrato
@@ -65,8 +67,7 @@ def first_instrument(
     violin = analysed.violin
     first = InstrumentControls(*(control[0] for control in examples.controls))
     hall = Room(violin.sample_rate, decay=_FIRST_DECAY, level_db=_FIRST_ROOM_DB) if room else None
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with OwnGenerator():
         instrument = Instrument(violin.sample_rate, violin.body, room=hall, pitches=pitches).to(analysed.target.device)
     instrument.loud_db.fill_(power_to_db(torch.tensor(LEVEL**2)))
     instrument.top_hz.clamp_(max=violin.sample_rate / 2)
@@ -74,11 +75,11 @@ def first_instrument(
     voiced = first.voicing > 0.5
     if voiced.any():
         instrument.heard.copy_(hz_to_midi(first.f0_hz[voiced]).quantile(first.f0_hz.new_tensor(_HEARD_RANGE)))
-        tone_db = analysed.strings.playing_db[0, voiced].median(0).values[: instrument.harmonics]
+        tone_db = median_along(analysed.strings.playing_db[0, voiced], 0)[: instrument.harmonics]
         tone_db = tone_db + helmholtz_db(len(tone_db), tone_db)
         instrument.tone_db.copy_(torch.cat([tone_db, tone_db[-1].expand(instrument.harmonics - len(tone_db))]))
         instrument.tone_db.clamp_(min=_FAINTEST_HARMONIC_DB)
-        instrument.noise_db.copy_(analysed.strings.bow_noise_db[0, voiced].median(0).values)
+        instrument.noise_db.copy_(median_along(analysed.strings.bow_noise_db[0, voiced], 0))
     return instrument
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbow._devices import narrow
+from torchbow._random import OwnGenerator
 from torchbow.fitting.steady import HOP, Attempts, Note
 from torchbow.fitting.waveguide_descent import Space
 from torchbow.synth.waveguide import Waveguide
@@ -77,8 +78,7 @@ def sample_posterior(instrument: Waveguide, note: Note, space: Space, fitted: Te
     from pyro.infer import MCMC, NUTS
     from pyro.infer.autoguide import init_to_median
 
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with OwnGenerator(seed):
         mean = fitted.cpu().double()
         root = _FIRST_SPREAD * torch.eye(len(fitted)).double()
         for _ in range(_ROUNDS):

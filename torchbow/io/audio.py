@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import os
 import re
 import tempfile
 import warnings
@@ -18,15 +19,18 @@ from torch import Tensor
 from torchbow._checks import Samples, as_audio
 from torchbow.features.conditioning import channel_weights
 from torchbow.features.resampling import resample_blocks
-from torchbow.io import containers
+from torchbow.io import containers, formats
 from torchbow.io.containers import CUT_SHORT
 from torchbow.io.files import FileError, PathLike, existing_file, writing
+
+LONGEST_AUDIO = 4 * 3600  # seconds
 
 _BLOCK = 1 << 18
 _FORMATS = {".wav": "WAV", ".flac": "FLAC", ".ogg": "OGG", ".mp3": "MP3", ".aif": "AIFF", ".aiff": "AIFF"}
 _UNKNOWN_LENGTH = 1 << 60
 _PIPED_SIZE = 0x7FFF0000  # bytes; writers to a pipe announce so many or more
 _PADDING = 8  # bytes that a header may announce too many
+_MOST_MISSING = 0.1  # the share of a file that may lack at its end, with a warning
 _LOWEST_RATE, _HIGHEST_RATE = 4000, 384000
 _RATE_ERROR = 1.001  # an odd rate is resampled by a near fraction
 _MP3_SURE = 0.9  # the share of its length that an MP3 must have: the length is an estimate
@@ -41,8 +45,18 @@ class Audio(NamedTuple):
     sample_rate: int
 
 
+class AudioInfo(NamedTuple):
+    seconds: float
+    sample_rate: int
+
+
+def audio_info(path: PathLike) -> AudioInfo:
+    with opened(existing_file(path)) as file:
+        return AudioInfo(file.frames / file.samplerate, file.samplerate)
+
+
 def load_audio(
-    path: PathLike, *, sample_rate: int | None = None, mono: bool = True, longest: float = 4 * 3600
+    path: PathLike, *, sample_rate: int | None = None, mono: bool = True, longest: float = LONGEST_AUDIO
 ) -> Audio:
     """Read WAV, FLAC, Ogg, MP3, AIFF, M4A, AAC, CAF, WebM, or the sound of a video.
 
@@ -54,6 +68,7 @@ def load_audio(
     """
     path = existing_file(path)
     with opened(path, longest) as file:
+        warn_of_missing_end(file, path)
         rate = file.samplerate
         if file.frames > longest * rate:
             raise FileError(
@@ -94,7 +109,7 @@ def opened(path: Path, longest: float = math.inf) -> Iterator[soundfile.SoundFil
         file = None if pieces or unfinished else _direct(path, data)
     if file:
         with file:
-            if _promises_more(file):
+            if _missing_share(file) > _MOST_MISSING:
                 raise FileError(path, CUT_SHORT)
             yield file
         return
@@ -112,7 +127,7 @@ def _direct(path: Path, data: mmap.mmap) -> soundfile.SoundFile | None:
     if is_mp3 and not containers.mp3_header_holds(data, path):
         return None
     try:
-        file = soundfile.SoundFile(path)
+        file = soundfile.SoundFile(_native(path))
     except (soundfile.SoundFileError, TypeError):
         return None
     if (file.format == "MP3" and not is_mp3) or file.frames > _UNKNOWN_LENGTH or "lacks an end" in file.extra_info:
@@ -121,11 +136,25 @@ def _direct(path: Path, data: mmap.mmap) -> soundfile.SoundFile | None:
     return file
 
 
-def _promises_more(file: soundfile.SoundFile) -> bool:
-    """Whether the header announces audio that is not there."""
+def _native(path: Path) -> str | bytes:
+    """soundfile cannot encode a name that is not UTF-8, which a POSIX disk may hold."""
+    return str(path) if os.name == "nt" else os.fsencode(path)
+
+
+def _missing_share(file: soundfile.SoundFile) -> float:
+    """Of the audio that the header announces."""
     sizes = re.findall(r"^\s*(?:data|SSND)\s*: (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
-    unfinished = "does not match value from 'ds64'" in file.extra_info
-    return unfinished or any(int(present) + _PADDING < int(announced) < _PIPED_SIZE for announced, present in sizes)
+    for announced, present in sizes:
+        if int(present) + _PADDING < int(announced) < _PIPED_SIZE:
+            return 1 - int(present) / int(announced)
+    wide = re.search(r"does not match value from 'ds64' chunk of (\d+)", file.extra_info)
+    return abs(1 - file.frames / max(int(wide[1]), 1)) if wide else 0.0
+
+
+def warn_of_missing_end(file: soundfile.SoundFile, path: Path) -> None:
+    if share := _missing_share(file):
+        seconds = share / (1 - share) * file.frames / file.samplerate
+        warnings.warn(f"{path} lacks its last {seconds:.2g} s; the rest is read", stacklevel=3)
 
 
 def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
@@ -146,18 +175,12 @@ def _blocks(file: soundfile.SoundFile, path: Path) -> Iterator[Tensor]:
         raise FileError(path, "holds no samples; record or export it again")
 
 
-def check_audio_name(path: PathLike) -> None:
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise FileError(path, f"has no ending of an audio format; use one of {', '.join(_FORMATS)}")
-
-
 def save_audio(path: PathLike, samples: Samples, sample_rate: int) -> None:
     """Write ``(samples,)`` or ``(channels, samples)`` in the format that the name ends with.
 
     WAV is written as float, at any level. In the other formats, audio that would clip is turned down.
     """
-    check_audio_name(path)
-    kind = _FORMATS[Path(path).suffix.lower()]
+    kind = _FORMATS.get(Path(path).suffix.lower(), "WAV")  # writing refuses any other ending
     data = torch.atleast_2d(as_audio(samples).detach().cpu().float())
     peak = float(max(data.max(), -data.min())) if data.numel() else 0.0
     if not np.isfinite(peak):
@@ -167,12 +190,21 @@ def save_audio(path: PathLike, samples: Samples, sample_rate: int) -> None:
         warnings.warn(f"{path} was turned down by {-20 * np.log10(gain):.1f} dB so as not to clip", stacklevel=2)
     subtype = {"WAV": "FLOAT", "FLAC": "PCM_24", "AIFF": "PCM_24"}.get(kind)
     kind = "RF64" if kind == "WAV" and data.numel() > _MOST_WAV_SAMPLES else kind
-    with writing(path) as temporary:
+    with writing(path, formats.AUDIO) as temporary:
         try:
-            with soundfile.SoundFile(temporary, "w", sample_rate, len(data), subtype, format=kind) as file:
+            with soundfile.SoundFile(_native(temporary), "w", sample_rate, len(data), subtype, format=kind) as file:
                 for block in data.split(1 << 16, -1):
                     file.write(gain * block.T.numpy())
         except soundfile.SoundFileError:
             raise FileError(
                 path, f"cannot be written as {kind} at {sample_rate} Hz; try .wav, or another disk"
             ) from None
+        _check_disk_not_full(temporary)
+
+
+def _check_disk_not_full(path: Path) -> None:
+    """libsndfile ignores a write that fails while it closes a file. A disk that filled then takes no further byte."""
+    size = path.stat().st_size
+    with path.open("ab", buffering=0) as file:
+        file.write(b"\0")
+        file.truncate(size)

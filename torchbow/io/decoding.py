@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import groupby
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import av
 import numpy as np
@@ -26,7 +26,9 @@ _BATCH = 1 << 16
 
 
 def _open(stream: IO[bytes]) -> "av.container.InputContainer":
-    return av.open(stream, "r", options=_OPTIONS, metadata_errors="replace")
+    """Before version 19, PyAV must be told to bear tags that are not UTF-8. Since then it has no such argument."""
+    lenient: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
+    return av.open(stream, "r", options=_OPTIONS, **lenient)
 
 
 def holds_sound(path: Path) -> bool:

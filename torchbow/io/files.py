@@ -1,11 +1,14 @@
 """What every reader and writer shares: one kind of error, and outputs that appear whole or not at all."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from torchbow._replacing import replacing
+from torchbow.io.formats import Format
+from torchbow.io.ledger import ledger
 
 PathLike = str | os.PathLike[str]
 
@@ -39,15 +42,75 @@ def existing_file(path: PathLike) -> Path:
         raise FileError(path, "may not be read; check its permissions")
     if not path.stat().st_size:
         raise FileError(path, "is empty; save or copy it again")
+    ledger().note_input(path)
     return path
 
 
-@contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
-    """A temporary name for an output, which takes the place of ``path`` if all goes well."""
-    path = Path(path)
+def files_under(folder: Path) -> Iterator[Path]:
+    """The files at any depth but for hidden ones, in order. Linked folders count, each once."""
+    seen = set()
+
+    def walk(place: Path) -> Iterator[Path]:
+        seen.add(place.resolve())
+        for path in sorted(place.iterdir()):
+            if not path.is_dir():
+                if not path.name.startswith("."):
+                    yield path
+            elif path.resolve() not in seen and not folder.resolve().is_relative_to(path.resolve()):
+                yield from walk(path)
+
+    return walk(folder) if folder.is_dir() else iter(())
+
+
+def is_address(path: PathLike) -> bool:
+    """Whether it names a place for fsspec, such as ``s3://bucket/run``."""
+    return isinstance(path, str) and "://" in path
+
+
+def _unwritable(path: PathLike, error: OSError) -> FileError:
+    return FileError(path, f"cannot be written ({error.strerror or error}); choose another place")
+
+
+def _check_name(path: Path, kind: Format | None) -> None:
+    if kind and not kind.suits(path):
+        raise FileError(path, f"has no ending of {kind.name}; use one of {', '.join(kind.suffixes)}")
+    if ledger().is_input(path):
+        raise FileError(path, "is also an input; choose another name for the output")
+
+
+def check_output(path: Path, kind: Format | None = None) -> None:
+    """Refuse now what :func:`writing` would refuse after the work."""
     try:
-        with replacing(path) as temporary:
-            yield temporary
+        if path.is_dir():
+            raise FileError(path, "is a folder; name a file to write")
+        _check_name(path, kind)
+        nearest = next(folder for folder in path.absolute().parents if folder.exists())
+        tempfile.TemporaryFile(dir=nearest, prefix=".").close()
     except OSError as error:
-        raise FileError(path, f"cannot be written ({error.strerror}); choose another place") from error
+        raise _unwritable(path, error) from None
+
+
+@contextmanager
+def writing(path: PathLike, kind: Format | None = None) -> Iterator[Path]:
+    """A temporary name for an output, which takes the place of ``path``, or goes to that address, if all goes well."""
+    _check_name(Path(path), kind)
+    try:
+        with _uploading(str(path)) if is_address(path) else replacing(Path(path)) as temporary:
+            yield temporary
+            ledger().note_output(temporary, Path(path))
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+@contextmanager
+def _uploading(address: str) -> Iterator[Path]:
+    """Object stores show a file only once it is whole. On other file systems a transaction sees to that."""
+    from fsspec.core import url_to_fs
+
+    system, name = url_to_fs(address)
+    with tempfile.TemporaryDirectory() as folder:
+        temporary = Path(folder, f"upload{Path(name).suffix}")
+        yield temporary
+        system.makedirs(name.rpartition("/")[0], exist_ok=True)
+        with system.transaction, system.open(name, "wb") as file:
+            file.write(temporary.read_bytes())

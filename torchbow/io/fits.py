@@ -1,12 +1,14 @@
 """Fitted controls on disk. docs/files.md describes the format."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from torchbow._saved import unpack
-from torchbow.io.files import FileError, PathLike, blaming, existing_file, writing
+from torchbow.io.files import FileError, PathLike, blaming, existing_file
 from torchbow.io.packing import instrument_from, moved, plain, room_from
+from torchbow.io.saving import write_saved
 from torchbow.synth.attack_noise import AttackPosterior
 from torchbow.synth.body import Modes
 from torchbow.synth.compact_fit import CompactFit
@@ -18,6 +20,14 @@ from torchbow.synth.waveguide_fit import WaveguideFit
 VERSIONS = {"violin fit": 2, "compact fit": 1, "waveguide fit": 1}
 
 Fit = ViolinFit | CompactFit | WaveguideFit
+
+_TYPES: dict[str, Any] = {
+    "frame_rate": int | float,
+    "sample_rate": int,
+    "length": int,
+    "seed": int,
+    "response": torch.Tensor | None,
+}
 
 
 def is_saved_file(path: PathLike) -> bool:
@@ -39,8 +49,7 @@ def save_fit(path: PathLike, fit: Fit) -> None:
     if isinstance(fit, ViolinFit) and fit.room is None:  # earlier releases can open it then
         version = 1
         del fields["room"]
-    with writing(path) as temporary:
-        torch.save({"kind": kind, "version": version, **fields}, temporary)
+    write_saved(path, {"kind": kind, "version": version, **fields})
 
 
 def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> Fit:
@@ -50,6 +59,7 @@ def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> Fit:
         saved = unpack(path, VERSIONS)
     try:
         fields = moved({name: value for name, value in saved.items() if name not in ("kind", "version")}, device)
+        _check_fields(fields)
         if saved["kind"] == "waveguide fit":
             return WaveguideFit(**fields)
         controls = InstrumentControls if saved["kind"] == "compact fit" else ViolinControls
@@ -62,3 +72,16 @@ def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> Fit:
         return ViolinFit(**fields | {"room": room_from(fields.get("room"), fields["sample_rate"])})
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise FileError(path, f"is not a whole fit ({error}); undo the edit, or fit it again") from None
+
+
+def _check_fields(fields: dict[str, Any]) -> None:
+    """Against edits that would otherwise show only while the fit is played."""
+    for name, value in fields.items():
+        if not isinstance(value, _TYPES.get(name, object)):
+            raise TypeError(f"its {name} is a {type(value).__name__}")
+    tables = (fields.get(name) or {} for name in ("controls", "double_stop", "modes", "attack"))
+    for name, value in (item for table in tables for item in table.items()):
+        if not isinstance(value, torch.Tensor) or not value.is_floating_point():
+            raise TypeError(f"its {name} is not a tensor of floating point")
+    if len({value.shape for value in fields.get("modes", {}).values()}) > 1:
+        raise ValueError("its modes differ in number")

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbow.io import formats
 from torchbow.io import midi_events as smf
 from torchbow.io.files import PathLike, blaming, existing_file, writing
 from torchbow.io.midi_events import Message, Meta, Track
@@ -19,7 +20,7 @@ from torchbow.music.channels import with_bends, without_keyswitches
 from torchbow.music.metre import barred
 from torchbow.music.notes import SUSTAIN, Notes, Score
 
-_DRUMS = 9
+DRUM_CHANNEL = 9
 _TICKS_PER_SECOND = 2000
 _DEFAULT_TEMPO = 500_000  # microseconds a beat
 _SHORTEST_BEAT = 6  # as a power of two: a 64th note
@@ -82,7 +83,9 @@ def midi_parts(path: Path) -> list[Score]:
     for number, (track, channels) in enumerate(zip(song.tracks, tracks), 1):
         names = (decoded(meta.data.strip(b"\0 ")).strip() for meta in _metas([track], smf.TRACK_NAME))
         name = next(names, "") or f"track {number}"
-        playing = [channel for channel, messages in channels.items() if channel != _DRUMS and _has_notes(messages)]
+        playing = [
+            channel for channel, messages in channels.items() if channel != DRUM_CHANNEL and _has_notes(messages)
+        ]
         for channel in playing:
             messages = sorted(steering[channel] + channels[channel], key=lambda message: message.tick)
             label = name if len(playing) == 1 else f"{name}, channel {channel + 1}"
@@ -137,7 +140,7 @@ def write_events(path: PathLike, *tracks: list[tuple[float, mido.Message]]) -> N
         timed.sort(key=lambda event: (event[0], {"note_off": 0, "note_on": 2}.get(event[1].type, 1)))
         gaps = np.diff([tick for tick, _ in timed], prepend=0)
         file.tracks.append(mido.MidiTrack(message.copy(time=int(gap)) for gap, (_, message) in zip(gaps, timed)))
-    with writing(path) as temporary:
+    with writing(path, formats.MIDI) as temporary:
         file.save(temporary)
 
 

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-import torch
-
 from torchbow._saved import restored, unpack
-from torchbow.io.files import FileError, PathLike, blaming, existing_file, writing
+from torchbow.io.files import FileError, PathLike, blaming, existing_file
+from torchbow.io.saving import write_saved
 from torchbow.synth.performer import Performer
 from torchbow.transcription.base import Transcriber
 from torchbow.transcription.models import KINDS, packed, read_model
@@ -13,8 +12,7 @@ from torchbow.transcription.models import KINDS, packed, read_model
 
 def save_model(path: PathLike, model: Transcriber) -> None:
     """Write a piano model as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
-    with writing(path) as temporary:
-        torch.save(packed(model), temporary)
+    write_saved(path, packed(model))
 
 
 def load_model(source: PathLike = "default") -> Transcriber:
@@ -38,8 +36,7 @@ def found_model(source: PathLike, *, only_to_listen: bool) -> Transcriber:
 def save_performer(path: PathLike, performer: Performer) -> None:
     """Write a performer as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
     weights = {name: value.cpu() for name, value in performer.state_dict().items()}
-    with writing(path) as temporary:
-        torch.save({"kind": "performer", "version": 1, "options": performer.options, "weights": weights}, temporary)
+    write_saved(path, {"kind": "performer", "version": 1, "options": performer.options, "weights": weights})
 
 
 def load_performer(path: PathLike) -> Performer:

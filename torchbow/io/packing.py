@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbow._random import OwnGenerator
 from torchbow.synth.body import Body, Modes
 from torchbow.synth.instrument import Instrument
 from torchbow.synth.room import Room
@@ -49,7 +50,7 @@ def instrument_from(saved: Mapping[str, Any]) -> Instrument:
     """Building it uses up no random numbers."""
     rate, weights = saved["sample_rate"], saved["weights"]
     body = Body(rate, **saved["body"] | {"modes": Modes(**saved["body"]["modes"])})
-    with torch.random.fork_rng(devices=[]):
+    with OwnGenerator():
         instrument = Instrument(rate, body, room=room_from(saved["room"], rate), **saved["options"])
     apart = {name: x for name, x in instrument.state_dict().items() if name.startswith(_APART)}
     instrument.load_state_dict(weights | apart)

@@ -3,6 +3,7 @@
 import mido
 
 from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.io import formats
 from torchbow.io.files import PathLike, writing
 from torchbow.io.midi import note_events, write_events
 from torchbow.music.notes import Notes
@@ -18,7 +19,7 @@ _VIOLIN = 40  # in General MIDI
 
 def save_pitches(path: PathLike, voices: Voices) -> None:
     """A line a frame: the time, and then each pitch that sounds, in Hz."""
-    with writing(path) as temporary, temporary.open("w") as file:
+    with writing(path, formats.TABLE) as temporary, temporary.open("w") as file:
         for time, row in zip(voices.times.tolist(), voices.f0_hz.tolist()):
             file.write("\t".join(f"{value:.2f}" for value in (time, *(hz for hz in row if hz > 0))) + "\n")
 

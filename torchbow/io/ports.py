@@ -1,5 +1,6 @@
 """MIDI ports, through mido. One that goes away raises ``OSError``."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -9,7 +10,7 @@ import mido
 from torchbow.accompaniment.accompanist import Event
 from torchbow.alignment import Arrival, MidiFollower
 from torchbow.io.devices import LOST_SECONDS, Direction, chosen, port_names
-from torchbow.io.midi import SUSTAIN
+from torchbow.io.midi import DRUM_CHANNEL, SUSTAIN
 
 Listen = Callable[[float], list[Arrival]]
 
@@ -45,6 +46,11 @@ def midi_output(name: str) -> Iterator[Callable[[Event], None]]:
                 port.reset()
 
 
+def _unnumbered(name: str) -> str:
+    """On Windows a name ends with the port's place in the list, which changes when another is unplugged."""
+    return re.sub(r" \d+$", "", name)
+
+
 @contextmanager
 def midi_input(name: str, follower: MidiFollower) -> Iterator[Listen]:
     (name, opened), checked = _opened(name, "input", "--midi-in"), 0.0
@@ -54,9 +60,10 @@ def midi_input(name: str, follower: MidiFollower) -> Iterator[Listen]:
             nonlocal checked
             if now - checked > LOST_SECONDS:  # an unplugged port just falls silent
                 checked = now
-                if name not in port_names("input").values():
+                if _unnumbered(name) not in map(_unnumbered, port_names("input").values()):
                     raise OSError(f"the MIDI input {name!r} was lost")
-            keys = (message.note for message in port.iter_pending() if message.type == "note_on" and message.velocity)
+            struck = (message for message in port.iter_pending() if message.type == "note_on" and message.velocity)
+            keys = (message.note for message in struck if message.channel != DRUM_CHANNEL)
             return [arrival for key in keys if (arrival := follower.step(now, key))]
 
         yield listen

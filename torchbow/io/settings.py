@@ -1,6 +1,7 @@
 """YAML settings files, as editors and web pages leave them."""
 
 import difflib
+import math
 import re
 from collections.abc import Callable, Collection
 from functools import partial
@@ -13,6 +14,7 @@ from torchbow.io.files import FileError, PathLike, existing_file
 from torchbow.io.text import decoded
 
 _NO_SETTINGS = "holds no settings; write them as name: value"
+_MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2 << 20, 500_000, 30
 _ODD_SPACES = re.compile("[\xa0\u2000-\u200a\u202f\u3000]")
 
 
@@ -69,12 +71,39 @@ def read_settings(path: Path) -> list[Setting]:
 
 
 def _parsed(path: Path, parse: Callable[[str], Any]) -> Any:
+    if path.stat().st_size > _MOST_BYTES:
+        raise FileError(path, f"is over the limit of {_MOST_BYTES >> 20} MB for settings; name another file")
     text = _ODD_SPACES.sub(" ", decoded(path.read_bytes())).replace("\u200b", "")
     _check_indents(path, text)
     try:
+        _check_extent(path, text.expandtabs(2))
         return parse(text.expandtabs(2))
     except yaml.YAMLError as error:
         raise FileError(path, f"{_place(error)}is not YAML; write name: value, with a space after the colon") from None
+
+
+def _check_extent(path: Path, text: str) -> None:
+    """Count the values and levels that there are once each alias stands for its anchor, without building them."""
+    anchors: dict[str | None, tuple[float, float]] = {}  # values, and levels
+    unclosed: list[tuple[str | None, float, float]] = []  # anchor, values before, and deepest level before
+    values = deepest = 0.0
+    for event in yaml.parse(text, yaml.SafeLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            anchors[event.anchor] = math.inf, math.inf  # an alias within would never end
+            unclosed.append((event.anchor, values, deepest))
+            values, deepest = values + 1, len(unclosed)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, values_before, deepest_before = unclosed.pop()
+            anchors[anchor] = values - values_before, deepest - len(unclosed)
+            deepest = max(deepest, deepest_before)
+        elif isinstance(event, yaml.AliasEvent):
+            size, levels = anchors.get(event.anchor, (1, 0))
+            values, deepest = values + size, max(deepest, len(unclosed) + levels)
+        else:
+            values += 1
+        if values > _MOST_VALUES or deepest > _MOST_LEVELS:
+            limits = f"{_MOST_LEVELS} levels and {_MOST_VALUES:,} values"
+            raise FileError(path, f"nests or repeats itself beyond the limits of {limits}; write it more plainly")
 
 
 def _check_indents(path: Path, text: str) -> None:

@@ -21,7 +21,7 @@ from torchbow.io.devices import LOST_SECONDS, Direction, chosen, sound_cards, so
 from torchbow.synth.live_piano import LivePiano
 
 _OPTIONS: dict[Direction, str] = {"input": "--microphone", "output": "--speaker"}
-_OUTPUT_LATENCY = 0.03  # seconds: room for the interpreter to be busy elsewhere
+_OUTPUT_LATENCY = 0.03  # seconds: the least, which lets the interpreter be busy elsewhere
 _USUAL_LATENCY = 0.02
 _LONGEST_LATENCY = 1.0  # a timestamp further off than this is of a host that gives none
 _ZERO_CROSSINGS, _PASSBAND = 8, 0.9
@@ -152,13 +152,14 @@ class Speaker:
     def __init__(self, name: str | None, pitches: Iterable[int]) -> None:
         self._index, card = _card(name, "output")
         self._channels = min(card["max_output_channels"], 2)
+        self._asked_latency = max(_OUTPUT_LATENCY, card.get("default_low_output_latency", 0.0))
         self._piano = LivePiano(pitches, round(card["default_samplerate"]))
         self.latency, self._underflows, self._alive = 0.0, 0, math.inf
 
     @contextmanager
     def playing(self) -> Iterator[None]:
         options = {"device": self._index, "samplerate": self._piano.sample_rate, "channels": self._channels}
-        with _running("output", callback=self._fill, latency=_OUTPUT_LATENCY, **options) as stream:
+        with _running("output", callback=self._fill, latency=self._asked_latency, **options) as stream:
             self.latency, self._alive = _latency_of(stream), perf_counter()
             try:
                 yield

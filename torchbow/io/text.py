@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchbow.io import formats
 from torchbow.io.files import FileError, PathLike, existing_file, writing
 
 _MARKS = {
@@ -107,7 +108,7 @@ def write_table(path: PathLike, columns: Mapping[str, Tensor | Sequence[Any]]) -
         return value if not isinstance(value, float) else "" if math.isnan(value) else f"{value:.4f}"
 
     values = (column.tolist() if isinstance(column, Tensor) else column for column in columns.values())
-    with writing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+    with writing(path, formats.TABLE) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows(map(cell, row) for row in zip(*values))

@@ -14,7 +14,9 @@ from torchbow.fitting.examples import LEAD_FRAMES, Examples, InstrumentError, ex
 from torchbow.fitting.learning import EXCERPT_FRAMES, checked_for_learning, random_excerpt
 from torchbow.fitting.strings import analyse_strings
 from torchbow.io.files import blaming
-from torchbow.io.instruments import joined_recordings, save_instrument
+from torchbow.io.instruments import save_instrument
+from torchbow.io.recordings import joined_recordings
+from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.synth.instrument import Instrument
 
@@ -127,4 +129,4 @@ class InstrumentTask(LightningModule):
 
     def on_fit_end(self) -> None:
         if self.trainer.is_global_zero:
-            save_instrument(Path(self.trainer.default_root_dir) / "model.pt", self.instrument)
+            save_instrument(inside(self.trainer.default_root_dir, MODEL), self.instrument)

@@ -15,7 +15,8 @@ from torchbow.features.conditioning import LEVEL, channel_weights
 from torchbow.features.frames import loud_level, power, spectrum
 from torchbow.features.resampling import ANALYSIS_RATE, resample
 from torchbow.io import FileError, load_pedal, load_score
-from torchbow.io.audio import opened
+from torchbow.io.audio import opened, warn_of_missing_end
+from torchbow.io.files import files_under
 from torchbow.io.text import read_table
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import with_pedal
@@ -27,6 +28,7 @@ _FEWEST_RISES = 8  # notes, from which their median says something
 _LEAD, _OVERRUN = 0.3, 0.1  # seconds: of a probe before its first note, and of the MIDI beyond the audio
 _WINDOW, _HOP, _SIZE = 1024, 256, 2048
 _RISE_FRAMES, _PARTIALS = 3, 3  # to either side of an onset
+_TABLE, _LEVELS_UP = "maestro*.csv", 2
 _MOST_PROBLEMS = 20  # that are named
 
 
@@ -65,18 +67,31 @@ def _read(path: Path, start: float, seconds: float) -> tuple[Tensor, int]:
         return channels, file.samplerate
 
 
+def split_tables(folder: Path) -> list[Path]:
+    """MAESTRO's tables: anywhere under the folder, or above it, as when one year is named."""
+    above = (path for parent in folder.resolve().parents[:_LEVELS_UP] for path in parent.glob(_TABLE))
+    return [*(path for path in files_under(folder) if path.match(_TABLE)), *above]
+
+
+def _splits(folder: Path) -> dict[Path, str]:
+    """By the full name of the MIDI file, without its ending."""
+    rows = (row for table in split_tables(folder) for row in read_table(table, ("split", "midi_filename")))
+    return {
+        (row.path.parent / row.cells["midi_filename"]).resolve().with_suffix(""): row.cells["split"] for row in rows
+    }
+
+
 def find_pairs(folder: Path) -> dict[str, list[Pair]]:
     """The pairs under a folder by MAESTRO's split, or all under ``"train"``. Every bad file is named at once."""
     found: dict[Path, tuple[list[Path], list[Path]]] = defaultdict(lambda: ([], []))
-    for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in AUDIO_SUFFIXES + MIDI_SUFFIXES and not path.name.startswith("."):
+    for path in files_under(folder):
+        if path.suffix.lower() in AUDIO_SUFFIXES + MIDI_SUFFIXES:
             found[path.with_suffix("")][path.suffix.lower() in MIDI_SUFFIXES].append(path)
     if not found:
         raise FileError(folder, "holds no audio and MIDI files; name a folder of pairs that share a name")
-    rows = [row.cells for path in folder.glob("maestro*.csv") for row in read_table(path, ("split", "midi_filename"))]
-    splits = {(folder / row["midi_filename"]).with_suffix(""): row["split"] for row in rows}
+    splits = _splits(folder)
     pairs, problems = defaultdict(list), []
-    for stem, (audio, midi) in found.items():
+    for audio, midi in found.values():
         audio.sort(key=lambda path: path.suffix.lower() not in PLAIN_SUFFIXES)
         if not midi and audio[0].suffix.lower() not in PLAIN_SUFFIXES:
             warn(f"passed over {audio[0]}, which has no MIDI of its name")
@@ -86,8 +101,8 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
                 raise FileError(
                     (audio + midi)[0], f"has no {'MIDI' if audio else 'audio'} of its name; add it or remove this"
                 )
-            if splits.get(stem) != "test":
-                pairs[splits.get(stem, "train")].append(checked_pair(audio[0], midi[0]))
+            if (split := splits.get(midi[0].resolve().with_suffix(""), "train")) != "test":
+                pairs[split].append(checked_pair(audio[0], midi[0]))
         except FileError as error:
             problems.append(str(error))
     if problems:
@@ -100,6 +115,7 @@ def checked_pair(audio: Path, midi: Path) -> Pair:
     """A few probes through the recording give its level, and show whether the MIDI's notes are in it."""
     notes = with_pedal(load_score(midi, part="all").notes, load_pedal(midi))
     with opened(audio) as file:
+        warn_of_missing_end(file, audio)
         seconds = file.frames / file.samplerate
     if notes.onsets[-1] > seconds + _OVERRUN:
         raise FileError(

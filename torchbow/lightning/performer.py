@@ -5,16 +5,18 @@ from pathlib import Path
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
+from torchbow._checks import warn
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
 from torchbow.fitting.named import loss_named
 from torchbow.io.audio import load_audio
 from torchbow.io.files import FileError
-from torchbow.io.instruments import recordings_in
 from torchbow.io.models import save_performer
+from torchbow.io.recordings import recordings_in
+from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.pitch.one_voice import track_pitch
 from torchbow.synth.performer import Performer
@@ -55,8 +57,11 @@ class SoloData(LightningDataModule):
         self.examples: list[Example] = []
         for path in recordings_in(self.folder):
             audio = load_audio(path, sample_rate=_RATE).samples
+            audio = nn.functional.pad(audio, (0, max((self.frames + 2) * _HOP - len(audio), 0)))  # a short take
             track = track_pitch(audio, _RATE)
             loudness = in_chunks(Loudness(_RATE), audio, _HOP, margin=3)
+            if not track.voiced.any():
+                warn(f"passed over {path}, which has no pitch")
             for start in range(0, len(loudness) - self.frames - 1, max(self.frames // 8, 1)):
                 frames = slice(start + 1, start + 1 + self.frames)  # a frame is reached at the end of its hop
                 if track.voiced[frames].any():
@@ -64,7 +69,7 @@ class SoloData(LightningDataModule):
                         (track.f0_hz[frames], loudness[frames], audio[start * _HOP :][: self.frames * _HOP])
                     )
         if not self.examples:
-            raise FileError(self.folder, f"has no recording of {self.frames / 100:g} s with a pitch; add some")
+            raise FileError(self.folder, "has no recording with a pitch; add some")
 
     def train_dataloader(self) -> DataLoader[Example]:
         keys = EpochSampler(self.steps * self.batch_size, self.trainer)
@@ -91,4 +96,4 @@ class PerformerTask(LightningModule):
 
     def on_fit_end(self) -> None:
         if self.trainer.is_global_zero:
-            save_performer(Path(self.trainer.default_root_dir) / "model.pt", self.performer)
+            save_performer(inside(self.trainer.default_root_dir, MODEL), self.performer)

@@ -10,8 +10,10 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from torchbow._cache import cache_folder
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.io import save_audio, save_midi
+from torchbow.io.files import is_address
 from torchbow.lightning.pairs import Pair, find_pairs
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.music.notes import Notes
@@ -84,7 +86,12 @@ class PianoData(LightningDataModule):
 
     def _folder(self) -> Path:
         assert self.trainer
-        return Path(self.folder) if self.folder else Path(self.trainer.default_root_dir) / "generated"
+        if self.folder:
+            return Path(self.folder)
+        root = self.trainer.default_root_dir
+        if is_address(root):  # the pieces are read from a disk, and the seed decides them
+            return cache_folder() / f"generated-{self.seed}-{self.generate}"
+        return Path(root) / "generated"
 
     def prepare_data(self) -> None:
         for number in range(0 if self.folder else self.generate):

@@ -1,7 +1,6 @@
 """Training any of the piano models."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchbow.io.models import load_model, save_model
 from torchbow.lightning.optimiser import MuonAndAdam, joined_states
 from torchbow.lightning.piano_data import PianoData
+from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.metrics import f1, match_counts
 from torchbow.transcription.models import new_model
@@ -118,4 +118,4 @@ class PianoTask(LightningModule):
             pieces = [(audio.to(self.device), notes) for audio, notes in self.data.validation_pieces()]
             self.model.tune([(self.model.rolls(audio), notes) for audio, notes in pieces])
             settled = self.model.settled([audio for audio, _ in pieces])
-            save_model(Path(self.trainer.default_root_dir) / "model.pt", settled)
+            save_model(inside(self.trainer.default_root_dir, MODEL), settled)

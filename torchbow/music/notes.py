@@ -80,6 +80,7 @@ class Score:
         dynamics: The written dynamics and hairpins, which the notes' velocities follow.
         others: The parts that were not chosen, on the same clock.
         bends: For each note, rows of a fraction of its length and the semitones that hold from there; or none at all.
+        pedal: The printed sustain pedal, as pairs of seconds and a position from 0 to 127.
     """
 
     notes: Notes
@@ -92,6 +93,7 @@ class Score:
     dynamics: tuple[Dynamic, ...] = field(default=(), repr=False)
     others: tuple["Score", ...] = field(default=(), repr=False)
     bends: tuple[Tensor, ...] = field(default=(), repr=False)
+    pedal: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @classmethod
     def from_notes(cls, notes: Notes, *, bpm: float = 120.0) -> "Score":
@@ -128,7 +130,8 @@ class Score:
     def stretched(self, factor: float) -> "Score":
         """The same beats at a tempo that makes them ``factor`` times as long."""
         notes = replace(self.notes, onsets=self.notes.onsets * factor, offsets=self.notes.offsets * factor)
-        return replace(self, notes=notes, others=tuple(other.stretched(factor) for other in self.others))
+        pedal = tuple((time * factor, position) for time, position in self.pedal)
+        return replace(self, notes=notes, pedal=pedal, others=tuple(other.stretched(factor) for other in self.others))
 
 
 def chord_numbers(onsets: Tensor, within: float = 0.02) -> Tensor:

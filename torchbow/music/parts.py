@@ -45,5 +45,6 @@ def merged(parts: list[Score]) -> Score:
         bars=parts[0].bars,
         dynamics=tuple(sorted(dict.fromkeys(mark for part in parts for mark in part.dynamics), key=lambda m: m.beat)),
         bends=tuple(bend for part in parts for bend in part.bends or [NO_BEND] * len(part)) if bent else (),
+        pedal=tuple(sorted({move for part in parts for move in part.pedal})),
     )
     return score[score.notes.order()]

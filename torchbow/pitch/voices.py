@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbow._checks import Samples
-from torchbow._tensors import Progress, runs, spans, windows
+from torchbow._tensors import Progress, median_along, runs, spans, windows
 from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
 from torchbow.features.loudness import Loudness
@@ -144,7 +144,7 @@ def _linked(f0_hz: Tensor) -> Tensor:
     counts, pitches = (ordered > 0).sum(-1), hz_to_midi(ordered.clamp(min=1))
     if voices < 2 or not counts.any():
         return f0_hz
-    fullest = pitches[counts == counts.max()].median(0).values
+    fullest = median_along(pitches[counts == counts.max()], 0)
     last, seen, rows = fullest.tolist(), [-_STALE] * voices, []
     for now, (row, count) in enumerate(zip(pitches.tolist(), counts.tolist())):
         idle = [_STALE_COST * (now - when > _STALE) for when in seen]

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -12,11 +13,15 @@ from torchbow._devices import CPU
 
 
 class Trial(NamedTuple):
-    """Work that gives the same tensors each time, and the relative difference that rounding can explain."""
+    """Work that gives the same tensors each time, and the relative difference that rounding can explain.
+
+    ``setting`` holds while the device works, and not for the CPU's result.
+    """
 
     name: str
     work: Callable[[torch.device], Sequence[Tensor]]
     tolerance: float = 1e-3
+    setting: Callable[[torch.device], AbstractContextManager[object]] = nullcontext
 
 
 class Agreement(NamedTuple):
@@ -31,7 +36,8 @@ class Agreement(NamedTuple):
 def compare(trial: Trial, device: torch.device) -> Agreement:
     expected, cpu_seconds = _timed(trial, CPU)
     try:
-        found, device_seconds = _timed(trial, device)
+        with trial.setting(device):
+            found, device_seconds = _timed(trial, device)
     except Exception as error:  # a device can fail in any way, and the other trials should still run
         first_line = str(error).strip().partition("\n")[0]
         return Agreement(math.nan, cpu_seconds, math.nan, f"FAILS: {type(error).__name__}: {first_line}")

@@ -36,9 +36,11 @@ def engraved(source: Path, lesson: Lesson) -> str:
     heard = [note for note in lesson.notes if note.played]
     first, last = min(note.row for note in heard), max(note.row for note in heard)
     document = marked_excerpt(source, {note.printed for note in lesson.notes[first : last + 1]})
+    fonts = str(Path(verovio.__file__).with_name("data"))
     layouts = []
     for name, width in _WIDTHS.items():
-        toolkit = verovio.toolkit()
+        toolkit = verovio.toolkit(False)
+        toolkit.setResourcePath(fonts)  # the default is known only to the thread that imported verovio
         toolkit.setOptions({**_OPTIONS, "pageWidth": width})
         if not toolkit.loadData(document):
             warn(f"{source} could not be engraved, so the report has no printed score")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbow.features.frames import fft_size, in_chunks, power, spectrum, to_samples
+from torchbow.io import formats
 from torchbow.io.files import PathLike, writing
 from torchbow.music.units import power_to_db
 
@@ -16,7 +17,7 @@ _MOST_COLUMNS = 2000
 
 
 def save_figure(path: PathLike, figure: Figure) -> None:
-    with writing(path) as temporary:
+    with writing(path, formats.PICTURE) as temporary:
         figure.savefig(temporary, dpi=100)
 
 

@@ -1,7 +1,9 @@
-"""What ``torchbow check`` tries: each op with its gradient, and a short job of each kind."""
+"""What ``torchbow check`` tries: each op with its gradient, a short job of each kind, and lower precisions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,26 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchbow import alignment, expression, features, fitting, ops, pitch, synth, transcription
+from torchbow._precision import without_autocast
+from torchbow._random import OwnGenerator
 from torchbow.features.conditioning import conditioned
 from torchbow.features.resampling import ANALYSIS_RATE, resample
+from torchbow.fitting.examples import Examples, InstrumentError, examples_of, first_instrument
+from torchbow.fitting.strings import analyse_strings
 from torchbow.io import Audio, load_model
 from torchbow.music import Score
 from torchbow.music.rolls import Rolls, piano_rolls
 from torchbow.report.agreement import Trial
+from torchbow.synth.instrument import InstrumentControls
 from torchbow.synth.plain_piano import synthetic_piano
-from torchbow.transcription.base import Excerpt
+from torchbow.transcription.base import Excerpt, Transcriber
+from torchbow.transcription.paper.regression import SparseRegression
 
 _SECONDS = 2.5  # of the phrase
+_LONG_REPEATS = 4  # of those seconds: before macOS 15.1, MPS refuses a convolution with over 65,536 outputs
+_LOSS_SCALE = 256  # as a GradScaler would, so that small gradients survive float16
 _DISCRETE = 0.02  # tolerance where rounding may tip a decision, and move a note by a frame
+_HALF = 0.2  # tolerance of a gradient in half precision
 _DESCENT = 0.1  # tolerance where steps of descent magnify the rounding
 
 
@@ -34,6 +45,25 @@ def _with_gradient(function: Callable[[Tensor], Any], shape: Sequence[int], devi
     results = tree_leaves(function(x))
     energies = [result.square().sum() for result in results if result.requires_grad]
     return [*results, *torch.autograd.grad(energies, x)] if energies else results
+
+
+@contextmanager
+def _tf32(_: torch.device) -> Iterator[None]:
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+def _autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast(device.type)
+
+
+def _with_slope(loss: Tensor, parameter: Tensor) -> list[Tensor]:
+    with without_autocast(loss.device.type):
+        return [loss, *torch.autograd.grad(_LOSS_SCALE * loss, parameter)]
 
 
 def _kalman(function: Callable[..., Any], x: Tensor, **options: Any) -> Any:
@@ -102,13 +132,36 @@ def job_trials(phrase: Audio, score: Score) -> list[Trial]:
         notes, confidence = transcription.transcribe(piano.to(on), ANALYSIS_RATE)
         return [notes.onsets, notes.pitches, confidence]
 
+    def labelled(sound: Tensor, model: Transcriber, on: torch.device) -> Excerpt:
+        rolls = piano_rolls(heard, len(sound) // model.hop_samples + 1, model.hop)
+        return Excerpt(conditioned(sound.to(on), rate)[None], Rolls(*(roll[None].to(on) for roll in rolls)))
+
     def train(on: torch.device) -> list[Tensor]:
         model = load_model().requires_grad_().train().to(on)
-        rolls = piano_rolls(heard, len(audio) // model.hop_samples + 1, model.hop)
-        batch = Excerpt(conditioned(audio.to(on), rate)[None], Rolls(*(roll[None].to(on) for roll in rolls)))
-        loss = model.learn(batch, _seeded())
+        loss = model.learn(labelled(audio, model, on), _seeded())
         assert loss is not None
-        return [loss, *torch.autograd.grad(loss, model.get_parameter("trunk.embed.weight"))]
+        return _with_slope(loss, model.get_parameter("trunk.embed.weight"))
+
+    analysed = analyse_strings(audio, rate, None)
+    examples = examples_of(analysed)
+
+    def train_instrument(on: torch.device) -> list[Tensor]:
+        loss = InstrumentError(first_instrument(analysed, examples, room=True), examples).to(on)
+        excerpt = Examples(InstrumentControls(*(x.to(on) for x in examples.controls)), examples.measured.to(on))
+        return _with_slope(loss(excerpt), loss.instrument.out.weight)
+
+    def sparse_gp(on: torch.device) -> list[Tensor]:
+        with OwnGenerator():
+            model = SparseRegression(frames=100, inducing=50, spectra=1).to(on)
+            model.prepare(repeat(labelled(piano, model, on)))
+        model.finish()
+        return [model.estimate(conditioned(piano.to(on), rate)[None])]
+
+    def long_sounds(on: torch.device) -> list[Tensor]:
+        long = piano.repeat(_LONG_REPEATS).to(on)
+        return [resample(long, rate, 2 * rate), load_model().to(on).rolls(conditioned(long, rate)).frame]
+
+    training = {"piano": train, "instrument": train_instrument}
 
     return [
         Trial("fit and render", fit_violin, _DESCENT),
@@ -118,7 +171,12 @@ def job_trials(phrase: Audio, score: Score) -> list[Trial]:
         Trial("analyze", analyze, _DISCRETE),
         Trial("retime", lambda on: spectrogram(expression.retime(audio.to(on), rate, score)), _DISCRETE),
         Trial("pitch", lambda on: [pitch.track_pitch(audio.to(on), rate).f0_hz], _DISCRETE),
-        Trial("voices", lambda on: [pitch.track_voices(audio.to(on), rate).f0_hz.nanmedian(0).values], _DISCRETE),
+        Trial("voices", lambda on: [pitch.track_voices(audio.to(on), rate).f0_hz.cpu().nanmedian(0).values], _DISCRETE),
         Trial("transcribe", transcribe, _DISCRETE),
-        Trial("a step of training", train, _DESCENT),
+        Trial("long convolutions", long_sounds, _DISCRETE),
+        *(Trial(f"train {name}", step, _DESCENT) for name, step in training.items()),
+        *(Trial(f"train {name}, autocast", step, _HALF, _autocast) for name, step in training.items()),
+        *(Trial(f"train {name}, TF32", step, _DESCENT, _tf32) for name, step in training.items()),
+        Trial("transcribe, TF32", transcribe, _DISCRETE, _tf32),
+        Trial("sparse GP, TF32", sparse_gp, _DISCRETE, _tf32),
     ]

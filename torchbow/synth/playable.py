@@ -60,7 +60,8 @@ class Playable:
         """The sound from time 0. ``play`` turns consecutive frame times, from ``lead`` frames before 0, into audio."""
         length = math.ceil(self.duration * rate - 1e-6)
         if length > _LONGEST:
-            raise ValueError(f"{self.duration / 3600:.1f} hours are too long to render at once: stretch less")
+            limit = f"the limit of {_LONGEST / rate / 60:.0f} at {rate} Hz"
+            raise ValueError(f"would last {self.duration / 60:.0f} minutes, over {limit}; render a shorter part")
         frames = lead + math.ceil(length / hop) + 1
         audio = self._f0_hz.new_empty(frames * hop)
         for span in reporting(spans(frames, _CHUNK), progress):

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchbow._tensors import runs, windows
+from torchbow._tensors import median_along, runs, windows
 from torchbow.music.units import hz_to_midi
 
 _HALF_CYCLE = 0.09  # seconds of a slow vibrato, to either side of the median
@@ -21,7 +21,7 @@ def note_spans(pitch: Tensor, voiced: Tensor, frame_rate: float) -> list[tuple[i
     """First and end frame of each stretch of steady pitch. A running median hides vibrato and keeps steps."""
     found, radius = [], max(round(_HALF_CYCLE * frame_rate), 1)
     for start, stop in runs(voiced):
-        steady = windows(pitch[start:stop], radius).median(-1).values
+        steady = median_along(windows(pitch[start:stop], radius))
         near = windows(steady, max(round(_STEP_TIME * frame_rate), 1))
         stepping = runs((near[:, -1] - near[:, 0]).abs() > _STEP)
         moves = pitch[start:stop].diff(prepend=pitch[start : start + 1]).abs()

@@ -25,7 +25,7 @@ FRAME_LEVEL = 0.25  # the best on ENSTDkAm: where labels are in doubt, F1 reward
 _CELLS = 40_000  # that are drawn
 _EASY = 0.004  # the least weight of a cell in the draw, against 1 for one that is in doubt
 _FRAME_WORTH, _ONSET_WORTH, _VELOCITY_WORTH = 0.15, 0.01, 0.01  # of an independent observation: neighbours repeat
-_LONGEST, _FEWEST_NOTES = 20 * 60, 30
+LONGEST, _FEWEST_NOTES = 20 * 60, 30
 _CHUNK = 700  # frames
 
 
@@ -61,8 +61,8 @@ def adapt(
     adapted = read_model().to(audio.device) if model is None else copy.deepcopy(model)
     if not isinstance(adapted, DeepKernelGP):
         raise ValueError("only a deep-kernel model can be adapted: train the thesis's models on your piano instead")
-    if len(audio) > _LONGEST / adapted.hop * adapted.hop_samples:
-        raise ValueError(f"adapt on {_LONGEST // 60} minutes at most at a time, or fine-tune")
+    if len(audio) > LONGEST / adapted.hop * adapted.hop_samples:
+        raise ValueError(f"adapt on {LONGEST // 60} minutes at most at a time, or fine-tune")
     audio = audio.to(adapted.settings.device)
     heard = adapted.rolls(audio, share_of(progress, 0, 0.4))
     found = adapted.notes(heard).notes

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchbow._precision import Layer, full_precision
+from torchbow._precision import Layer, exact_product, full_precision
 from torchbow.transcription.kernel import rbf
 
 _JITTER = 1e-3
@@ -66,10 +66,10 @@ class CorrectionGP(Layer):
     @full_precision
     def forward(self, x: Tensor) -> Tensor:
         """The posterior means, ``(..., outputs)``."""
-        return self._column(x) @ (self.whitening @ self.mean.T).to(x.dtype)
+        return exact_product(self._column(x), exact_product(self.whitening, self.mean.T).to(x.dtype))
 
     def basis(self, x: Tensor) -> Tensor:
-        return self._column(x) @ self.whitening
+        return exact_product(self._column(x), self.whitening)
 
     def unexplained(self, x: Tensor) -> Tensor:
         """The prior variance that is left at ``x`` once the function is known at the inducing points, if it was one."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._devices import narrow, wide
+from torchbow._precision import exact_product
 from torchbow.transcription.kernel import rbf
 
 JITTER = 1e-3
@@ -25,7 +26,7 @@ class Predictive(NamedTuple):
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Means and variances, each ``(..., 3)``."""
-        whitened = rbf(x, self.points, self.lengthscale) @ self.whitening
+        whitened = exact_product(rbf(x, self.points, self.lengthscale), self.whitening)
         changes = torch.stack([((whitened @ change) * whitened).sum(-1) for change in self.covariance_changes], -1)
         return self.prior_mean + whitened @ self.mean.T, (self.prior_variance + changes).clamp(min=0)
 

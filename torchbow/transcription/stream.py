@@ -1,6 +1,7 @@
 """Transcribing a piano as it is played."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,13 +11,22 @@ from torchbow.features.conditioning import LEVEL
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
+from torchbow.music.rolls import LOWEST_KEY
 from torchbow.transcription.base import Transcriber, Transcription
 from torchbow.transcription.models import LEAD, read_model, shifted
 
 _UNDECIDED = 4  # frames at the end, in which a later one can still move a note's start or end
-_CONTEXT = 250  # frames that are kept before the oldest open note, for its velocity and confidence
+_CONTEXT = 250  # frames that are kept before an open note, for its velocity and confidence; and after, to settle them
 _LEVEL_MEMORY = 120  # seconds of sound that the level follows
 _QUIETEST = 1e-4  # a level under this is not raised any further
+
+
+class _Held(NamedTuple):
+    """What is settled about a long note, so that its beginning need not be kept."""
+
+    onset: float
+    velocity: int
+    confidence: float
 
 
 class PianoStream:
@@ -47,6 +57,7 @@ class PianoStream:
         self._total, self._count = 0.0, 0  # of all samples so far, whose mean is the offset
         self._tables: list[Tensor] = []
         self._tables_start = self._listened = 0
+        self._held: dict[int, _Held] = {}  # by pitch
         self._reported, self._recent = -math.inf, torch.zeros(0)
 
     def push(self, samples: Samples) -> Transcription:
@@ -92,12 +103,31 @@ class PianoStream:
 
     def _ended_by(self, frame: float) -> Transcription:
         tables, hop = torch.cat(self._tables), self._model.hop
-        notes, confidence = shifted(self._model.judged_notes(tables)[0], (self._tables_start - LEAD) * hop)
+        notes, confidence = self._notes_in(tables)
         now = (frame - LEAD - 0.25) * hop  # ends lie on half frames
         ended = (notes.offsets > self._reported) & (notes.offsets <= now)
-        self.sounding = notes[(notes.offsets > now) & (notes.onsets <= now)]
-        self._reported = now
-        oldest = min([self._listened, *(self.sounding.onsets / hop).long().tolist()])
+        is_sounding = (notes.offsets > now) & (notes.onsets <= now)
+        self.sounding, self._reported = notes[is_sounding], now
+        is_long = is_sounding & (notes.onsets < now - _CONTEXT * hop)
+        long_notes = zip(notes[is_long].rows(), confidence[is_long].tolist())
+        self._held = {pitch: _Held(onset, velocity, sure) for (onset, _, pitch, velocity), sure in long_notes}
+        oldest = min([self._listened, *(notes.onsets[is_sounding & ~is_long] / hop).long().tolist()])
         start = max(oldest - _CONTEXT, self._tables_start)
         self._tables, self._tables_start = [tables[start - self._tables_start :]], start
         return Transcription(notes[ended], confidence[ended])
+
+    def _notes_in(self, tables: Tensor) -> Transcription:
+        """A held note is decoded as if struck in the first frame, and then gets back what is settled about it."""
+        hop, tables = self._model.hop, tables.clone()
+        for pitch, held in self._held.items():
+            begun = max(round(held.onset / hop) + LEAD - self._tables_start, 0) + _UNDECIDED
+            frame, onset = tables[:, pitch - LOWEST_KEY].unbind(-1)[:2]
+            frame[:begun] = 1
+            onset[:begun] = 0
+            onset[0] = 1
+        notes, confidence = shifted(self._model.judged_notes(tables)[0], (self._tables_start - LEAD) * hop)
+        for pitch, held in self._held.items():
+            first = int((notes.pitches == pitch).nonzero()[0])
+            notes.onsets[first], notes.velocities[first], confidence[first] = held
+        order = notes.order()
+        return Transcription(notes[order], confidence[order])

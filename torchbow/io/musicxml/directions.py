@@ -1,4 +1,4 @@
-"""Reading what stands over and under the staff: tempo, dynamics, hairpins, and pizzicato."""
+"""Reading what stands over and under the staff: tempo, dynamics, hairpins, pizzicato and the pedal."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,9 @@ _WORDS = {
     ("plucked", "yes"): re.compile(r"\bpizz"),
     ("plucked", "no"): re.compile(r"\barco\b"),
 }
-_DYNAMIC_IN_WORDS = re.compile(r"(p{1,4}|f{1,4}|m[pf]|sfz?|fp)(\s|$)")
+_DOWN = 127
+_PEDAL = {"start": (_DOWN,), "resume": (_DOWN,), "change": (0, _DOWN), "stop": (0,)}
+_DYNAMIC_IN_WORDS = re.compile(r"(p{1,6}|f{1,6}|m[pf]|sfz?|fp)(\s|$)")
 
 
 def velocity_of(percent: float) -> int:
@@ -46,7 +48,17 @@ def directions_in(element: Element, start: float, divisions: float) -> Iterator[
         yield Direction(shifted, "wedge", wedge.get("type", ""), number(wedge.get("number"), 1))
     if "pizzicato" in sound:
         yield Direction(start, "plucked", sound["pizzicato"])
+    yield from _pedal(element, sound.get("damper-pedal"), shifted)
     yield from _tempo(next(element.iter("metronome"), Element("metronome")), number(sound.get("tempo")), start)
+
+
+def _pedal(element: Element, sounding: str | None, start: float) -> Iterator[Direction]:
+    """The printed signs, or else what ``<sound>`` says: yes, no, or a percentage."""
+    positions = [position for sign in element.iter("pedal") for position in _PEDAL.get(sign.get("type", ""), ())]
+    if not positions and sounding is not None:
+        percent = 100 if sounding == "yes" else min(max(number(sounding), 0), 100)
+        positions = [round(percent * _DOWN / 100)]
+    return (Direction(start, "pedal", value=position) for position in positions)
 
 
 def _tempo(metronome: Element, sounding: float, start: float) -> Iterator[Direction]:

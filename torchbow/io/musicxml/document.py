@@ -5,6 +5,7 @@ import math
 import re
 import zipfile
 import zlib
+from html.entities import html5
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring
 
@@ -16,6 +17,7 @@ _DAMAGED = "is cut short, or is not MusicXML; export it again"
 _TOO_LARGE = f"holds more than the limit of {LARGEST_BYTES >> 20} MB of XML; export a part of it"
 _DECLARATION = re.compile(r"^\s*<\?xml.*?\?>", re.DOTALL)
 _ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w-]+)""")
+_ENTITY = re.compile(r"&(\w+;)")
 _ARCHIVE_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError, UnicodeError)
 
 
@@ -65,9 +67,14 @@ def _parsed(data: bytes) -> Element:
     declared = _ENCODING.match(data)
     text = _DECLARATION.sub("", decoded(data, declared[1].decode() if declared else None), count=1)
     try:
-        return fromstring(text)
+        return fromstring(_ENTITY.sub(_numeric_entity, text))
     except (ParseError, UnicodeError):
         raise ValueError(_DAMAGED) from None
+
+
+def _numeric_entity(found: re.Match[str]) -> str:
+    """MusicXML's DTD names the Latin letters as HTML does, but the parser reads no DTD."""
+    return "".join(f"&#{ord(letter)};" for letter in html5.get(found[1], "")) or found[0]
 
 
 def _by_parts(timewise: Element) -> Element:

@@ -8,7 +8,8 @@ import numpy as np
 from torchbow.io.musicxml.printed import Direction
 from torchbow.music.notation import Dynamic
 
-_LEVELS = {"pppp": 10, "ppp": 16, "pp": 33, "p": 49, "mp": 64, "mf": 80, "f": 96, "ff": 112, "fff": 126, "ffff": 127}
+_SOFT = {"pppppp": 3, "ppppp": 5, "pppp": 10, "ppp": 16, "pp": 33, "p": 49, "mp": 64}
+_LEVELS = _SOFT | {"mf": 80, "f": 96, "ff": 112, "fff": 126, "ffff": 127, "fffff": 127, "ffffff": 127}
 _SUDDEN = re.compile(r"(?:s?f+z?|rfz?)(p*)")  # sf, fz, rfz, fp and their kin: one loud chord, and perhaps a new level
 _UNMARKED, _STEP = 80, 16
 _SOON = 2.0  # beats after a hairpin within which a mark is its goal

@@ -102,6 +102,7 @@ class PartReader:
         if head:
             if not self.chord.heads:
                 self.measure.chords.append(self.chord)
+            head.share = length / self.chord.length if 0 < length < self.chord.length else 1.0
             self.chord.heads.append(head)
             self.chord.marks |= Mark.GRACE if element.find("grace") is not None else 0
             self.chord.marks |= Mark.PIZZICATO if element.get("pizzicato") == "yes" else 0

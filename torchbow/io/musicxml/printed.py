@@ -15,6 +15,7 @@ class Head:
     tied_back: bool = False
     role: str = ""
     velocity: int | None = None
+    share: float = 1.0  # of its chord's length: a violin leaves the lower strings early
 
 
 @dataclass(slots=True)
@@ -35,7 +36,7 @@ class Chord:
 
 
 class Direction(NamedTuple):
-    """A ``kind`` of "level", "wedge", "swell" (a hairpin in words), "plucked", "tempo", or "faster" by a factor."""
+    """A ``kind`` of "level", "wedge", "swell" (a hairpin in words), "plucked", "pedal", "tempo" or "faster"."""
 
     start: float
     kind: str

@@ -75,7 +75,7 @@ class _Player:
         length = chord.length - delay
         if not chord.stroke:
             for head in chord.heads:
-                self._strike(head, chord, start, start + length, bar)
+                self._strike(head, chord, start, start + length * head.share, bar)
             return
         count = max(round(length / chord.stroke), 2 if chord.alternate else 1)
         for k in range(count):

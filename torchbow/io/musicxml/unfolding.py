@@ -24,6 +24,7 @@ from torchbow.music.notes import Notes, Score
 
 MOST_NOTES = 1_000_000
 _USUAL_PARTS = 10  # a score with more may have so many fewer bars
+_RETAKE = 0.1  # seconds that the pedal stays up where it is changed
 _DIGITS = 9  # of beats: what is simultaneous on paper is equal
 
 
@@ -56,7 +57,8 @@ def musicxml_parts(path: Path, movement: int | None = None) -> list[Score]:
             notes, beats, end_beats, notation = _columns(sounded_notes(measures, bars), bars, spans, clock)
             held = tuple(sorted({round(beat, _DIGITS) for beat in fermatas}))
             played_dynamics = _passes(dynamics, starts, bars)
-            scores.append(Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics))
+            pedal = _pedal(measures, bars, clock)
+            scores.append(Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics, pedal=pedal))
     return scores
 
 
@@ -144,3 +146,18 @@ def _passes(dynamics: list[Dynamic], starts: list[float], bars: tuple[Bar, ...])
         by_bar[bisect_right(starts, mark.beat + 1e-6) - 1].append(mark)
     shifted = ((mark, bar.beat - starts[bar.printed]) for bar in bars for mark in by_bar[bar.printed])
     return tuple(Dynamic(mark.text, mark.beat + shift, mark.end_beat + shift) for mark, shift in shifted)
+
+
+def _pedal(
+    measures: list[Measure], bars: tuple[Bar, ...], clock: tuple[np.ndarray, np.ndarray]
+) -> tuple[tuple[float, float], ...]:
+    """Seconds and positions, on every pass. Where it is lifted and pressed at once, the dampers get time to act."""
+    marks = ((bar, mark) for bar in bars for mark in measures[bar.printed].directions if mark.kind == "pedal")
+    printed = sorted({(float(np.interp(bar.beat + mark.start, *clock)), mark.value) for bar, mark in marks})
+    moves = []
+    for k, (time, position) in enumerate(printed):
+        if k and printed[k - 1][0] == time:
+            following = printed[k + 1][0] if k + 1 < len(printed) else np.inf
+            time = min(time + _RETAKE, (time + following) / 2)
+        moves.append((time, position))
+    return tuple(moves)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torchbow._precision import without_autocast
+from torchbow._precision import exact_product, without_autocast
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
@@ -52,7 +52,7 @@ class SharedGPLVM(ThesisModel):
         self.register_load_state_dict_post_hook(_forget_inverse)
 
     def estimate(self, audio: Tensor) -> Tensor:
-        latents = rbf(self.features(audio), self.inputs, self.lengthscale) @ self.weights  # eq. 5.4.6
+        latents = exact_product(rbf(self.features(audio), self.inputs, self.lengthscale), self.weights)  # eq. 5.4.6
         return self.to_keys(latents)  # eq. 5.4.8
 
     def _latents(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,7 @@ class SharedGPLVM(ThesisModel):
             gram = rbf(self.inputs, self.inputs, self.lengthscale)
             gram.diagonal().add_(_RIDGE)
             self._inverse = torch.cholesky_inverse(torch.linalg.cholesky(gram))
-        weights = self._inverse[rows] @ (_SCALE * self.free)
+        weights = exact_product(self._inverse[rows], _SCALE * self.free)
         return _SCALE * self.free[rows] - weights / self._inverse.diagonal()[rows, None], weights
 
     @torch.no_grad()

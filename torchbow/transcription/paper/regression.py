@@ -9,7 +9,7 @@ from linear_operator.operators import LinearOperator, LowRankRootLinearOperator
 from torch import Tensor, nn
 
 from torchbow._devices import narrow, wide
-from torchbow._precision import Layer, full_precision
+from torchbow._precision import Layer, beyond_tf32, exact_product, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
@@ -62,35 +62,38 @@ class SharedKernelGP(Layer):
         self.likelihood.noise = _FIRST_NOISE * variance
 
     def forward(self, x: Tensor) -> Tensor:
-        return rbf(x, self.points, self.kernel.base_kernel.lengthscale[0]) @ self.weights + self.offset
+        return exact_product(rbf(x, self.points, self.kernel.base_kernel.lengthscale[0]), self.weights) + self.offset
 
     def _covariance(self, x: Tensor) -> tuple[LinearOperator, Tensor | None]:
         """The prior covariance with its noise, and for a sparse GP the Cholesky factor of the inducing points'."""
         if not self.sparse:
             return self.kernel(x).evaluate_kernel().add_diagonal(self.likelihood.noise), None
+        points = self.points.to(x.dtype)
         jitter = 1e-4 * self.kernel.outputscale * torch.eye(len(self.points), device=x.device)
-        root = narrow(torch.linalg.cholesky(wide(self.kernel(self.points).to_dense() + jitter)), x)
-        whitened = torch.linalg.solve_triangular(root, self.kernel(self.points, x).to_dense(), upper=False)
+        root = narrow(torch.linalg.cholesky(wide(self.kernel(points).to_dense() + jitter)), x)
+        whitened = torch.linalg.solve_triangular(root, self.kernel(points, x).to_dense(), upper=False)
         return LowRankRootLinearOperator(whitened.T).add_diagonal(self.likelihood.noise), root
 
     @full_precision
     def loss(self, x: Tensor, y: Tensor) -> Tensor:
         """Minus the log marginal likelihood, or its bound, for each value of ``y``."""
+        x, y = beyond_tf32(x), beyond_tf32(y)
         covariance, _ = self._covariance(x)
         with gpytorch.settings.max_cholesky_size(_ALWAYS):
             misfit, log_det = covariance.inv_quad_logdet(y - self.offset, logdet=True)
         noise = self.likelihood.noise[0]
         unexplained = (self.kernel.outputscale + noise - covariance.diagonal().mean()) / noise if self.sparse else 0
-        return (misfit / y.numel() + log_det / len(x) + unexplained + math.log(2 * math.pi)) / 2
+        return (misfit / y.numel() + log_det / len(x) + unexplained + math.log(2 * math.pi)).to(noise.dtype) / 2
 
     @torch.no_grad()
     @full_precision
     def condition(self, x: Tensor, y: Tensor) -> None:
+        x, y = beyond_tf32(x), beyond_tf32(y)
         covariance, root = self._covariance(x)
         with gpytorch.settings.max_cholesky_size(_ALWAYS):
             weights = covariance.solve(y - self.offset)
         if root is not None:
-            projected = self.kernel(self.points, x).to_dense() @ weights
+            projected = self.kernel(self.points.to(x.dtype), x).to_dense() @ weights
             weights = narrow(torch.cholesky_solve(wide(projected), wide(root)), x)
         self.weights.copy_(self.kernel.outputscale * weights)
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchbow._precision import exact_product
 from torchbow.features.frames import magnitude, spectrum
 from torchbow.music.rolls import KEYS, LOWEST_KEY
 from torchbow.transcription.base import Excerpt
@@ -65,7 +66,7 @@ class KeySVM(ThesisModel):
     def estimate(self, audio: Tensor) -> Tensor:
         features = self.features(audio)
         margins = [
-            rbf(features[..., bins], self.pool[:, bins], self.lengthscale) @ self.weights[:, keys]
+            exact_product(rbf(features[..., bins], self.pool[:, bins], self.lengthscale), self.weights[:, keys])
             for keys, bins in _BANDS
         ]
         return torch.sigmoid(torch.cat(margins, -1) + self.biases)
