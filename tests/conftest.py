@@ -8,9 +8,14 @@ import pytest
 import torch
 
 from torchbow import io
+from torchbow._dependencies import torchscript_optional
 from torchbow.expression import paper
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription.practice import random_piece
+
+with torchscript_optional():  # for the tests that use them as peers
+    import gpytorch  # noqa: F401
+    import pyro  # noqa: F401
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)

@@ -111,6 +111,10 @@ def products_are_rounded() -> bool:
     return "tf32" in settings or "bf16" in settings
 
 
+# What torch.compiler.assume_constant_result does, without its second of imports.
+vars(products_are_rounded)["_dynamo_marked_constant"] = True
+
+
 def beyond_tf32(x: Tensor) -> Tensor:
     """In float64 if products are rounded, for ill-conditioned work. The setting is the user's, and stays."""
     return x.double() if products_are_rounded() and has_float64(x.device) else x

@@ -68,7 +68,7 @@ def restored(saved: Mapping[str, Any], build: Callable[..., M]) -> M:
         with OwnGenerator():
             module = build(**saved.get("options", {}))
         module.load_state_dict(saved["weights"])
-    except (AttributeError, KeyError, TypeError, RuntimeError):
+    except (KeyError, TypeError, RuntimeError):
         raise ValueError(f"is not a whole {saved['kind']}; train it again") from None
     if has_nan(saved["weights"]) or not all(parameter.isfinite().all() for parameter in module.parameters()):
         raise ValueError("has NaN or infinite weights; train it again, at a lower learning rate")

@@ -1,4 +1,6 @@
+import importlib
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -140,7 +142,10 @@ def test_the_report_of_a_practice_take_speaks_in_bars(printed, tmp_path):
     played[17, 2] += 0.35
     save_audio(tmp_path / "take.wav", play(played), RATE)
     for command, output in (("align", "notes.csv"), ("analyze", "take")):
-        assert main([command, str(tmp_path / "take.wav"), str(printed), "--played", "-o", str(tmp_path / output)]) == 0
+        words = [command, str(tmp_path / "take.wav"), str(printed), "--played", "-o", str(tmp_path / output)]
+        with ThreadPoolExecutor() as other_thread:  # than the one that imported verovio
+            importlib.import_module("verovio")
+            assert other_thread.submit(main, words).result() == 0
     table = np.genfromtxt(tmp_path / "notes.csv", delimiter=",", names=True)
     assert table.dtype.names[:5] == ("onset", "offset", "pitch", "beat", "bar")
     assert table["bar"][:24:4].tolist() == [3, 4, 5, 4, 5, 6]

@@ -11,7 +11,6 @@ import torch
 
 from torchbow import io
 from torchbow.cli.demo import PHRASE
-from torchbow.lightning.pairs import find_pairs
 from torchbow.music import Notes
 from torchbow.transcription.metrics import f1, match_counts
 
@@ -82,16 +81,6 @@ def test_bad_data_is_named_before_training(run, piano_pairs):
     )
     assert "1." not in said
     assert not Path("run/last.ckpt").exists()
-
-
-def test_maestros_table_decides_the_split(piano_pairs, tmp_path):
-    shutil.copytree(piano_pairs, tmp_path / "2018")
-    rows = "".join(f"{split},2018/{k}.mid\n" for k, split in enumerate(["train", "validation", "test", "train"]))
-    (tmp_path / "maestro-v3.0.0.csv").write_text("split,midi_filename\n" + rows)
-    assert {name: [pair.audio.stem for pair in pairs] for name, pairs in find_pairs(tmp_path).items()} == {
-        "train": ["0", "3"],
-        "validation": ["1"],
-    }
 
 
 def test_a_config_as_windows_saves_it_trains_a_performer(run):

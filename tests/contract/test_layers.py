@@ -54,3 +54,14 @@ from torchbow import *
 assert state() == before and not {"matplotlib", "pytorch_lightning", "pyro"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], stdout=subprocess.DEVNULL).returncode == 0
+
+
+def test_pyro_and_gpytorch_load_beside_a_torch_without_torchscript():
+    script = """
+import torch
+vars(torch.jit).pop("script", None)
+from torchbow import io, ssm
+io.load_model(), ssm.HiddenMarkovModel(2, 3).distribution(4).sample()
+assert not hasattr(torch.jit, "script")
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from engraving import CLOSE, OPEN, direction, document, form, move, notations, note
 
+from torchbow.accompaniment import written_expression
 from torchbow.io import FileError, load_score
 from torchbow.music import Dynamic, Mark
 
@@ -215,3 +216,27 @@ def test_agrees_with_music21_on_its_corpus(work):
         notes = top.expandRepeats().stripTies().flatten().notes
     theirs = [(float(found.offset), float(found.offset + found.quarterLength), found.pitch.midi) for found in notes]
     assert beats(load_score(path, part=1)) == theirs
+
+
+def test_a_note_of_a_chord_may_be_shorter_than_the_first(load):
+    assert beats(load([note(71, 2) + note(62, 1, "<chord/>") + note(69, 2)])) == [(0, 1, 62), (0, 2, 71), (2, 4, 69)]
+
+
+def test_the_named_letters_of_the_dtd_are_read(load):
+    assert load([note(60, 4)], names=["Fl&ucirc;te &amp; cor"]).name == "Flûte & cor"
+
+
+def test_every_dynamic_mark_is_louder_than_the_one_below(load):
+    marks = [*("p" * count for count in range(6, 0, -1)), "mp", "mf", *("f" * count for count in range(1, 7))]
+    score = load([direction(f"<dynamics><{mark}/></dynamics>") + note(60, 4) for mark in marks])
+    steps = score.notes.velocities.diff()
+    assert (steps[:-2] > 0).all() and (steps >= 0).all()
+
+
+def test_a_printed_pedal_is_read_on_every_pass_and_reaches_the_accompanist(load):
+    start, change, stop = (direction(f'<pedal type="{kind}"/>') for kind in ("start", "change", "stop"))
+    score = load([start + note(60, 2) + change + note(62, 2) + stop + CLOSE])
+    assert score.pedal == ((0, 127), (1, 0), (1.1, 127), (2, 0), (2.1, 127), (3, 0), (3.1, 127), (4, 0))
+    assert written_expression(score.stretched(2)).pedal[:3].flatten().tolist() == pytest.approx(
+        [0, 127, 2, 0, 2.2, 127]
+    )

@@ -41,6 +41,7 @@ class Stage:
 
 @pytest.fixture
 def stage():
+    pytest.importorskip("rtmidi")
     try:
         import jack
 

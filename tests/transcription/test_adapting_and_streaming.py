@@ -2,7 +2,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
 from sounds import RATE, play
@@ -91,14 +90,34 @@ def test_a_stream_gives_the_same_notes_within_its_delay():
     assert np.abs(rows[:, 3] - expected[:, 3]).max() <= 4
 
 
-def test_onnx_gives_the_rolls_at_any_length(tmp_path):
+def test_a_stream_keeps_a_bounded_past_under_a_held_tone_and_still_knows_its_onset():
+    time = torch.arange(24 * RATE, dtype=torch.float64) / RATE
+    tone = sum(torch.sin(2 * torch.pi * 220 * k * time) / k**1.5 for k in range(1, 9)) * (0.3 + torch.exp(-3 * time))
+    audio = torch.nn.functional.pad(0.1 * tone.float(), (RATE // 2, RATE))
+    stream, rows = PianoStream(level=float(loud_level(audio, RATE)), chunk=2), []
+    for block in audio.split(RATE):
+        rows += stream.push(block).notes.rows()
+        assert sum(map(len, stream._tables)) < 600
+    longest = [
+        max(x, key=lambda row: row[1] - row[0])
+        for x in (rows + stream.finish().notes.rows(), transcribe(audio, RATE).notes.rows())
+    ]
+    assert longest[0][1] > 20 and longest[0] == pytest.approx(longest[1], abs=0.002)
+
+
+@pytest.fixture
+def onnxruntime():
+    return pytest.importorskip("onnxruntime")
+
+
+def test_onnx_gives_the_rolls_at_any_length(tmp_path, onnxruntime):
     export_onnx(tmp_path / "piano.onnx")
     audio = conditioned(take(5, 2.3)[0], RATE)[None]
     found = onnxruntime.InferenceSession(tmp_path / "piano.onnx").run(None, {"audio": audio.numpy()})
     assert_close(tuple(map(torch.from_numpy, found)), tuple(io.load_model()(audio)), atol=2e-3, rtol=0)
 
 
-def test_an_adapted_model_gives_the_same_rolls_in_chunks_and_in_onnx(tmp_path, monkeypatch):
+def test_an_adapted_model_gives_the_same_rolls_in_chunks_and_in_onnx(tmp_path, monkeypatch, onnxruntime):
     audio, notes = take(6, 10)
     model = adapt(audio, RATE, notes)
     audio = conditioned(audio, RATE)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchbow._dependencies import torchscript_optional
 from torchbow._devices import narrow, wide
 from torchbow._precision import Layer, full_precision
 from torchbow.expression import loudness_model as priors
@@ -105,8 +106,9 @@ class SwitchingDynamics(Layer):
         Its sites are ``usage`` (β), ``transition``, ``noise``, ``coefficients``, ``timbre_variance`` and
         ``timbre_mean``.
         """
-        import pyro
-        import pyro.distributions as dist
+        with torchscript_optional():
+            import pyro
+            import pyro.distributions as dist
 
         ones = torch.ones_like(wide(self.timbre_mean))
         one = ones[:, 0]

@@ -7,8 +7,8 @@ to stand at ``targets[k]``. Both rise, from 0 to the old and the new length.
 import torch
 from torch import Tensor
 
+from torchbow._dependencies import torchaudio
 from torchbow._tensors import Progress, interpolate, reporting
-from torchbow._torchaudio import torchaudio
 from torchbow.features.frames import fft_size, to_samples
 
 _HOP, _SEARCH = 0.015, 0.009  # seconds; the search spans a period of the cello's lowest note

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._checks import check_audio
+from torchbow._dependencies import torchaudio
 from torchbow._precision import Layer, full_precision
-from torchbow._torchaudio import torchaudio
 from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
 
 _LINEAR_FILTERS, _LINEAR_STEP_HZ = 13, 200 / 3  # Slaney's bank

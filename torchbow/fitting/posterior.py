@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow._dependencies import torchscript_optional
 from torchbow._devices import narrow
 from torchbow._random import OwnGenerator
 from torchbow.fitting.steady import HOP, Attempts, Note
@@ -73,10 +74,11 @@ def _emulate(instrument: Waveguide, note: Note, space: Space, centre: Tensor, ro
 
 def sample_posterior(instrument: Waveguide, note: Note, space: Space, fitted: Tensor, draws: int, seed: int) -> Tensor:
     """Draws of the raw values ``(draws, size)``, by NUTS."""
-    import pyro
-    import pyro.distributions as dist
-    from pyro.infer import MCMC, NUTS
-    from pyro.infer.autoguide import init_to_median
+    with torchscript_optional():
+        import pyro
+        import pyro.distributions as dist
+        from pyro.infer import MCMC, NUTS
+        from pyro.infer.autoguide import init_to_median
 
     with OwnGenerator(seed):
         mean = fitted.cpu().double()

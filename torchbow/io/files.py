@@ -72,10 +72,10 @@ def _unwritable(path: PathLike, error: OSError) -> FileError:
 
 
 def _check_name(path: Path, kind: Format | None) -> None:
-    if kind and not kind.suits(path):
-        raise FileError(path, f"has no ending of {kind.name}; use one of {', '.join(kind.suffixes)}")
     if ledger().is_input(path):
         raise FileError(path, "is also an input; choose another name for the output")
+    if kind and not kind.suits(path):
+        raise FileError(path, f"has no ending of {kind.name}; use one of {', '.join(kind.suffixes)}")
 
 
 def check_output(path: Path, kind: Format | None = None) -> None:

@@ -155,7 +155,7 @@ class _Hooks(Callback):
     def __init__(self, output: str, settings: dict[str, Any], after_step: Callable[[], None] | None) -> None:
         self._output, self._settings, self._after_step = output, settings, after_step
 
-    def on_train_batch_end(self, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, *_: Any) -> None:
         if self._after_step:
             self._after_step()
 

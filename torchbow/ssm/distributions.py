@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchbow import ops
 from torchbow._checks import with_time_axis
+from torchbow._dependencies import torchscript_optional
 from torchbow._devices import drawn, known, narrow, wide
 from torchbow.ops.kalman.model import ldl
 from torchbow.ssm.chain import draw_path
+
+with torchscript_optional():
+    from pyro.distributions import TorchDistribution
 
 
 class _Sequences(TorchDistribution):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchbow._dependencies import torchscript_optional
 from torchbow._devices import narrow
 from torchbow._precision import full_precision, raised
 from torchbow.ops import Smoothed
@@ -95,7 +96,8 @@ class SwitchingLDS(DynamicalModel):
 
     def model(self, observations: Tensor, inputs: Tensor | None = None, *, lengths: Tensor | None = None) -> None:
         """A Pyro model, with this module's parameters as its own, and the bound and the prior as factors."""
-        import pyro
+        with torchscript_optional():
+            import pyro
 
         pyro.module("switching_lds", self)
         pyro.factor("switches", self.log_prior())

@@ -1,12 +1,15 @@
 """The sparse variational GP that all keys share."""
 
-import gpytorch
 import torch
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from torchbow._dependencies import torchscript_optional
 from torchbow._devices import widest
 from torchbow.transcription.predictive import JITTER, Posterior, Predictive
+
+with torchscript_optional():
+    import gpytorch
+    from linear_operator.operators import DiagLinearOperator
 
 
 class SharedGP(gpytorch.models.ApproximateGP):

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Iterator
 
-import gpytorch
 import torch
-from linear_operator.operators import LinearOperator, LowRankRootLinearOperator
 from torch import Tensor, nn
 
+from torchbow._dependencies import torchscript_optional
 from torchbow._devices import narrow, wide
 from torchbow._precision import Layer, beyond_tf32, exact_product, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
 from torchbow.transcription.paper.frames import ThesisModel, random_rows
+
+with torchscript_optional():
+    import gpytorch
+    from linear_operator.operators import LinearOperator, LowRankRootLinearOperator
 
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
 _FRAMES_A_POINT = 8  # behind each gradient of the sparse bound
