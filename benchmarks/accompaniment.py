@@ -15,7 +15,7 @@ from torchbow.accompaniment.recorded import hear_audio, hear_notes, performed, p
 from torchbow.alignment import Arrival, AudioFollower, MidiFollower
 from torchbow.alignment.symbolic import match_notes
 from torchbow.music import Notes, Score
-from torchbow.synth.live_piano import LivePiano
+from torchbow.synth.realtime.piano import LivePiano
 
 RATE, LOOP_BLOCK = 16000, 640  # the block is shorter than the latency, so nothing is heard before it is decided
 

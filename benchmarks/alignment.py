@@ -12,7 +12,7 @@ import torch
 from harness import data, in_fresh_process, race, row, run, seconds, speed_table, table
 
 from torchbow import io
-from torchbow.alignment import align, detect_onsets, speaking
+from torchbow.alignment import align, detect_onsets, perceptual_onset
 from torchbow.music import Notes, Score
 
 
@@ -90,7 +90,7 @@ def onsets():
 
 def without_waiting():
     """Date each note to its first trace, and not to where it speaks."""
-    return mock.patch.multiple(speaking, _LATEST=0, _LATEST_CLEAR=0)
+    return mock.patch.multiple(perceptual_onset, _LATEST=0, _LATEST_CLEAR=0)
 
 
 def f1(pairs, within):

@@ -6,7 +6,7 @@ from harness import row, run, table
 
 from torchbow.alignment import align
 from torchbow.expression import analyze, play_score, retime
-from torchbow.expression.loudness_model import moving_average
+from torchbow.expression.dynamics.model import moving_average
 from torchbow.music import Notes, Score
 
 

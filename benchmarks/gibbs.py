@@ -7,7 +7,7 @@ import torch
 from harness import race, run, seconds, speed_table
 
 from torchbow.expression import gibbs_dynamics
-from torchbow.expression import loudness_model as lm
+from torchbow.expression.dynamics import model as lm
 
 FRAMES, PRIMITIVES, WALK = 2500, 20, 1e-3
 

@@ -13,9 +13,10 @@ from harness import basic_pitch, data, race, row, run, seconds, speed_table, tab
 from torchbow import io
 from torchbow.features.conditioning import conditioned
 from torchbow.music import Notes
-from torchbow.transcription import adaptation, transcribe
-from torchbow.transcription.correction import CorrectionGP
-from torchbow.transcription.labels import labels_for
+from torchbow.transcription import transcribe
+from torchbow.transcription.deep_kernel import adaptation
+from torchbow.transcription.deep_kernel.correction import CorrectionGP
+from torchbow.transcription.deep_kernel.labels import labels_for
 from torchbow.transcription.metrics import f1, match_counts, matched
 
 HEADS = "frame F1", "note F1", "with offsets", "velocity correlation", "calibration error"

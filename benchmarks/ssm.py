@@ -6,7 +6,7 @@ from harness import row, run, seconds, table
 from rotations import accuracy, rotating
 
 from torchbow import ops, ssm
-from torchbow.ssm import learning
+from torchbow.ssm.inference import system_em
 
 
 def autoregressive_regimes(observations):
@@ -48,10 +48,10 @@ def speed():
         y = model.sample(12000).observations
         y[torch.rand_like(y) < 0.1] = torch.nan
         data = model._data(y, None, None)
-        belief = learning.expected(model._system(), data, model(y).regimes[None], torch.ones(8, dtype=torch.bool))
+        state = system_em.e_step(model._system(), data, model(y).regimes[None], torch.ones(8, dtype=torch.bool))
         linear = model.transition[0], model.process_cov[0], model.emission, model.log_noise.exp().diag()
         args = y, *linear, model.initial_mean, model.initial_cov
-        em = seconds(lambda belief=belief, data=data: learning.em_round(belief, data, None), 20)
+        em = seconds(lambda state=state, data=data: system_em.em_round(state, data, None), 20)
         smoother = seconds(lambda args=args: ops.kalman_smoother(*args, missing="channel"), 20)
         row(f"{channels} channels", 1000 * em, 1000 * smoother, em / smoother)
 

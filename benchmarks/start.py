@@ -42,6 +42,22 @@ def commands():
             row(line.split()[0], f"{whole - base:.1f}")
 
 
+def shortcuts():
+    """What our own Adam and our own reader of the GP's weights save, each in a new process."""
+    start = "import torch; from torchbow import fitting; x = torch.ones(9, requires_grad=True); x.grad = x.detach()"
+    load = "from torchbow.transcription.models import read_model; read_model"
+    pairs = {
+        "a first step of Adam": (
+            f"{start}; from torchbow.fitting.adam import Adam; Adam([(x, 0.1)], 1).step([x.grad])",
+            f"{start}; torch.optim.Adam([x]).step()",
+        ),
+        "opening the piano model": (f"{load}(inference_only=True)", f"{load}()"),
+    }
+    table("task", "ours, s", "with torch.optim or GPyTorch, s")
+    for name, programs in pairs.items():
+        row(name, *(seconds(lambda program=program: python(".", "-c", program), 2) for program in programs))
+
+
 def demo():
     table("demo", "seconds")
     with tempfile.TemporaryDirectory() as folder:
@@ -52,4 +68,4 @@ def demo():
 
 
 if __name__ == "__main__":
-    run(commands, demo)
+    run(commands, shortcuts, demo)

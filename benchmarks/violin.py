@@ -10,7 +10,7 @@ import torch
 from harness import data, race, row, run, seconds, speed_table, table
 
 from torchbow.fitting import fit_violin
-from torchbow.synth.violin import OFF_DB
+from torchbow.synth.controls import OFF_DB
 
 
 def log_mel_error(real, made, rate):

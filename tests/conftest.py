@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from torchbow import io
-from torchbow._dependencies import torchscript_optional
-from torchbow.expression import paper
+from torchbow._internal.dependencies import torchscript_optional
+from torchbow.expression.dynamics import paper
 from torchbow.synth.plain_piano import synthetic_piano
-from torchbow.transcription.practice import random_piece
+from torchbow.transcription.synthetic_data import random_piece
 
 with torchscript_optional():  # for the tests that use them as peers
     import gpytorch  # noqa: F401

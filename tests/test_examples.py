@@ -8,7 +8,7 @@ import pytest
 import torch
 from sounds import dominant_hz, hz
 
-from torchbow import io
+from torchbow import expression, fitting, io
 from torchbow.cli.demo import PHRASE
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +32,20 @@ def test_cmkld_loss(example):
 
 def test_own_synthesiser(example):
     assert [x.item() for x in example("own_synthesiser")["found"].values()] == pytest.approx([2.5, 6], rel=0.02)
+
+
+def test_own_instrument(example):
+    made = example("own_instrument", PHRASE, PHRASE.with_suffix(".csv"), "out")
+    audio, loss = made["audio"], fitting.SpectralLoss(16000)
+    unfitted = expression.transfer(audio, 16000, made["Organ"](16000)).render()
+    assert (
+        loss(made["fit"].render(), audio)
+        < loss(io.load_audio("out/transfer.wav").samples, audio)
+        < loss(unfitted, audio)
+    )
+    onset, offset, pitch, _ = io.load_score(PHRASE.with_suffix(".csv")).notes.rows()[0]
+    note = io.load_audio("out/score.wav").samples[round(16000 * onset) : round(16000 * offset)]
+    assert dominant_hz(note, high=1.4 * hz(pitch)) == pytest.approx(hz(pitch), rel=0.015)
 
 
 def test_switching_layer(example):

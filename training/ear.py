@@ -90,7 +90,7 @@ def main():
         audio, targets = map(torch.stack, zip(*(pool[k] for k in random.integers(len(pool), size=BATCH))))
         tuning = random.normal(0, 0.06 if random.random() < 0.8 else 0.2)
         spectra = fronts[np.abs(TUNINGS - tuning).argmin()](audio * 10 ** (torch.randn(BATCH, 1) * 0.35 - 0.2))
-        quick, settled = (losses_of(logits, *targets.float().unbind(1)) for logits in net.both_answers(spectra))
+        quick, settled = (losses_of(logits, *targets.float().unbind(1)) for logits in net.both_logits(spectra))
         optimiser.zero_grad()
         (settled + QUICK_WEIGHT * quick).sum().backward()
         torch.nn.utils.clip_grad_norm_(net.parameters(), 1)

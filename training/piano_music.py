@@ -8,7 +8,7 @@ import torch
 from torchbow import io
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import KEYS, LOWEST_KEY, with_pedal
-from torchbow.transcription.practice import random_piece
+from torchbow.transcription.synthetic_data import random_piece
 
 FASTEST_REPEAT, LONGEST_NOTE = 0.07, 4.5  # seconds; the samples end soon after the latter
 

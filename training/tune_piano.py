@@ -14,7 +14,7 @@ import numpy as np
 from torchbow import io
 from torchbow.features.conditioning import conditioned
 from torchbow.synth.plain_piano import synthetic_piano
-from torchbow.transcription.practice import random_piece
+from torchbow.transcription.synthetic_data import random_piece
 
 RATE, SECONDS = 16000, 30
 

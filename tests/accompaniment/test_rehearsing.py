@@ -9,7 +9,7 @@ from torchbow.accompaniment import Accompanist, written_expression
 from torchbow.accompaniment.recorded import hear_audio, hear_notes, performed, play_along
 from torchbow.alignment import AudioFollower, MidiFollower
 from torchbow.music import Notes, Score
-from torchbow.synth.live_piano import LivePiano
+from torchbow.synth.realtime.piano import LivePiano
 
 WORK = 62 + np.random.default_rng(0).integers(1, 8, 4000).cumsum() % 17
 TUNE = WORK[:24]

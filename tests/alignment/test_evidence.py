@@ -3,12 +3,12 @@ import pytest
 import torch
 
 from torchbow.alignment.evidence import LiveEvidence, evidence_of
-from torchbow.hearing.whole import Heard
+from torchbow.hearing.offline import PitchActivations
 
 
 @pytest.fixture
 def heard():
-    return Heard(3 * torch.randn(40, 88), 3 * torch.randn(40, 88), 3 * torch.randn(40), 0.0)
+    return PitchActivations(3 * torch.randn(40, 88), 3 * torch.randn(40, 88), 3 * torch.randn(40), 0.0)
 
 
 def live(heard, held=(), struck=()):

@@ -11,7 +11,7 @@ from sounds import RATE, play
 from torchbow import expression
 from torchbow.alignment import ScoreMismatch, align, align_played
 from torchbow.cli import main
-from torchbow.expression.vibrato import heard_vibrato
+from torchbow.features.vibrato import measure_vibrato
 from torchbow.io import load_score, save_audio
 from torchbow.music import Notes, Score
 from torchbow.music.metre import barred
@@ -131,7 +131,7 @@ def test_each_note_is_measured_on_its_own_harmonics():
 def test_vibrato_is_what_a_listener_would_call_so(seconds, begins, cents, heard):
     time = torch.arange(0, seconds, 0.01)
     unsteady = 0.02 * torch.randn(len(time), generator=torch.Generator().manual_seed(0)) + 0.3 * time
-    rate, depth = heard_vibrato(unsteady + cents / 100 * (time >= begins) * torch.sin(2 * torch.pi * 6 * time))
+    rate, depth = measure_vibrato(unsteady + cents / 100 * (time >= begins) * torch.sin(2 * torch.pi * 6 * time))
     assert (rate, 100 * depth) == (
         pytest.approx((6, cents), rel=0.15) if heard else pytest.approx((np.nan, 0), nan_ok=True)
     )

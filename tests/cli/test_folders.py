@@ -11,7 +11,7 @@ import torch
 from sounds import RATE, play
 
 from torchbow import alignment, expression, io
-from torchbow.cli import threads
+from torchbow.cli.support import threads
 from torchbow.music import Notes
 
 

@@ -103,7 +103,7 @@ def test_input_past_a_limit_is_refused_before_it_is_read(run, monkeypatch, line)
     io.save_audio("long.wav", torch.zeros(1810 * 4000), 4000)
     io.save_midi("stuck.mid", Notes.from_rows([(0, 2000, 69)]))
     io.save_midi("late.mid", Notes.from_rows([(0, 1, 69), (20000, 20001, 71)]))
-    monkeypatch.setattr("torchbow.io.audio._blocks", None)
+    monkeypatch.setattr("torchbow.io.audio.files._blocks", None)
     assert "over the limit" in run(line, 1)
 
 

@@ -43,7 +43,7 @@ ELSEWHERE = {"demo", "check", "train"}  # below, and with the other tests of Lig
 
 @pytest.fixture(autouse=True)
 def inputs(run, monkeypatch, piano_pairs):
-    monkeypatch.setattr("torchbow.fitting.compact.STEPS", 2)
+    monkeypatch.setattr("torchbow.fitting.learned.compact.STEPS", 2)
     io.save_audio("piano.wav", io.load_audio(piano_pairs / "0.flac").samples[:48000], 16000)
     Path("piano.mid").write_bytes((piano_pairs / "0.mid").read_bytes())
     take = play(ROWS, vibrato=0.1)
@@ -103,7 +103,7 @@ def test_a_command_gives_what_it_gives_on_the_cpu(run, line):
     ],
 )
 def test_the_samplers_run(run, few_sweeps, monkeypatch, line, said):
-    monkeypatch.setattr("torchbow.fitting.posterior._ROUNDS", 1)
+    monkeypatch.setattr("torchbow.fitting.waveguide.posterior._ROUNDS", 1)
     with StandIn("mps"):
         assert said in run(f"{line} --device mps")
 

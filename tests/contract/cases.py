@@ -19,7 +19,7 @@ from torchbow import (
     synth,
     transcription,
 )
-from torchbow.transcription.deep_kernel import DeepKernelGP
+from torchbow.transcription.deep_kernel.model import DeepKernelGP
 
 RATE = 8000
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -164,7 +164,7 @@ CASES = {
     synth.Body: Case(lambda: synth.Body(RATE, "cello"), audio),
     synth.Violin: Case(lambda: synth.Violin(RATE, noise_bands=8), violin_controls, shows_nan=False),
 }
-ABSTRACT = {fitting.AudioLoss}
+ABSTRACT = {fitting.AudioLoss, synth.Synthesiser}
 
 
 class Op(torch.nn.Module):

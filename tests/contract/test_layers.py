@@ -36,6 +36,18 @@ def test_imports_point_down_and_never_in_a_cycle():
     assert len(list(graphlib.TopologicalSorter(uses).static_order())) == len(HEIGHT)
 
 
+def test_no_files_import_each_other_and_no_package_is_a_pile():
+    root, uses = Path(torchbow.__file__).parent, {}
+    for path in root.rglob("*.py"):
+        found = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
+        name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+        uses[name] = {
+            used for node in found for used in (node.module, *(f"{node.module}.{x.name}" for x in node.names))
+        }
+        assert len(list(path.parent.glob("[!_]*.py"))) <= 12, path.parent
+    graphlib.TopologicalSorter(uses).prepare()
+
+
 def test_only_one_package_imports_lightning():
     assert {p for p in HEIGHT if any(name.startswith(("pytorch_lightning", "lightning")) for name in imports(p))} <= {
         "lightning"

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from torchbow.expression import NotePhases, SwitchingDynamics, envelope_phases, gibbs_dynamics
-from torchbow.expression.loudness_model import moving_average
+from torchbow.expression.dynamics.model import moving_average
 
 COEFFICIENTS = np.array([[1.4, -0.7, 0.1], [0.3, 0.2, 0.0], [0.9, -0.8, 0.3]])
 NOISE, CENTRES = np.array([0.02, 0.3, 2.0]), np.array([[1.0, 0, 0], [-1, 1, 0], [0, -1, 1]])

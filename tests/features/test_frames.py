@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from torchbow.features import MFCC, frame_times, spectral_peaks
-from torchbow.features.frames import fft_size, in_chunks, loud_level, magnitude, spectrum
+from torchbow.features.frames import fft_size, in_chunks, loud_level, magnitude, stft
 from torchbow.features.resampling import resample, resample_blocks
 
 
@@ -25,13 +25,13 @@ def test_mfcc_follows_the_auditory_toolbox():
 
 def test_peaks_fall_between_bins():
     audio = 0.3 * torch.sin(2 * torch.pi * 1234.5 / 16000 * torch.arange(4000))
-    peaks = spectral_peaks(magnitude(spectrum(audio, torch.hann_window(512), 2000, 1024))[1], 16000 / 1024, 3)
+    peaks = spectral_peaks(magnitude(stft(audio, torch.hann_window(512), 2000, 1024))[1], 16000 / 1024, 3)
     assert (peaks.hz[0].item(), peaks.amplitude[0].item()) == pytest.approx((1234.5, 0.3), rel=2e-3)
 
 
 def test_chunks_equal_one_run():
     def analyse(audio):
-        return magnitude(spectrum(audio, torch.hann_window(64), 10))
+        return magnitude(stft(audio, torch.hann_window(64), 10))
 
     for length in torch.randint(1, 900, (20,)).tolist():
         audio = torch.randn(2, length)

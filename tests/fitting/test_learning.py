@@ -9,8 +9,9 @@ import torch
 from sounds import RATE, dominant_hz, hz, level_db, noise, play, tone
 
 from torchbow import expression, io
-from torchbow.fitting import SpectralLoss, compact, fit_compact, fit_violin, learn_instrument
-from torchbow.fitting.expected import ExpectedSpectrogram
+from torchbow.fitting import SpectralLoss, fit_compact, fit_violin, learn_instrument
+from torchbow.fitting.learned import compact
+from torchbow.fitting.violin.expected_spectrogram import ExpectedSpectrogram
 from torchbow.music import Notes, Score
 from torchbow.synth import Violin, ViolinControls
 

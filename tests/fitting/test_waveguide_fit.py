@@ -7,7 +7,7 @@ from sounds import cents, dominant_hz, hz, level_db, play
 
 from torchbow import io
 from torchbow.fitting import TimbreLoss, fit_waveguide, waveguide_posterior
-from torchbow.fitting.paper import Grid
+from torchbow.fitting.waveguide.paper import Grid
 from torchbow.synth import Clarinet
 
 RATE = 44100

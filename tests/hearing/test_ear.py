@@ -5,8 +5,8 @@ from sounds import RATE, cents, hz, play, tone
 
 from torchbow.alignment import OnsetStrength
 from torchbow.features.frames import loud_level
-from torchbow.hearing import LOWEST_PITCH, Ear, EarStream, export_onnx, whole
-from torchbow.hearing.former import FormerNet
+from torchbow.hearing import LOWEST_PITCH, Ear, EarStream, export_onnx, offline
+from torchbow.hearing.legacy_onset_net import LegacyOnsetNet
 from torchbow.pitch import PitchStream, track_pitch, track_voices
 
 PHRASE = play([(0.2, 0.6, 60), (0.6, 1.0, 67), (0.6, 1.3, 76)]).float()
@@ -40,9 +40,9 @@ def test_a_stream_in_any_blocks_equals_the_whole():
 
 
 def test_chunks_join_up(monkeypatch):
-    at_once = whole.hear(LEVELLED)
-    monkeypatch.setattr(whole, "_CHUNK_STEPS", 7)
-    assert torch.allclose(whole.hear(LEVELLED).sounding, at_once.sounding, atol=2e-3)
+    at_once = offline.run_ear(LEVELLED)
+    monkeypatch.setattr(offline, "_CHUNK_STEPS", 7)
+    assert torch.allclose(offline.run_ear(LEVELLED).sounding, at_once.sounding, atol=2e-3)
 
 
 @pytest.mark.parametrize("gain", [1, 1e-3])
@@ -81,7 +81,7 @@ def test_onnx_gives_the_same_at_another_length(tmp_path):
 
 
 def test_a_state_of_the_former_network_still_loads():
-    former = FormerNet()
+    former = LegacyOnsetNet()
     model = torch.nn.Sequential(OnsetStrength(RATE))
     model.load_state_dict({f"0.net.{name}": value for name, value in former.state_dict().items()})
     assert torch.allclose(model(PHRASE), former(PHRASE).onset.sigmoid())
@@ -90,7 +90,7 @@ def test_a_state_of_the_former_network_still_loads():
 
 
 def test_a_quick_stream_equals_the_quick_answer_of_the_network():
-    expected = whole.hear(LEVELLED, quick=True)
+    expected = offline.run_ear(LEVELLED, quick=True)
     streamed, _ = pushed(EarStream(level=0.1, tuning=expected.tuning), LEVELLED, [320] * 30)
     for ours, theirs in zip(streamed, expected):
         assert torch.allclose(ours, theirs[: len(ours)], atol=2e-3)
@@ -102,5 +102,5 @@ def test_a_stream_finds_the_tuning_however_it_is_cut(tuning):
     streams = EarStream(tuning=None), EarStream(tuning=None)
     at_once, in_blocks = (pushed(stream, audio, sizes)[0] for stream, sizes in zip(streams, ([0], [200] * 90)))
     assert [stream.tuning for stream in streams] == pytest.approx([tuning] * 2, abs=0.06)
-    assert whole.hear(audio).tuning == pytest.approx(tuning, abs=0.02)
+    assert offline.run_ear(audio).tuning == pytest.approx(tuning, abs=0.02)
     assert torch.allclose(at_once[0], in_blocks[0], atol=1e-3)

@@ -10,7 +10,7 @@ import torch
 from sounds import RATE, noise, play
 
 from torchbow import fitting, io
-from torchbow._cache import kept
+from torchbow._internal.cache import cached
 from torchbow.io.settings import read_settings, read_yaml
 
 
@@ -76,10 +76,10 @@ def test_a_model_with_a_damaged_block_or_nan_is_refused():
 
 def test_a_damaged_cache_is_made_again(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    kept("table", lambda: {"x": noise(9000)})
+    cached("table", lambda: {"x": noise(9000)})
     punch_hole(next(tmp_path.rglob("*.pt")))
-    assert kept("table", lambda: {"x": noise(9000)})["x"].equal(noise(9000))
-    assert kept("table", dict)["x"].equal(noise(9000))
+    assert cached("table", lambda: {"x": noise(9000)})["x"].equal(noise(9000))
+    assert cached("table", dict)["x"].equal(noise(9000))
 
 
 @pytest.mark.parametrize("read", [read_yaml, read_settings])

@@ -7,8 +7,8 @@ from unittest import mock
 import mido
 import pytest
 
-from torchbow.io.ports import midi_input
-from torchbow.io.sound_cards import Speaker
+from torchbow.io.live.ports import midi_input
+from torchbow.io.live.sound_cards import Speaker
 
 
 def test_a_midi_input_outlives_a_renumbering_and_ignores_the_drums(monkeypatch):

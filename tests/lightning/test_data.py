@@ -6,7 +6,7 @@ import pytest
 from sounds import RATE, play
 
 from torchbow import io
-from torchbow.io.recordings import joined_recordings, recordings_in
+from torchbow.io.audio.recordings import joined_recordings, recordings_in
 from torchbow.lightning import SoloData
 from torchbow.lightning.pairs import find_pairs
 

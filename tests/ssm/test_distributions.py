@@ -82,11 +82,11 @@ def test_em_recovers_a_hidden_markov_model(seed):
 def test_the_sampler_infers_how_sticky_a_chain_is():
     def stickiness(staying):
         path = torch.randint(8, (4001,))[(torch.rand(4000) > staying).cumsum(0)]
-        draw, shares = (ssm.StickyHDP(), torch.full((12,), 1 / 12).double()), []
+        draw, responsibilities = (ssm.StickyHDP(), torch.full((12,), 1 / 12).double()), []
         for _ in range(150):
             draw = draw_chain(path, *draw[:2], None)
-            shares.append(draw.prior.stickiness / (draw.prior.stickiness + draw.prior.concentration))
+            responsibilities.append(draw.prior.stickiness / (draw.prior.stickiness + draw.prior.concentration))
         assert draw.usage[8:].sum() < 0.2
-        return sum(shares[50:]) / 100
+        return sum(responsibilities[50:]) / 100
 
     assert stickiness(0.0) < 0.1 and stickiness(0.97) > 0.6

@@ -13,11 +13,11 @@ from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import loud_level
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription import PianoStream, adapt, export_onnx, transcribe
-from torchbow.transcription.correction import CorrectionGP
+from torchbow.transcription.deep_kernel.correction import CorrectionGP
+from torchbow.transcription.deep_kernel.labels import Labels, labels_for
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.labels import Labels, labels_for
 from torchbow.transcription.metrics import f1, match_counts
-from torchbow.transcription.practice import random_piece
+from torchbow.transcription.synthetic_data import random_piece
 
 
 def take(seed, seconds):
@@ -130,7 +130,9 @@ def test_an_adapted_model_gives_the_same_rolls_in_chunks_and_in_onnx(tmp_path, m
 
 
 def test_an_adaptation_of_format_2_takes_a_further_take(monkeypatch):
-    monkeypatch.setattr("torchbow.transcription.adaptation.labels_for", lambda heard, *_: Labels(heard, heard))
+    monkeypatch.setattr(
+        "torchbow.transcription.deep_kernel.adaptation.labels_for", lambda heard, *_: Labels(heard, heard)
+    )
     old = io.load_model(Path(__file__).parents[1] / "files/piano_deep_kernel_2.pt")  # too small to find the notes
     audio, notes = take(6, 2)
     model = adapt(audio, RATE, notes, old)

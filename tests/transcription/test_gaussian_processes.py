@@ -8,9 +8,9 @@ from torch.testing import assert_close
 from torchbow.features.constant_q import VariableQ
 from torchbow.ops import kalman_filter
 from torchbow.transcription import CubatureKalmanFilter, OnlineGP
+from torchbow.transcription.deep_kernel.shared_gp import SharedGP
 from torchbow.transcription.paper.frames import rank_order_filter
 from torchbow.transcription.paper.regression import SharedKernelGP
-from torchbow.transcription.shared_gp import SharedGP
 
 
 def test_the_front_end_is_nnaudios_transform():

@@ -15,7 +15,7 @@ from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription import transcribe
 from torchbow.transcription.metrics import f1, match_counts, matched
 from torchbow.transcription.models import read_model
-from torchbow.transcription.practice import random_piece
+from torchbow.transcription.synthetic_data import random_piece
 
 FILES = Path(__file__).parents[1] / "files"
 
@@ -89,4 +89,4 @@ def test_later_formats_still_predict_and_doubt_what_they_did(name):
 
 def test_the_model_that_only_listens_hears_what_the_whole_one_does():
     audio = synthetic_piano(Notes.from_rows([(0.1, 0.5, 60), (0.2, 0.5, 67)]), 0.5, np.random.default_rng(0))
-    assert torch.allclose(read_model(only_to_listen=True).tables(audio), io.load_model().tables(audio), atol=1e-5)
+    assert torch.allclose(read_model(inference_only=True).tables(audio), io.load_model().tables(audio), atol=1e-5)

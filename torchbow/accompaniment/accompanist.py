@@ -12,7 +12,7 @@ from torchbow.accompaniment.controller import BeatController, Degrees
 from torchbow.accompaniment.extraction import Expression
 from torchbow.accompaniment.plan import Cue, make_plan
 from torchbow.accompaniment.rehearsal import rehearsed
-from torchbow.alignment.following import Arrival, first_chord
+from torchbow.alignment.score_following.base import Arrival, first_chord
 from torchbow.music.midi_objects import AnyNotes, AnyScore, as_notes, as_score
 
 HOP = 0.005

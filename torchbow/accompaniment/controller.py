@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import check_frames_last
-from torchbow._precision import Layer, full_precision
+from torchbow._internal.checks import check_frames_last
+from torchbow._internal.precision import Layer, full_precision
 from torchbow.ops.kalman.linear_recursion import recur
 
 

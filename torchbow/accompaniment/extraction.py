@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbow._tensors import interpolate, windows
+from torchbow._internal.tensors import interpolate, windows
 from torchbow.alignment.symbolic import match_notes
 from torchbow.music.midi_objects import AnyNotes, AnyScore, as_notes, as_score
 from torchbow.music.notes import Notes, Score, chord_numbers

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from torchbow.accompaniment.accompanist import HOP, Accompanist, Event
-from torchbow.alignment.following import Arrival
+from torchbow.alignment.score_following.base import Arrival
 
 
 def play_live(

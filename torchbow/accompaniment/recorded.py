@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchbow._tensors import Progress, reporting
+from torchbow._internal.tensors import Progress, with_progress
 from torchbow.accompaniment.accompanist import HOP, Accompanist, Event
 from torchbow.alignment import Arrival, AudioFollower, MidiFollower
 from torchbow.features.resampling import ANALYSIS_HOP, HOP_SAMPLES
@@ -32,7 +32,7 @@ def hear_audio(
     follower: AudioFollower, audio: Tensor, progress: Progress | None = None
 ) -> Iterator[tuple[float, Arrival | None]]:
     """``audio`` is at 16 kHz."""
-    for start in reporting(range(0, len(audio) // HOP_SAMPLES, _BLOCK_HOPS), progress):
+    for start in with_progress(range(0, len(audio) // HOP_SAMPLES, _BLOCK_HOPS), progress):
         block = audio[start * HOP_SAMPLES : (start + _BLOCK_HOPS) * HOP_SAMPLES].cpu().numpy()
         for hop, arrival in enumerate(follower.steps_through(block), start + 1):
             yield hop * ANALYSIS_HOP, arrival

@@ -1,19 +1,10 @@
-from .audio_following import AudioFollower
-from .following import Arrival
-from .midi_following import MidiFollower
-from .offline import Alignment, align, align_played
-from .onsets import OnsetStrength, detect_onsets
-from .playing import Played, ScoreMismatch
-
-__all__ = [
-    "Alignment",
-    "Arrival",
-    "AudioFollower",
-    "MidiFollower",
-    "OnsetStrength",
-    "Played",
-    "ScoreMismatch",
-    "align",
-    "align_played",
-    "detect_onsets",
-]
+from .offline import Alignment as Alignment
+from .offline import align as align
+from .offline import align_played as align_played
+from .onsets import OnsetStrength as OnsetStrength
+from .onsets import detect_onsets as detect_onsets
+from .played_notes import Played as Played
+from .played_notes import ScoreMismatch as ScoreMismatch
+from .score_following.audio import AudioFollower as AudioFollower
+from .score_following.base import Arrival as Arrival
+from .score_following.midi import MidiFollower as MidiFollower

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 
 from torchbow.hearing.network import PITCHES
-from torchbow.hearing.whole import keys_of
+from torchbow.hearing.offline import keys_of
 from torchbow.music.notation import Mark
 from torchbow.music.notes import Notes, Score, chord_numbers
 

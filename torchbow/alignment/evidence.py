@@ -8,9 +8,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchbow._tensors import local_maxima, spans
+from torchbow._internal.tensors import local_maxima, spans
 from torchbow.hearing.network import PITCHES
-from torchbow.hearing.whole import Heard
+from torchbow.hearing.offline import PitchActivations
 from torchbow.ops.compiling import kernel, subroutine
 
 _OCTAVE = 0.3  # the share of its probability that a pitch lends to its octaves
@@ -64,13 +64,16 @@ def _at_summits(logits: Tensor) -> Tensor:
     return logits.where(local_maxima(logits.T, _SUMMIT_FRAMES).T, logits.clamp(max=_OFF_SUMMIT) + _OFF_SUMMIT)
 
 
-def evidence_of(heard: Heard) -> Evidence:
-    frames = len(heard.onset)
+def evidence_of(activations: PitchActivations) -> Evidence:
+    frames = len(activations.onset)
     whole = Evidence.empty(frames)
     for span in spans(frames, _CHUNK):
         first = max(span.start - _SUMMIT_FRAMES, 0)
         parts = _evidence(
-            *(logits[first : span.stop + _SUMMIT_FRAMES] for logits in (heard.sounding, heard.starting, heard.onset))
+            *(
+                logits[first : span.stop + _SUMMIT_FRAMES]
+                for logits in (activations.sounding, activations.starting, activations.onset)
+            )
         )
         for array, part in zip(whole, parts):
             array[span] = part[span.start - first : span.stop - first].cpu().numpy()

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples, warn
-from torchbow._tensors import Progress
+from torchbow._internal.checks import Samples, warn
+from torchbow._internal.tensors import Progress
 from torchbow.alignment.onsets import Method, check_method
 from torchbow.alignment.paper import paper_alignment
-from torchbow.alignment.playing import PERFORMING, PRACTISING, Played, confidence_of, follow_playing
+from torchbow.alignment.played_notes import PERFORMING, PRACTISING, Played, confidence_of, follow_playing
 from torchbow.features.conditioning import conditioned
 from torchbow.features.resampling import ANALYSIS_HOP
-from torchbow.hearing.whole import Heard, hear
+from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Notes, Score
-from torchbow.pitch.one_voice import hear_one_voice
+from torchbow.pitch.one_voice import solo_activations
 
 _FEW_NOTES = 4
 
@@ -44,7 +44,7 @@ def align(
 
     Args:
         audio: The recording.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         score: What was meant to be played. Its tempo does not matter, and each repeat may be taken or not.
         method: ``"paper"`` is the published procedure, and ``"complex"`` is its baseline.
         progress: Told the fraction that is done.
@@ -56,13 +56,15 @@ def align(
     score = as_score(score)
     audio = conditioned(audio, sample_rate)
     if method == "default":
-        return align_heard(audio, hear(audio, progress), score)
-    heard = hear_one_voice(audio, progress)
-    notes, tuning = paper_alignment(audio, heard, score, method)
+        return align_activations(audio, run_ear(audio, progress), score)
+    activations = solo_activations(audio, progress)
+    notes, tuning = paper_alignment(audio, activations, score, method)
     starts, stops = (
         (times.nan_to_num() / ANALYSIS_HOP).round().long().numpy() for times in (notes.onsets, notes.offsets)
     )
-    return Alignment(notes, confidence_of(heard, notes.pitches + round(tuning - heard.tuning), starts, stops), tuning)
+    return Alignment(
+        notes, confidence_of(activations, notes.pitches + round(tuning - activations.tuning), starts, stops), tuning
+    )
 
 
 @torch.no_grad()
@@ -73,12 +75,12 @@ def align_played(audio: Samples, sample_rate: int, score: AnyScore, *, progress:
         ScoreMismatch: If the recording has notes, but not the score's.
     """
     audio = conditioned(audio, sample_rate)
-    return follow_playing(audio, hear(audio, progress), as_score(score), PRACTISING)
+    return follow_playing(audio, run_ear(audio, progress), as_score(score), PRACTISING)
 
 
-def align_heard(audio: Tensor, heard: Heard, score: Score) -> Alignment:
+def align_activations(audio: Tensor, activations: PitchActivations, score: Score) -> Alignment:
     """The default alignment, from conditioned audio and what was heard in it."""
-    played = follow_playing(audio, heard, score, PERFORMING)
+    played = follow_playing(audio, activations, score, PERFORMING)
     kept = played[_longest_rise(played.written)]
     if len(played.notes) - len(kept.notes) > _FEW_NOTES:
         warn(f"{len(played.notes) - len(kept.notes)} notes were played again or out of order; --played lists them all")

@@ -5,19 +5,19 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples, check_audio
-from torchbow._devices import returned, widest
-from torchbow._precision import Layer, takes_half
-from torchbow._tensors import Progress, local_maxima, runs, windows
-from torchbow.alignment.speaking import speaking_frames
+from torchbow._internal.checks import Samples, check_audio
+from torchbow._internal.devices import move_float64, widest_float
+from torchbow._internal.precision import Layer, takes_half
+from torchbow._internal.tensors import Progress, local_maxima, runs, windows
+from torchbow.alignment.perceptual_onset import perceptual_onset_frames
 from torchbow.features.cmkld import CMKLD, ComplexDomain, dynamic_threshold
 from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import in_chunks, to_samples
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, resample
 from torchbow.hearing.ear import Ear
-from torchbow.hearing.former import FormerNet
+from torchbow.hearing.legacy_onset_net import LegacyOnsetNet
 from torchbow.hearing.network import LOWEST_PITCH
-from torchbow.hearing.whole import Heard, hear
+from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.music.notes import Notes
 
 Method = Literal["default", "paper", "complex"]
@@ -43,7 +43,7 @@ class OnsetStrength(Layer):
     def __init__(self, sample_rate: int) -> None:
         super().__init__()
         self.sample_rate = sample_rate
-        self.net: Ear | FormerNet = Ear(ANALYSIS_RATE)
+        self.net: Ear | LegacyOnsetNet = Ear(ANALYSIS_RATE)
         self.register_load_state_dict_pre_hook(_fit_saved_net)
 
     @takes_half
@@ -55,9 +55,9 @@ class OnsetStrength(Layer):
 def _fit_saved_net(module: OnsetStrength, state: dict[str, Tensor], prefix: str, *_: object) -> None:
     """A state that was saved with the former network brings that network back."""
     former = f"{prefix}net.surprise.weight" in state
-    if former != isinstance(module.net, FormerNet) and any(key.startswith(f"{prefix}net.") for key in state):
+    if former != isinstance(module.net, LegacyOnsetNet) and any(key.startswith(f"{prefix}net.") for key in state):
         weight = next(module.parameters())
-        net = FormerNet() if former else Ear(ANALYSIS_RATE)
+        net = LegacyOnsetNet() if former else Ear(ANALYSIS_RATE)
         module.net = net.to(weight).requires_grad_(weight.requires_grad)
 
 
@@ -82,10 +82,10 @@ def paper_candidates(strength: Tensor, at_least: int = 0) -> Tensor:
     return found
 
 
-def heard_notes(audio: Tensor, heard: Heard) -> Notes:
+def segment_notes(audio: Tensor, activations: PitchActivations) -> Notes:
     """The notes in conditioned audio, one for each onset that a pitch follows."""
-    begins = local_maxima(heard.onset, _APART) & (heard.onset > _THRESHOLD)
-    begins, sounding = begins.cpu(), heard.sounding.cpu()
+    begins = local_maxima(activations.onset, _APART) & (activations.onset > _THRESHOLD)
+    begins, sounding = begins.cpu(), activations.sounding.cpu()
     for first, last in runs(sounding.amax(-1) > 0):  # a tone that fades in, or is there from the start
         if last - first > _REPEAT and not begins[max(first - 2 * _REPEAT, 0) : first + 2 * _REPEAT].any():
             begins[first] = True
@@ -95,18 +95,18 @@ def heard_notes(audio: Tensor, heard: Heard) -> Notes:
         near = frames[:, None] + torch.arange(first, stop, device=frames.device)
         return logits[near.clamp(0, len(logits) - 1)].sigmoid()
 
-    lasting = around(heard.sounding, *_LASTING).mean(1)
-    keys = (lasting * around(heard.starting, *_BEGINNING).amax(1)).argmax(-1)
+    lasting = around(activations.sounding, *_LASTING).mean(1)
+    keys = (lasting * around(activations.starting, *_BEGINNING).amax(1)).argmax(-1)
     pitched = lasting.gather(1, keys[:, None])[:, 0] > _PITCHED
     frames, keys = frames[pitched], keys[pitched]
     # Without a change of pitch it takes more to make a note, since a scratchy start can look like two.
     soon = frames.diff(prepend=frames[:1]) < _REPEAT
-    echo = (keys.diff(prepend=keys[:1] - 1) == 0) & (heard.onset[frames] < torch.where(soon, _SOON_AGAIN, _AGAIN))
-    frames, levels = speaking_frames(audio, heard, frames[~echo], keys[~echo])
+    echo = (keys.diff(prepend=keys[:1] - 1) == 0) & (activations.onset[frames] < torch.where(soon, _SOON_AGAIN, _AGAIN))
+    frames, levels = perceptual_onset_frames(audio, activations, frames[~echo], keys[~echo])
     own = (levels > _QUIET_DB) & ~_in_the_background(frames, levels)
     starts, keys = frames[own].tolist(), keys[~echo][own]
     rows = []
-    for start, limit, key in zip(starts, [*starts[1:], len(heard.onset)], keys.tolist()):
+    for start, limit, key in zip(starts, [*starts[1:], len(activations.onset)], keys.tolist()):
         held = (sounding[start:limit, key].sigmoid() - _HELD).cumsum(0)
         stop = start + 1 + (int(held.argmax()) if len(held) else 0)
         rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key + LOWEST_PITCH))
@@ -131,7 +131,7 @@ def detect_onsets(
 
     Args:
         audio: The recording.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         method: ``"default"`` is the shipped ear. ``"paper"`` is the peaks of
             CMKLD above the dynamic threshold, and ``"complex"`` is the same with the complex-domain detector.
         progress: Told the fraction that is done.
@@ -139,5 +139,5 @@ def detect_onsets(
     check_method(method)
     audio = conditioned(audio, sample_rate)
     if method == "default":
-        return returned(heard_notes(audio, hear(audio, progress)).onsets, audio.device)
-    return paper_candidates(paper_strength(audio, method)).to(widest(audio.device)) * PAPER_HOP
+        return move_float64(segment_notes(audio, run_ear(audio, progress)).onsets, audio.device)
+    return paper_candidates(paper_strength(audio, method)).to(widest_float(audio.device)) * PAPER_HOP

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._tensors import interpolate
+from torchbow._internal.tensors import interpolate
 from torchbow.alignment.chords import OVERLAP
 from torchbow.alignment.evidence import evidence_of
 from torchbow.alignment.onsets import PAPER_HOP, Method, paper_candidates, paper_strength
-from torchbow.alignment.playing import check_fit
+from torchbow.alignment.played_notes import check_fit
 from torchbow.alignment.transposition import likely_shifts
 from torchbow.features.resampling import ANALYSIS_HOP
-from torchbow.hearing.whole import Heard
+from torchbow.hearing.offline import PitchActivations
 from torchbow.music.notes import Notes, Score, chord_numbers, top_line
 from torchbow.music.units import hz_to_midi
 from torchbow.ops import diagonal_band, dtw, hmm_viterbi
-from torchbow.pitch.one_voice import keys_between, track_heard
+from torchbow.pitch.one_voice import keys_between, track_activations
 
 _NEAREST = 24  # candidates that a note chooses from
 _RADIUS = 150  # notes that the performance may run ahead or behind
@@ -46,12 +46,12 @@ def _warp(times: Tensor, played: Tensor, pitches: Tensor, tuning: float) -> _War
     return _Warp(torch.cat([times[path.nonzero()[first, 0]], times[-1:]]), fit, tuning)
 
 
-def paper_alignment(audio: Tensor, heard: Heard, score: Score, method: Method) -> tuple[Notes, float]:
+def paper_alignment(audio: Tensor, activations: PitchActivations, score: Score, method: Method) -> tuple[Notes, float]:
     """The score's notes at the times of its top line in conditioned audio, and the tuning. Silence gives NaN."""
     if not len(score):
         raise ValueError("the score has no notes")
     line, chord = score.notes[top_line(score.notes)], chord_numbers(score.notes.onsets)
-    track = track_heard(audio, heard, keys_between())
+    track = track_activations(audio, activations, keys_between())
     voiced, strength = track.voiced.cpu(), paper_strength(audio, method).cpu()
     times = track.times.cpu().double()[voiced]
     played = hz_to_midi(track.f0_hz.cpu()[voiced])
@@ -62,8 +62,8 @@ def paper_alignment(audio: Tensor, heard: Heard, score: Score, method: Method) -
     # The pitch track places the changes of pitch. Repeated notes share out the time by their values.
     changes = (line.pitches.diff(prepend=line.pitches[:1] - 1) != 0).nonzero()[:, 0]
     warps = []
-    for shift in likely_shifts(evidence_of(heard), score):
-        warps.append(_warp(times, played, line.pitches[changes], heard.tuning + shift))
+    for shift in likely_shifts(evidence_of(activations), score):
+        warps.append(_warp(times, played, line.pitches[changes], activations.tuning + shift))
         if warps[-1].fit > _GOOD_FIT:
             break
     warp = max(warps, key=lambda warp: warp.fit)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchbow._tensors import interpolate
-from torchbow.alignment.playing import ScoreMismatch
+from torchbow._internal.tensors import interpolate
+from torchbow.alignment.played_notes import ScoreMismatch
 from torchbow.music.notes import Notes, Score, chord_numbers
 from torchbow.ops import diagonal_band, dtw
 

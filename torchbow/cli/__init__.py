@@ -23,8 +23,8 @@ from torchbow.cli import (
     transcribe,
     transfer,
 )
-from torchbow.cli.common import one_line_warnings, say, seldom_collecting
-from torchbow.cli.stopping import explaining_full_memory, terminating_like_ctrl_c
+from torchbow.cli.support.common import one_line_warnings, say, seldom_collecting
+from torchbow.cli.support.stopping import explaining_full_memory, terminating_like_ctrl_c
 from torchbow.io.ledger import keeping
 
 __all__ = ["main"]

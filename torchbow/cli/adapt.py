@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli import common
+from torchbow.cli.support import common
 from torchbow.io import formats
 
 
@@ -26,7 +26,7 @@ def command(audio: Path, notes: Path, output: Path, model: str, movement: int | 
     from torchbow.io.files import blaming
     from torchbow.io.scores import score_format
     from torchbow.music.rolls import with_pedal
-    from torchbow.transcription.adaptation import LONGEST
+    from torchbow.transcription.deep_kernel.adaptation import LONGEST
 
     start = io.load_model(model).to(on)
     common.will_read(audio, common.score_file(audio, notes))

@@ -3,8 +3,8 @@ from typing import Literal
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 from torchbow.io import formats
 
 

@@ -5,8 +5,8 @@ from typing import Literal
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 
 _PAGE_RATE = 24000
 _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
@@ -44,8 +44,8 @@ def command(
     import torch
 
     from torchbow import alignment, io
-    from torchbow.expression.analysis import LONGEST_PAPER, explain, listen
-    from torchbow.io.audio import LONGEST_AUDIO
+    from torchbow.expression.analysis import LONGEST_PAPER, explain, run_front_end
+    from torchbow.io.audio.files import LONGEST_AUDIO
     from torchbow.io.scores import score_format
     from torchbow.report.page import write_report
 
@@ -58,14 +58,14 @@ def command(
         written = common.score_for(source, score, part, movement) if score else nullcontext()
         with written as notes, common.progress_bar(source.name) as progress:
             samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE, longest=longest)
-            listened = listen(samples.to(on), rate, method, progress)
+            front_end = run_front_end(samples.to(on), rate, method, progress)
             generator, notice = torch.Generator().manual_seed(0), ""
             try:
-                performance = explain(listened, notes, method, played, generator, progress)
+                performance = explain(front_end, notes, method, played, generator, progress)
             except alignment.ScoreMismatch as error:
                 notice = f"Analysed without its score, because {error}."
                 warnings.warn(f"{source}: {notice}", stacklevel=1)
-                performance = explain(listened, None, method, False, generator, progress)
+                performance = explain(front_end, None, method, False, generator, progress)
         printed = file if file and score_format(file) == "musicxml" else None
         write_report(folder, source.name, performance, samples, rate, notice, printed)
 

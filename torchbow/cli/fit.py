@@ -3,8 +3,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 from torchbow.io import formats
 
 if TYPE_CHECKING:
@@ -83,9 +83,9 @@ def command(
         fit: Any
         with common.progress_bar(source.name) as progress:
             if waveguide:
-                from torchbow.fitting import waveguide as guides
+                from torchbow.fitting.waveguide import fit as guides
 
-                take = guides.listen_to(samples, rate, instrument)
+                take = guides.prepare_take(samples, rate, instrument)
                 fit = guides.fit_take(take, method=method, progress=progress, **options)
             else:
                 response = io.load_audio(body, sample_rate=rate).samples.to(on) if body else None

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 from torchbow.io import formats
 
 _LONGEST_STEMS = 20 * 60  # seconds

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from torchbow._suffixes import SCORE_SUFFIXES
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow._internal.suffixes import SCORE_SUFFIXES
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 from torchbow.io import formats
 
 
@@ -48,10 +48,10 @@ def command(
         raise click.UsageError("--like and --manner both say how to play; give one of them")
     on = common.start(device)
     from torchbow import expression, io
-    from torchbow.cli.sounding import chosen_room, write_sound
-    from torchbow.io.fits import Fit, is_saved_file
-    from torchbow.io.instruments import load_sound, sound_files
-    from torchbow.synth.playable import check_edit
+    from torchbow.cli.support.audio_output import chosen_room, chosen_sound, write_sound
+    from torchbow.expression.rendering.sounds import player_of
+    from torchbow.io.sounds import is_saved_file, sound_files
+    from torchbow.synth.base import Fit, check_edit
 
     check_edit(semitones=transpose, factor=stretch)
     hall = chosen_room(room, dry)
@@ -59,8 +59,10 @@ def command(
 
     @functools.cache
     def sound() -> Any:
-        with common.progress_bar(like or "") as progress:
-            return load_sound(like, on, progress) if like else manner or "dolce"
+        if not like:
+            return manner or "dolce"
+        found = chosen_sound(like, on)
+        return found if found._has_strokes else player_of(found)
 
     def work(path: Path, target: Path) -> None:
         if not is_saved_file(path):
@@ -72,7 +74,7 @@ def command(
             )
         else:
             fit = io.load_fit(path, device=on).stretched(stretch)
-        if dry and is_saved_file(path) and not getattr(fit, "room", None):
+        if dry and is_saved_file(path) and not fit.room:
             common.say(f"warning: {path} has no room to leave out; fit it with --room")
         write_sound(target, fit.transposed(transpose), hall, dry, seed)
 

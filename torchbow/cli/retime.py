@@ -3,8 +3,8 @@ from typing import Literal
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 from torchbow.io import formats
 
 _LONGEST = 30 * 60  # seconds
@@ -38,7 +38,7 @@ def command(
     """
     on = common.start(device)
     from torchbow import expression, io
-    from torchbow.expression.retiming import LONGEST_PAPER
+    from torchbow.expression.tempo.retiming import LONGEST_PAPER
 
     longest = LONGEST_PAPER if method == "paper" else _LONGEST
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli import common
+from torchbow.cli.support import common
 
 
 @click.command("train", context_settings={"ignore_unknown_options": True})

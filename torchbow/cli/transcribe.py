@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import each_file, shard_option
 from torchbow.io import formats
 
 
@@ -26,7 +26,7 @@ def command(audio: Path, output: Path, model: str, plot: Path | None, table: Pat
     from torchbow.io.models import found_model
     from torchbow.io.text import write_table
 
-    transcriber = found_model(model, only_to_listen=True).to(on)
+    transcriber = found_model(model, inference_only=True).to(on)
 
     def work(source: Path, target: Path) -> None:
         picture = common.beside(audio, target, plot, ".png")

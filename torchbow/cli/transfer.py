@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from torchbow.cli import common
-from torchbow.cli.folders import JOURNAL, each_file, shard_option
+from torchbow.cli.support import common
+from torchbow.cli.support.folders import JOURNAL, each_file, shard_option
 from torchbow.io import formats
 
 
@@ -36,11 +36,11 @@ def command(
     Example: torchbow transfer singing.wav --to my_violin.wav --keep my_violin.pt -o violin.wav
     """
     on = common.start(device)
-    from torchbow import expression, io, synth
-    from torchbow.cli.sounding import chosen_room, write_sound
-    from torchbow.expression.sounds import player_of
+    from torchbow import expression, io
+    from torchbow.cli.support.audio_output import chosen_room, chosen_sound, write_sound
+    from torchbow.expression.rendering.sounds import player_of
     from torchbow.io.files import existing_file
-    from torchbow.io.instruments import load_sound, sound_files
+    from torchbow.io.sounds import sound_files
 
     hall = chosen_room(room, dry)
     common.will_read(*sound_files(to))
@@ -48,13 +48,10 @@ def command(
         common.will_read(existing_file(audio))
     common.check_outputs((keep, formats.SAVED), (output / JOURNAL, None) if audio.is_dir() else (output, formats.AUDIO))
     with common.progress_bar(to) as progress:
-        player = player_of(load_sound(to, on, progress), progress)
-    if isinstance(player, synth.Instrument):
-        if keep:
-            io.save_instrument(keep, player)
-        player = player.in_room(None) if dry or hall else player
-    elif keep:
-        io.save_performer(keep, player)
+        player = player_of(chosen_sound(to, on), progress)
+    if keep:
+        io.save_instrument(keep, player)
+    player = player.without_room() if dry or hall else player
 
     def work(source: Path, target: Path) -> None:
         samples, rate = io.load_audio(source)

@@ -1,29 +1,16 @@
-from .analysis import Performance, analyze
-from .dynamics import SwitchingDynamics
-from .editing import exchange_articulation, widen_dynamics
-from .loudness_model import Split
-from .paper import gibbs_dynamics
-from .phases import NotePhases, Phases, envelope_phases
-from .playing import play_score
-from .retiming import retime
-from .tempo import TempoCurve, local_tempo, polynomial_tempo
-from .transferring import transfer
-
-__all__ = [
-    "NotePhases",
-    "Performance",
-    "Phases",
-    "Split",
-    "SwitchingDynamics",
-    "TempoCurve",
-    "analyze",
-    "envelope_phases",
-    "exchange_articulation",
-    "gibbs_dynamics",
-    "local_tempo",
-    "play_score",
-    "polynomial_tempo",
-    "retime",
-    "transfer",
-    "widen_dynamics",
-]
+from .analysis import Performance as Performance
+from .analysis import analyze as analyze
+from .dynamics.layer import SwitchingDynamics as SwitchingDynamics
+from .dynamics.model import Split as Split
+from .dynamics.paper import gibbs_dynamics as gibbs_dynamics
+from .notes.phases import NotePhases as NotePhases
+from .notes.phases import Phases as Phases
+from .notes.phases import envelope_phases as envelope_phases
+from .rendering.edits import exchange_articulation as exchange_articulation
+from .rendering.edits import widen_dynamics as widen_dynamics
+from .rendering.player import play_score as play_score
+from .rendering.transfer import transfer as transfer
+from .tempo.curves import TempoCurve as TempoCurve
+from .tempo.curves import local_tempo as local_tempo
+from .tempo.curves import polynomial_tempo as polynomial_tempo
+from .tempo.retiming import retime as retime

@@ -7,23 +7,23 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples, as_recording, warn
-from torchbow._tensors import Progress, reporting, share_of, spans
-from torchbow.alignment.offline import align_heard
-from torchbow.alignment.onsets import heard_notes
-from torchbow.alignment.playing import PRACTISING, confidence_of, follow_playing
-from torchbow.expression.dynamics import SwitchingDynamics
-from torchbow.expression.loudness_model import Split
-from torchbow.expression.note_details import NoteDetails, frames_of, note_measures, note_phases, with_decays
-from torchbow.expression.paper import gibbs_dynamics
-from torchbow.expression.partials import Cells, Partials, measure_partials
-from torchbow.expression.played_tempo import Tempo, played_tempo
+from torchbow._internal.checks import Samples, as_recording, warn
+from torchbow._internal.tensors import Progress, spans, sub_progress, with_progress
+from torchbow.alignment.offline import align_activations
+from torchbow.alignment.onsets import segment_notes
+from torchbow.alignment.played_notes import PRACTISING, confidence_of, follow_playing
+from torchbow.expression.dynamics.layer import SwitchingDynamics
+from torchbow.expression.dynamics.model import Split
+from torchbow.expression.dynamics.paper import gibbs_dynamics
+from torchbow.expression.notes.details import NoteDetails, frames_of, note_measures, note_phases, with_decays
+from torchbow.expression.notes.partials import Cells, Partials, measure_partials
+from torchbow.expression.tempo.played import Tempo, played_tempo
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import frame_times, in_chunks, loud_level
 from torchbow.features.loudness import Loudness, Timbre, principal_components
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
-from torchbow.hearing.company import seems_an_ensemble
-from torchbow.hearing.whole import Heard, hear
+from torchbow.hearing.offline import PitchActivations, run_ear
+from torchbow.hearing.polyphony import seems_an_ensemble
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Notes, Score
 from torchbow.music.units import power_to_db
@@ -83,7 +83,7 @@ def analyze(
 
     Args:
         audio: The recording.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         score: What was meant to be played. With it, each note is measured on its own harmonics.
         method: ``"paper"`` takes eq. 5.1's loudness, 1,000 sweeps of the Gibbs sampler and the polynomial tempo.
         played: Follow stops, retries and jumps, and give a row to each note as it was played.
@@ -96,65 +96,52 @@ def analyze(
     score = None if score is None else as_score(score)
     if played and score is None:
         raise ValueError("stops and retries are found in a score; give one, or leave out played")
-    return explain(listen(audio, sample_rate, method, progress), score, method, played, generator, progress)
+    return explain(run_front_end(audio, sample_rate, method, progress), score, method, played, generator, progress)
 
 
-class Listened(NamedTuple):
+class EarAnalysis(NamedTuple):
     """Conditioned audio, how much louder the recording is, and what the ear made of it."""
 
     audio: Tensor
     gain_db: Tensor
-    heard: Heard
+    activations: PitchActivations
 
 
 @torch.no_grad()
-def listen(audio: Samples, sample_rate: int, method: Method, progress: Progress | None) -> Listened:
+def run_front_end(audio: Samples, sample_rate: int, method: Method, progress: Progress | None) -> EarAnalysis:
     """The part of :func:`analyze` that needs no score."""
     audio = as_recording(audio)
     check_method(method, len(audio) / sample_rate, LONGEST_PAPER)
     gain_db = power_to_db((loud_level(audio - audio.mean(), sample_rate) / LEVEL).square()).cpu()
     audio = conditioned(audio, sample_rate)
-    return Listened(audio, gain_db, hear(audio, share_of(progress, 0, _LISTENED)))
+    return EarAnalysis(audio, gain_db, run_ear(audio, sub_progress(progress, 0, _LISTENED)))
 
 
 @torch.no_grad()
 def explain(
-    listened: Listened,
+    front_end: EarAnalysis,
     score: Score | None,
     method: Method,
     played: bool,
     generator: torch.Generator | None,
     progress: Progress | None,
 ) -> Performance:
-    audio, gain_db, heard = listened
+    audio, gain_db, activations = front_end
     attempts = None
     if score is None:
-        notes, confidence = _heard_alone(audio, heard)
-        tuning = heard.tuning
+        notes, confidence = _heard_alone(audio, activations)
+        tuning = activations.tuning
     elif played:
-        take = follow_playing(audio, heard, score, PRACTISING)
+        take = follow_playing(audio, activations, score, PRACTISING)
         notes, confidence, tuning, attempts = take.notes, take.confidence, take.tuning, take.attempts
         score = score[take.written]
     else:
-        notes, confidence, tuning = align_heard(audio, heard, score)
+        notes, confidence, tuning = align_activations(audio, activations, score)
 
-    meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
-    loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4).cpu()
-    marks = _marks(notes, len(loudness))
-    descriptors = in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2).cpu()
-    timbre = principal_components(descriptors, marks["sounding"])
-
-    whole = with_decays(notes, loudness, marks["sounding"])
-    starts, stops = frames_of(whole, len(loudness))
-    cells = Cells.of(starts, stops)
-    partials = measure_partials(audio, heard, cells, notes.pitches + round(tuning - heard.tuning))
-    phases = note_phases(whole, partials, stops - starts, loudness, timbre)
-    levels = loudness[cells.frames] if method == "paper" else partials.level
-    held = frames_of(notes, len(loudness))[1] - starts
-    measures = _measures(levels + gain_db, partials.deviation, stops - starts, held, confidence)
-    details = NoteDetails(confidence, *phases, *measures)
-
-    rest = share_of(progress, _ALIGNED, 1)
+    whole, details, loudness, timbre, marks, cells, partials = _measure_notes(
+        front_end, notes, confidence, tuning, method
+    )
+    rest = sub_progress(progress, _ALIGNED, 1)
     if marks["sounding"].sum() < 3:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
     elif method == "paper":
@@ -183,6 +170,46 @@ def explain(
     )
 
 
+class _Measured(NamedTuple):
+    notes: Notes  # with their decays
+    details: NoteDetails
+    loudness: Tensor
+    timbre: Tensor
+    marks: dict[str, Tensor]
+    cells: Cells
+    partials: Partials
+
+
+def _measure_notes(
+    front_end: EarAnalysis, notes: Notes, confidence: Tensor, tuning: float, method: Method
+) -> _Measured:
+    audio, gain_db, activations = front_end
+    meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
+    loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4).cpu()
+    marks = _marks(notes, len(loudness))
+    descriptors = in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2).cpu()
+    timbre = principal_components(descriptors, marks["sounding"])
+
+    whole = with_decays(notes, loudness, marks["sounding"])
+    starts, stops = frames_of(whole, len(loudness))
+    cells = Cells.of(starts, stops)
+    partials = measure_partials(audio, activations, cells, notes.pitches + round(tuning - activations.tuning))
+    phases = note_phases(whole, partials, stops - starts, loudness, timbre)
+    levels = loudness[cells.frames] if method == "paper" else partials.level
+    held = frames_of(notes, len(loudness))[1] - starts
+    measures = _measures(levels + gain_db, partials.deviation, stops - starts, held, confidence)
+    details = NoteDetails(confidence, *phases, *measures)
+    return _Measured(whole, details, loudness, timbre, marks, cells, partials)
+
+
+@torch.no_grad()
+def analyze_notes(audio: Samples, sample_rate: int) -> tuple[Notes, NoteDetails]:
+    """What :func:`analyze` finds of each note without a score, and not the dynamics, which cost most."""
+    front_end = run_front_end(audio, sample_rate, "default", None)
+    notes, confidence = _heard_alone(front_end.audio, front_end.activations)
+    return _measure_notes(front_end, notes, confidence, front_end.activations.tuning, "default")[:2]
+
+
 def check_method(method: str, seconds: float, longest_paper: float) -> None:
     if method not in ("default", "paper"):
         raise ValueError(f"no method {method!r}: choose default or paper")
@@ -190,13 +217,13 @@ def check_method(method: str, seconds: float, longest_paper: float) -> None:
         raise ValueError(f"the paper's method is for at most {longest_paper} s of audio; use the default, or cut it up")
 
 
-def _heard_alone(audio: Tensor, heard: Heard) -> tuple[Notes, Tensor]:
+def _heard_alone(audio: Tensor, activations: PitchActivations) -> tuple[Notes, Tensor]:
     """The notes and their confidence without a score."""
-    if seems_an_ensemble(heard):
+    if seems_an_ensemble(activations):
         warn("more than one instrument seems to play, and their notes are mixed up; give the score, with all its parts")
-    notes = heard_notes(audio, heard)
-    starts, stops = frames_of(notes, len(heard.onset))
-    return notes, confidence_of(heard, notes.pitches, starts.numpy(), stops.numpy())
+    notes = segment_notes(audio, activations)
+    starts, stops = frames_of(notes, len(activations.onset))
+    return notes, confidence_of(activations, notes.pitches, starts.numpy(), stops.numpy())
 
 
 def _marks(notes: Notes, frames: int) -> dict[str, Tensor]:
@@ -244,7 +271,7 @@ def _split(loudness: Tensor, timbre: Tensor, marks: dict[str, Tensor], progress:
     busiest = max(sections, key=lambda span: int(marks["sounding"][span].sum()))
     layer.adapt(loudness[busiest], timbre[busiest], steps=_ADAPTING_ROUNDS, **within(busiest))
     parts, level = [], loudness[marks["sounding"]].mean()
-    for span in reporting(sections, progress):
+    for span in with_progress(sections, progress):
         padded = slice(max(span.start - _MARGIN, 0), span.stop + _MARGIN)
         split = layer(loudness[padded] - level, timbre[padded], **within(padded))
         parts.append([part[span.start - padded.start : span.stop - padded.start] for part in split])

@@ -1,20 +1,12 @@
-from .cmkld import CMKLD, ComplexDomain, ComplexMelSpectrum, MelFrames, dynamic_threshold
-from .frames import frame_times
-from .loudness import Loudness, Timbre, principal_components
-from .mfcc import MFCC
-from .peaks import Peaks, spectral_peaks
-
-__all__ = [
-    "CMKLD",
-    "MFCC",
-    "ComplexDomain",
-    "ComplexMelSpectrum",
-    "Loudness",
-    "MelFrames",
-    "Peaks",
-    "Timbre",
-    "dynamic_threshold",
-    "frame_times",
-    "principal_components",
-    "spectral_peaks",
-]
+from .cmkld import CMKLD as CMKLD
+from .cmkld import ComplexDomain as ComplexDomain
+from .cmkld import ComplexMelSpectrum as ComplexMelSpectrum
+from .cmkld import MelFrames as MelFrames
+from .cmkld import dynamic_threshold as dynamic_threshold
+from .frames import frame_times as frame_times
+from .loudness import Loudness as Loudness
+from .loudness import Timbre as Timbre
+from .loudness import principal_components as principal_components
+from .mfcc import MFCC as MFCC
+from .peaks import Peaks as Peaks
+from .peaks import spectral_peaks as spectral_peaks

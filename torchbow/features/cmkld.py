@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._precision import Layer, full_precision, takes_half
-from torchbow._tensors import median_along, windows
+from torchbow._internal.precision import Layer, full_precision, takes_half
+from torchbow._internal.tensors import median_along, windows
 from torchbow.features.frames import ShortTime, averaging_filters, bin_hz, magnitude
 from torchbow.music.units import mel_spaced
 
@@ -56,7 +56,7 @@ class ComplexMelSpectrum(ShortTime):
     """Audio ``(..., samples)`` to :class:`MelFrames`.
 
     Args:
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         window: Analysis window in seconds.
         hop: Seconds between frames.
         bands: Number of mel bands.

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples, as_recording
-from torchbow._devices import wide
+from torchbow._internal.checks import Samples, as_recording
+from torchbow._internal.devices import to_float64
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import ANALYSIS_RATE, resample
 
@@ -18,7 +18,7 @@ _CANCELLED = 0.25  # the share of their power under which channels cancel
 
 def channel_weights(blocks: Iterable[Tensor]) -> Tensor:
     """Weights that average the channels of blocks ``(channels, samples)``, inverting any that would cancel the rest."""
-    centred = (block - block.mean(-1, keepdim=True) for block in map(wide, blocks))
+    centred = (block - block.mean(-1, keepdim=True) for block in map(to_float64, blocks))
     moments = torch.stack([block @ block.T for block in centred]).sum(0)
     signs = torch.where(moments[moments.diag().argmax()] < 0, -1.0, 1.0).double()
     cancels = moments.sum() < _CANCELLED * (signs @ moments @ signs)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbow._cache import kept
-from torchbow._precision import Layer, full_precision
+from torchbow._internal.cache import cached
+from torchbow._internal.precision import Layer, full_precision
 from torchbow.features.frames import frame
 from torchbow.features.keywise import BINS_PER_SEMITONE
 from torchbow.features.resampling import ANALYSIS_RATE
@@ -40,7 +40,7 @@ class VariableQ(Layer):
         self.hop_samples = hop_samples
         settings = importlib.metadata.version("nnAudio"), ANALYSIS_RATE, OCTAVES, BINS_PER_OCTAVE, hop_samples, *gammas
         with torch.device("cpu"):
-            design = kept("-".join(map(str, ("vqt", *settings))), lambda: _design(hop_samples, gammas))
+            design = cached("-".join(map(str, ("vqt", *settings))), lambda: _design(hop_samples, gammas))
         rows = [nn.functional.pad(design["lowpass"], (2 * k, 2 * (_BLOCK - k))) for k in range(_BLOCK)]
         kernels = 2 * design["kernels"].flatten(1, 3).mT.contiguous()
         self.register_buffer("kernels", kernels.to(torch.get_default_device()), persistent=False)

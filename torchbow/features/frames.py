@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import check_audio
-from torchbow._devices import widest
-from torchbow._fourier import rfft
-from torchbow._precision import Layer, full_precision
-from torchbow._tensors import Progress, length_mask, reporting, spans
+from torchbow._internal.checks import check_audio
+from torchbow._internal.devices import widest_float
+from torchbow._internal.fourier import rfft
+from torchbow._internal.precision import Layer, full_precision
+from torchbow._internal.tensors import Progress, length_mask, spans, with_progress
 
 _LEVEL_SECONDS = 0.05  # of the blocks whose loudness is compared
 
@@ -28,7 +28,7 @@ def frame_times(count: int, sample_rate: int, hop: float, *, device: torch.devic
 
 def evenly_timed(start: int, stop: int, hop: float, rate: float, device: torch.device | None) -> Tensor:
     """``k * hop / rate`` for each ``k`` of a range, in float64 if the device has it."""
-    return torch.arange(start, stop, device=device).to(widest(device)) * hop / rate
+    return torch.arange(start, stop, device=device).to(widest_float(device)) * hop / rate
 
 
 def frame_mask(lengths: Tensor | None, like: Tensor, hop: int) -> Tensor:
@@ -45,7 +45,7 @@ def fft_size(least: int) -> int:
 
 def bin_hz(size: int, sample_rate: int, device: torch.device | None = None) -> Tensor:
     """Frequencies of the bins of a real FFT, in float64 if the device has it."""
-    return torch.arange(size // 2 + 1, dtype=widest(device), device=device) * (sample_rate / size)
+    return torch.arange(size // 2 + 1, dtype=widest_float(device), device=device) * (sample_rate / size)
 
 
 def silence_padding(audio: Tensor, lengths: Tensor | None) -> Tensor:
@@ -58,7 +58,7 @@ def frame(audio: Tensor, size: int, hop: int) -> Tensor:
     return torch.nn.functional.pad(audio, (size // 2, size - size // 2)).unfold(-1, size, hop)
 
 
-def mixed(*signals: Tensor) -> Tensor:
+def mix(*signals: Tensor) -> Tensor:
     """The sum of signals that start together and may differ in length."""
     length = max(signal.shape[-1] for signal in signals)
     return sum((nn.functional.pad(s, (0, length - s.shape[-1])) for s in signals), signals[0].new_zeros(()))
@@ -72,8 +72,8 @@ def overlap_add(frames: Tensor, hop: int) -> Tensor:
 
 
 @full_precision
-def spectrum(audio: Tensor, window: Tensor, hop: int, size: int | None = None) -> Tensor:
-    """Short-time Fourier transform, ``(..., frames, bins)``, in which a sinusoid peaks at its amplitude."""
+def stft(audio: Tensor, window: Tensor, hop: int, size: int | None = None) -> Tensor:
+    """The short-time Fourier transform (STFT), ``(..., frames, bins)``, in which a sinusoid peaks at its amplitude."""
     window = window.to(audio.dtype)
     return rfft(frame(audio, len(window), hop) * (window * (2 / window.sum())), size)
 
@@ -92,7 +92,7 @@ class ShortTime(Layer):
 
     def _spectrum(self, audio: Tensor, lengths: Tensor | None) -> Tensor:
         check_audio(audio)
-        return spectrum(silence_padding(audio, lengths), self.window, self.hop_samples, self.size)
+        return stft(silence_padding(audio, lengths), self.window, self.hop_samples, self.size)
 
 
 def power(values: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ def loud_level(audio: Tensor, sample_rate: int) -> Tensor:
     whole = audio.shape[-1] // size * size
     blocks = audio[..., :whole].unflatten(-1, (whole // size, size))
     norms = [torch.linalg.vector_norm(x, dim=-1) for x in (blocks, audio[..., None, whole:])]
-    powers = torch.cat(norms, -1).to(widest(audio.device)).square() / size + 1e-24
+    powers = torch.cat(norms, -1).to(widest_float(audio.device)).square() / size + 1e-24
     return (powers.pow(1.5).sum(-1, keepdim=True) / powers.sqrt().sum(-1, keepdim=True)).sqrt().to(audio.dtype)
 
 
@@ -160,7 +160,7 @@ def in_chunks(
     """
     frames, axis = audio.shape[-1] // hop + 1, audio.ndim - 1
     result = None
-    for span in reporting(spans(frames, most), progress):
+    for span in with_progress(spans(frames, most), progress):
         first = max(span.start - margin, 0)
         part = analyse(audio[..., first * hop : (span.stop + margin) * hop])
         if result is None:

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbow._checks import check_audio
-from torchbow._precision import full_precision
+from torchbow._internal.checks import check_audio
+from torchbow._internal.precision import full_precision
 from torchbow.features.frames import ShortTime, frame, magnitude, silence_padding
 from torchbow.music.units import power_to_db
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import check_audio
-from torchbow._dependencies import torchaudio
-from torchbow._precision import Layer, full_precision
-from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, spectrum, to_samples, triangles
+from torchbow._internal.checks import check_audio
+from torchbow._internal.dependencies import torchaudio
+from torchbow._internal.precision import Layer, full_precision
+from torchbow.features.frames import bin_hz, fft_size, magnitude, silence_padding, stft, to_samples, triangles
 
 _LINEAR_FILTERS, _LINEAR_STEP_HZ = 13, 200 / 3  # Slaney's bank
 _LOG_FILTERS, _LOG_STEP = 27, 1.0711703
@@ -53,6 +53,6 @@ class MFCC(Layer):
         """``floor`` is an amplitude that is added to each band before the logarithm."""
         check_audio(audio)
         emphasised = silence_padding(audio - _PRE_EMPHASIS * nn.functional.pad(audio, (1, 0))[..., :-1], lengths)
-        frames = spectrum(emphasised, self.window, self.hop_samples, self.size)[..., : self.used_bins]
+        frames = stft(emphasised, self.window, self.hop_samples, self.size)[..., : self.used_bins]
         bands = magnitude(frames) @ self.filters[: self.used_bins].to(audio.dtype)
         return (bands + floor).log10() @ self.dct.to(audio.dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._precision import full_precision
+from torchbow._internal.precision import full_precision
 
 PERIODS = 5  # in a window: so many leave a gap between the lobes of harmonics, where noise can be measured
 

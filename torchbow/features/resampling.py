@@ -6,8 +6,8 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from torchbow._dependencies import torchaudio
-from torchbow._precision import full_precision
+from torchbow._internal.dependencies import torchaudio
+from torchbow._internal.precision import full_precision
 
 ANALYSIS_RATE = 16000
 """Pitch, onsets and notes are all found at this rate, in frames ``ANALYSIS_HOP`` seconds apart."""

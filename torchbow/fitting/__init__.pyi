@@ -1,22 +1,14 @@
-from .descent import FitResult, fit
-from .learning import learn_instrument
-from .losses import AudioLoss, MFCCLoss, SpectralLoss, TimbreLoss, WeightedLoss
-from .transport import TransportLoss
-from .violin import fit_compact, fit_violin
-from .waveguide import fit_waveguide, waveguide_posterior
-
-__all__ = [
-    "AudioLoss",
-    "FitResult",
-    "MFCCLoss",
-    "SpectralLoss",
-    "TimbreLoss",
-    "TransportLoss",
-    "WeightedLoss",
-    "fit",
-    "fit_compact",
-    "fit_violin",
-    "fit_waveguide",
-    "learn_instrument",
-    "waveguide_posterior",
-]
+from .any_instrument import fit_synthesiser as fit_synthesiser
+from .descent import FitResult as FitResult
+from .descent import fit as fit
+from .learned.learning import learn_instrument as learn_instrument
+from .losses.spectral import AudioLoss as AudioLoss
+from .losses.spectral import MFCCLoss as MFCCLoss
+from .losses.spectral import SpectralLoss as SpectralLoss
+from .losses.spectral import TimbreLoss as TimbreLoss
+from .losses.spectral import WeightedLoss as WeightedLoss
+from .losses.transport import TransportLoss as TransportLoss
+from .violin.fit import fit_compact as fit_compact
+from .violin.fit import fit_violin as fit_violin
+from .waveguide.fit import fit_waveguide as fit_waveguide
+from .waveguide.fit import waveguide_posterior as waveguide_posterior

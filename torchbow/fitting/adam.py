@@ -1,4 +1,7 @@
-"""Adam on a cosine schedule, with short memories for short runs. ``torch.optim`` would take a second to load."""
+"""Adam on a cosine schedule, with short memories for short runs.
+
+``torch.optim`` imports the compiler on its first use, which takes longer than a short fit (benchmarks/start.py).
+"""
 
 import math
 from collections.abc import Iterable, Sequence

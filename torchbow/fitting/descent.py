@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from torch.distributions import transform_to
 from torch.distributions.constraints import Constraint, real
 
-from torchbow._checks import Samples, as_audio, warn
-from torchbow._tensors import Progress, reporting
+from torchbow._internal.checks import Samples, as_audio, warn
+from torchbow._internal.tensors import Progress, with_progress
 from torchbow.fitting.adam import Adam
-from torchbow.fitting.losses import AudioLoss, Distance
-from torchbow.fitting.named import loss_named
+from torchbow.fitting.losses.registry import get_loss
+from torchbow.fitting.losses.spectral import AudioLoss, Distance
 
 Loss = str | Callable[..., Tensor]
 
@@ -48,7 +48,7 @@ def fit(
         synthesiser: Any function or module from named tensors to audio. A module's parameters are fitted in place.
         target: The sound, ``(..., samples)``.
         controls: Where to start, as tensors or numbers. They are not changed.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         loss: ``"both"``, ``"spectral"``, ``"mfcc"``, ``"timbre"``, ``"transport"`` for a start that is far off in
             pitch or time, or any function of audio and target (and of ``lengths``, if those are given).
         steps: Steps of Adam.
@@ -89,7 +89,7 @@ def fit(
 
 def distance_to(target: Tensor, loss: Loss, sample_rate: int, lengths: Tensor | None = None) -> Distance:
     """The function from audio to its loss, for each item if the loss can tell them apart."""
-    measure = loss_named(loss, sample_rate).to(target.device) if isinstance(loss, str) else loss
+    measure = get_loss(loss, sample_rate).to(target.device) if isinstance(loss, str) else loss
     if isinstance(measure, AudioLoss):
         return measure.against(target, lengths)
     return lambda audio: measure(audio, target) if lengths is None else measure(audio, target, lengths)
@@ -126,7 +126,7 @@ def _learning_rates(
     return [(name, value, rate) for name, value, rate in chosen if value.is_floating_point()]
 
 
-class Course(NamedTuple):
+class History(NamedTuple):
     """The loss at each step, and for each value whether a gradient was ever not finite, or ever not zero."""
 
     losses: Tensor
@@ -153,10 +153,10 @@ class _Best:
             value.copy_(kept)
 
 
-def minimise(distances: Callable[[], Tensor], adam: Adam, progress: Progress | None = None) -> Course:
+def minimise(distances: Callable[[], Tensor], adam: Adam, progress: Progress | None = None) -> History:
     """Run the optimiser on the mean of ``distances()``, and leave its values at the best that was seen."""
     values, losses, sizes = adam.values, [], []
-    for step in reporting(range(adam.steps + 1), progress):
+    for step in with_progress(range(adam.steps + 1), progress):
         with torch.set_grad_enabled(step < adam.steps):
             each = distances()
             total = each.mean()
@@ -179,10 +179,10 @@ def minimise(distances: Callable[[], Tensor], adam: Adam, progress: Progress | N
             best = best_items if distances().mean() <= best.loss else best
     best.restore(values)
     seen = torch.stack(sizes) if sizes else torch.zeros(1, len(values))
-    return Course(torch.stack(losses), (~seen.isfinite()).any(0).tolist(), (seen != 0).any(0).tolist())
+    return History(torch.stack(losses), (~seen.isfinite()).any(0).tolist(), (seen != 0).any(0).tolist())
 
 
-def _report(names: list[str], course: Course) -> None:
+def _report(names: list[str], course: History) -> None:
     if broken := [name for name, is_broken in zip(names, course.broken) if is_broken]:
         warn(
             f"the gradient of {', '.join(broken)} was NaN or infinite, and was left out where it was: "

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import check_audio
-from torchbow._precision import Layer, takes_half
-from torchbow._saved import restored, shipped, unpack
+from torchbow._internal.checks import check_audio
+from torchbow._internal.precision import Layer, takes_half
+from torchbow._internal.saved import restore_module, shipped_path, unpack
 from torchbow.features.conditioning import LEVEL
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES, resample
@@ -20,11 +20,11 @@ QUIETEST = 1e-7  # a level that counts as silence
 
 @functools.cache
 def _saved() -> dict[str, Any]:
-    return unpack(shipped("checkpoints", "ear.pt"), {"ear": 1})
+    return unpack(shipped_path("checkpoints", "ear.pt"), {"ear": 1}.get, "the ear")
 
 
 def shipped_net() -> EarNet:
-    return restored(_saved(), EarNet).requires_grad_(False)
+    return restore_module(_saved(), EarNet).requires_grad_(False)
 
 
 def padded(audio: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ class Ear(Layer):
     It holds the shipped network, frozen until ``requires_grad_()`` is called.
 
     Args:
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         tuning: The recording's distance from A = 440 Hz, in semitones.
     """
 
@@ -53,13 +53,13 @@ class Ear(Layer):
     @takes_half
     def forward(self, audio: Tensor) -> Logits:
         check_audio(audio)
-        audio = levelled(audio, self.sample_rate)
+        audio = normalise_level(audio, self.sample_rate)
         frames = audio.shape[-1] // HOP_SAMPLES + 1
         logits = self.net(self.spectra(padded(audio.reshape(-1, audio.shape[-1]))))
         return Logits(*(x[:, :frames].reshape(*audio.shape[:-1], frames, *x.shape[2:]).clone() for x in logits))
 
 
-def levelled(audio: Tensor, sample_rate: int) -> Tensor:
+def normalise_level(audio: Tensor, sample_rate: int) -> Tensor:
     """At the analysis rate and level, with gradients."""
     audio = resample(audio, sample_rate, ANALYSIS_RATE)
     return audio * (LEVEL / loud_level(audio, ANALYSIS_RATE).clamp(min=QUIETEST))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._fourier import rfft
-from torchbow._precision import Layer, full_precision
+from torchbow._internal.fourier import rfft
+from torchbow._internal.precision import Layer, full_precision
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude
 from torchbow.features.keywise import BINS_PER_SEMITONE, KeywiseNet
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
@@ -105,7 +105,7 @@ class Spectra(Layer):
         return torch.cat([low, high], -1)
 
 
-class Answer(nn.Module):
+class OutputHead(nn.Module):
     """Features ``(batch, steps, pitches, width)`` to the :class:`Logits` of both frames of each step."""
 
     def __init__(self, width: int) -> None:
@@ -135,17 +135,17 @@ class EarNet(nn.Module):
             padded=False,
             causal=len(CAUSAL_DILATIONS),
         )
-        self.quick, self.settled = Answer(width), Answer(width)
+        self.quick, self.settled = OutputHead(width), OutputHead(width)
 
     def forward(self, spectra: Tensor) -> Logits:
         return self.settled(self.trunk(spectra.to(self.trunk.embed.weight.dtype)))
 
-    def quick_answer(self, spectra: Tensor) -> Logits:
+    def causal_logits(self, spectra: Tensor) -> Logits:
         """The logits of the same frames as a call gives, from the blocks that look only back."""
         heard = self.trunk.embedded(spectra[:, STEPS_AHEAD:-STEPS_AHEAD])
         return self.quick(self.trunk.blocks[: len(CAUSAL_DILATIONS)](heard))
 
-    def both_answers(self, spectra: Tensor) -> tuple[Logits, Logits]:
+    def both_logits(self, spectra: Tensor) -> tuple[Logits, Logits]:
         """The quick and the settled logits of the same frames, for training."""
         causal = self.trunk.blocks[: len(CAUSAL_DILATIONS)](self.trunk.embedded(spectra))
         centred = self.trunk.blocks[len(CAUSAL_DILATIONS) :](causal)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchbow._checks import Samples, as_audio
+from torchbow._internal.checks import Samples, as_audio
 from torchbow.features.conditioning import LEVEL
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.hearing.ear import QUIETEST, shipped_net
@@ -20,7 +20,7 @@ from torchbow.hearing.network import (
     STEPS_BEHIND,
     Logits,
 )
-from torchbow.hearing.stepping import StepNet, StepSpectra
+from torchbow.hearing.streaming_net import StepNet, StepSpectra
 from torchbow.hearing.tuning import semitones_of, tuning_phasor
 
 _PEAK_OVER_LEVEL = 1.4  # how far the loudest 20 ms usually lie over a recording's loud level

@@ -1,27 +1,16 @@
-from .audio import Audio, load_audio, save_audio
-from .degrees import load_degrees
-from .files import FileError
-from .fits import load_fit, save_fit
-from .instruments import load_instrument, save_instrument
-from .midi import load_pedal, save_midi
-from .models import load_model, load_performer, save_model, save_performer
-from .scores import load_score
-
-__all__ = [
-    "Audio",
-    "FileError",
-    "load_audio",
-    "load_degrees",
-    "load_fit",
-    "load_instrument",
-    "load_model",
-    "load_pedal",
-    "load_performer",
-    "load_score",
-    "save_audio",
-    "save_fit",
-    "save_instrument",
-    "save_midi",
-    "save_model",
-    "save_performer",
-]
+from .audio.files import Audio as Audio
+from .audio.files import load_audio as load_audio
+from .audio.files import save_audio as save_audio
+from .degrees import load_degrees as load_degrees
+from .files import FileError as FileError
+from .midi.files import load_pedal as load_pedal
+from .midi.files import save_midi as save_midi
+from .models import load_model as load_model
+from .models import save_model as save_model
+from .scores import load_score as load_score
+from .sounds import load_fit as load_fit
+from .sounds import load_instrument as load_instrument
+from .sounds import load_performer as load_performer
+from .sounds import save_fit as save_fit
+from .sounds import save_instrument as save_instrument
+from .sounds import save_performer as save_performer

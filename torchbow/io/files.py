@@ -2,12 +2,14 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from pickle import PicklingError
+from typing import Any
 
-from torchbow._replacing import replacing
-from torchbow.io.formats import Format
+from torchbow._internal.atomic import atomic_write
+from torchbow.io.formats import SAVED, Format
 from torchbow.io.ledger import ledger
 
 PathLike = str | os.PathLike[str]
@@ -95,11 +97,25 @@ def writing(path: PathLike, kind: Format | None = None) -> Iterator[Path]:
     """A temporary name for an output, which takes the place of ``path``, or goes to that address, if all goes well."""
     _check_name(Path(path), kind)
     try:
-        with _uploading(str(path)) if is_address(path) else replacing(Path(path)) as temporary:
+        with _uploading(str(path)) if is_address(path) else atomic_write(Path(path)) as temporary:
             yield temporary
             ledger().note_output(temporary, Path(path))
     except OSError as error:
         raise _unwritable(path, error) from error
+
+
+def write_saved(path: PathLike, contents: Mapping[str, Any]) -> None:
+    """A fit or a model. One that could not be opened again is refused."""
+    from torchbow._internal.saved import from_bytes, has_nan, to_bytes
+
+    if has_nan(contents.get("weights", {})):
+        raise FileError(path, "would hold NaN weights; train again, at a lower learning rate")
+    try:
+        from_bytes(data := to_bytes(contents))
+    except (ValueError, AttributeError, PicklingError):
+        raise FileError(path, "would not open again; give the constructor only numbers, text and tensors") from None
+    with writing(path, SAVED) as temporary:
+        temporary.write_bytes(data)
 
 
 @contextmanager

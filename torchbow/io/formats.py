@@ -3,7 +3,7 @@
 from pathlib import PurePath
 from typing import NamedTuple
 
-from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES, PICTURE_SUFFIXES, SCORE_SUFFIXES
+from torchbow._internal.suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES, PICTURE_SUFFIXES, SCORE_SUFFIXES
 
 _NEVER_WRITTEN = (".html", ".json", ".jams", ".ly", ".mei", ".mscz", ".npy", ".npz", ".safetensors", ".xls", ".xlsx")
 _KNOWN = {*AUDIO_SUFFIXES, *SCORE_SUFFIXES, *PICTURE_SUFFIXES, *_NEVER_WRITTEN, ".pt", ".onnx", ".txt"}

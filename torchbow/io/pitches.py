@@ -3,13 +3,13 @@
 import mido
 
 from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.features.vibrato import note_spans
 from torchbow.io import formats
 from torchbow.io.files import PathLike, writing
-from torchbow.io.midi import note_events, write_events
+from torchbow.io.midi.files import note_events, write_events
 from torchbow.music.notes import Notes
 from torchbow.music.units import hz_to_midi
 from torchbow.pitch.voices import Voices
-from torchbow.synth.vibrato import note_spans
 
 _BEND_RANGE = 2  # semitones, as General MIDI has it
 _SHORTEST = 4  # frames

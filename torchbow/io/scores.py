@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Union
 
-from torchbow._suffixes import MIDI_SUFFIXES
+from torchbow._internal.suffixes import MIDI_SUFFIXES
 from torchbow.io.files import FileError, PathLike, blaming, existing_file
-from torchbow.io.midi import midi_parts
-from torchbow.io.midi_events import HEADER_REACH
+from torchbow.io.midi.events import HEADER_REACH
+from torchbow.io.midi.files import midi_parts
 from torchbow.io.musicxml import musicxml_parts
-from torchbow.io.text import Row, decoded, read_table
+from torchbow.io.text import Row, decode_text, read_table
 from torchbow.music.metre import barred
 from torchbow.music.midi_objects import as_score, is_pretty_midi
 from torchbow.music.notes import Notes, Score
@@ -65,9 +65,9 @@ def score_format(path: Path) -> Literal["midi", "musicxml", "table"]:
         head = file.read(_HEAD_BYTES)
     if b"MThd" in head[:HEADER_REACH] or path.suffix.lower() in MIDI_SUFFIXES:
         return "midi"
-    if head.startswith(b"PK") or decoded(head).lstrip().startswith("<"):
+    if head.startswith(b"PK") or decode_text(head).lstrip().startswith("<"):
         return "musicxml"
-    if path.stat().st_size > _MOST_CSV_BYTES or "\0" in decoded(head):
+    if path.stat().st_size > _MOST_CSV_BYTES or "\0" in decode_text(head):
         raise FileError(path, "is not a score; use MIDI, MusicXML, or a CSV of onset,offset,pitch")
     return "table"
 

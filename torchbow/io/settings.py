@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import yaml
 
 from torchbow.io.files import FileError, PathLike, existing_file
-from torchbow.io.text import decoded
+from torchbow.io.text import decode_text
 
 _NO_SETTINGS = "holds no settings; write them as name: value"
 _MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 2 << 20, 500_000, 30
@@ -73,7 +73,7 @@ def read_settings(path: Path) -> list[Setting]:
 def _parsed(path: Path, parse: Callable[[str], Any]) -> Any:
     if path.stat().st_size > _MOST_BYTES:
         raise FileError(path, f"is over the limit of {_MOST_BYTES >> 20} MB for settings; name another file")
-    text = _ODD_SPACES.sub(" ", decoded(path.read_bytes())).replace("\u200b", "")
+    text = _ODD_SPACES.sub(" ", decode_text(path.read_bytes())).replace("\u200b", "")
     _check_indents(path, text)
     try:
         _check_extent(path, text.expandtabs(2))

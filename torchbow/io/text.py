@@ -23,7 +23,7 @@ _MARKS = {
 _MOST_PREAMBLE = 50  # lines before the header
 
 
-def decoded(data: bytes, declared: str | None = None) -> str:
+def decode_text(data: bytes, declared: str | None = None) -> str:
     """Text in any Unicode encoding or the ``declared`` one, with plain line ends. Anything else is Windows-1252."""
     marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
     unmarked = ["utf-16-be" if data[0] == 0 else "utf-16-le"] if b"\0" in data[:2] else ["utf-8-sig"]
@@ -70,7 +70,7 @@ def column_name(cell: str) -> str:
 def read_table(path: PathLike, required: Sequence[str]) -> list[Row]:
     """The rows under the first line that names the ``required`` columns, whatever the separator."""
     path = existing_file(path)
-    lines = decoded(path.read_bytes()).split("\n")
+    lines = decode_text(path.read_bytes()).split("\n")
     try:
         for start, line in enumerate(lines[:_MOST_PREAMBLE]):
             for separator in ",;\t| ":

@@ -10,15 +10,15 @@ from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchbow.fitting.examples import LEAD_FRAMES, Examples, InstrumentError, examples_of, first_instrument
-from torchbow.fitting.learning import EXCERPT_FRAMES, checked_for_learning, random_excerpt
-from torchbow.fitting.strings import analyse_strings
+from torchbow.fitting.learned.examples import LEAD_FRAMES, Examples, InstrumentLoss, examples_of, initial_instrument
+from torchbow.fitting.learned.learning import EXCERPT_FRAMES, checked_for_learning, random_excerpt
+from torchbow.fitting.violin.strings import analyze_strings
+from torchbow.io.audio.recordings import joined_recordings
 from torchbow.io.files import blaming
-from torchbow.io.instruments import save_instrument
-from torchbow.io.recordings import joined_recordings
+from torchbow.io.sounds import save_instrument
 from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.lightning.sampling import EpochSampler, Key
-from torchbow.synth.instrument import Instrument
+from torchbow.synth.learned.instrument import Instrument
 
 _MEMORIES = 0.8, 0.97  # Adam's, short for a short run
 
@@ -67,7 +67,7 @@ class InstrumentData(LightningDataModule):
     def setup(self, stage: str) -> None:
         with blaming(self.folder):
             audio, rate = joined_recordings(self.folder, self.pattern)
-            self.analysed = checked_for_learning(analyse_strings(audio, rate, self.instrument))
+            self.analysed = checked_for_learning(analyze_strings(audio, rate, self.instrument))
         self.examples = examples_of(self.analysed)
         self.boundary = int((1 - self.validation) * len(self.examples.measured))
 
@@ -105,8 +105,8 @@ class InstrumentTask(LightningModule):
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "error"):
-            first = first_instrument(self.data.analysed, self.data.examples, room=self.room, pitches=self.pitches)
-            self.error = InstrumentError(first, self.data.examples)
+            first = initial_instrument(self.data.analysed, self.data.examples, room=self.room, pitches=self.pitches)
+            self.error = InstrumentLoss(first, self.data.examples)
 
     def training_step(self, batch: Examples) -> Tensor:
         error = self.error(batch)

@@ -9,13 +9,13 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchbow._checks import warn
-from torchbow._suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES, PLAIN_SUFFIXES
+from torchbow._internal.checks import warn
+from torchbow._internal.suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES, PLAIN_SUFFIXES
 from torchbow.features.conditioning import LEVEL, channel_weights
-from torchbow.features.frames import loud_level, power, spectrum
+from torchbow.features.frames import loud_level, power, stft
 from torchbow.features.resampling import ANALYSIS_RATE, resample
 from torchbow.io import FileError, load_pedal, load_score
-from torchbow.io.audio import opened, warn_of_missing_end
+from torchbow.io.audio.files import open_audio, warn_of_missing_end
 from torchbow.io.files import files_under
 from torchbow.io.text import read_table
 from torchbow.music.notes import Notes
@@ -56,7 +56,7 @@ class Pair(NamedTuple):
 
 
 def _read(path: Path, start: float, seconds: float) -> tuple[Tensor, int]:
-    with opened(path) as file:
+    with open_audio(path) as file:
         try:
             file.seek(round(start * file.samplerate))
             channels = torch.from_numpy(file.read(round(seconds * file.samplerate), "float32", always_2d=True)).T
@@ -114,7 +114,7 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
 def checked_pair(audio: Path, midi: Path) -> Pair:
     """A few probes through the recording give its level, and show whether the MIDI's notes are in it."""
     notes = with_pedal(load_score(midi, part="all").notes, load_pedal(midi))
-    with opened(audio) as file:
+    with open_audio(audio) as file:
         warn_of_missing_end(file, audio)
         seconds = file.frames / file.samplerate
     if notes.onsets[-1] > seconds + _OVERRUN:
@@ -135,7 +135,7 @@ def checked_pair(audio: Path, midi: Path) -> Pair:
 
 def _rises(audio: Tensor, start: float, notes: Notes) -> Tensor:
     """How many dB each note's first three partials gain at its onset."""
-    levels = power_to_db(power(spectrum(audio, torch.hann_window(_WINDOW), _HOP, _SIZE)))
+    levels = power_to_db(power(stft(audio, torch.hann_window(_WINDOW), _HOP, _SIZE)))
     frames = ((notes.onsets - start) * ANALYSIS_RATE / _HOP).round().long()
     inside = (frames >= _RISE_FRAMES) & (frames < len(levels) - _RISE_FRAMES)
     hz = midi_to_hz(notes.pitches[inside])[:, None] * torch.arange(1, _PARTIALS + 1)

@@ -8,18 +8,18 @@ from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from torchbow._checks import warn
+from torchbow._internal.checks import warn
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
-from torchbow.fitting.named import loss_named
-from torchbow.io.audio import load_audio
+from torchbow.fitting.losses.registry import get_loss
+from torchbow.io.audio.files import load_audio
+from torchbow.io.audio.recordings import recordings_in
 from torchbow.io.files import FileError
-from torchbow.io.models import save_performer
-from torchbow.io.recordings import recordings_in
+from torchbow.io.sounds import save_performer
 from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.pitch.one_voice import track_pitch
-from torchbow.synth.performer import Performer
+from torchbow.synth.learned.performer import Performer
 
 _RATE, _HOP = 24000, 240
 
@@ -82,7 +82,7 @@ class PerformerTask(LightningModule):
     def __init__(self, instrument: str = "violin", width: int = 96, learning_rate: float = 2e-3) -> None:
         super().__init__()
         self.performer = Performer(_RATE, instrument, width=width)
-        self.loss = loss_named("both", _RATE)
+        self.loss = get_loss("both", _RATE)
         self.learning_rate = learning_rate
 
     def training_step(self, batch: Example) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from torchbow._cache import cache_folder
+from torchbow._internal.cache import cache_folder
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.io import save_audio, save_midi
 from torchbow.io.files import is_address
@@ -20,7 +20,7 @@ from torchbow.music.notes import Notes
 from torchbow.music.rolls import piano_rolls
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription.base import Excerpt, Transcriber
-from torchbow.transcription.practice import random_piece
+from torchbow.transcription.synthetic_data import random_piece
 
 _VALIDATION_SECONDS, _VALIDATION_PIECES = 20, 16
 

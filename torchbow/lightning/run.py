@@ -16,12 +16,12 @@ from pytorch_lightning.cli import LightningCLI
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.strategies import Strategy
 
-from torchbow._checks import warn
-from torchbow._saved import shipped, to_bytes
-from torchbow._suffixes import MIDI_SUFFIXES
+from torchbow._internal.checks import warn
+from torchbow._internal.saved import shipped_path, to_bytes
+from torchbow._internal.suffixes import MIDI_SUFFIXES
+from torchbow.io.audio.recordings import recordings_in
 from torchbow.io.files import FileError, existing_file, files_under, writing
 from torchbow.io.ledger import keeping
-from torchbow.io.recordings import recordings_in
 from torchbow.io.settings import read_yaml
 from torchbow.lightning.instrument import InstrumentData, InstrumentTask
 from torchbow.lightning.pairs import split_tables
@@ -39,7 +39,7 @@ _TASKS: dict[str, tuple[type[LightningModule], type[LightningDataModule]]] = {
 
 def find_config(name: Path) -> Path:
     """A file, or the shipped config of that name."""
-    names = {path.stem: path for path in sorted(shipped("configs", "").glob("*.yaml"))}
+    names = {path.stem: path for path in sorted(shipped_path("configs", "").glob("*.yaml"))}
     if not name.is_file() and name.stem not in names:
         raise FileError(name, f"no such file; name one, or one of the shipped configs: {', '.join(names)}")
     return name if name.is_file() else names[name.stem]

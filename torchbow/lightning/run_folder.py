@@ -10,8 +10,8 @@ from typing import Any
 import yaml
 from fsspec.core import url_to_fs
 
-from torchbow._checks import warn
-from torchbow._saved import is_intact
+from torchbow._internal.checks import warn
+from torchbow._internal.saved import is_intact
 from torchbow.io.files import FileError, is_address, writing
 
 MODEL, CHECKPOINT, CONFIG, INPUTS, LOGS = "model.pt", "last.ckpt", "config.yaml", "inputs.json", "logs"

@@ -2,7 +2,7 @@
 
 from torchbow.ops.dtw import Warping, diagonal_band, dtw, soft_dtw
 from torchbow.ops.hmm import Band, hmm_log_likelihood, hmm_posteriors, hmm_sample, hmm_viterbi
-from torchbow.ops.kalman import (
+from torchbow.ops.kalman.functions import (
     Drive,
     Filtered,
     Smoothed,

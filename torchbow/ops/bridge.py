@@ -23,8 +23,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchbow._devices import is_traced, is_transformed
-from torchbow._tensors import spans
+from torchbow._internal.devices import is_traced, is_transformed
+from torchbow._internal.tensors import spans
 
 Backend = Literal["numba", "torch"] | None
 Gradients = Sequence[Tensor | None]
@@ -67,7 +67,7 @@ def flatten_batch(*pairs: tuple[Tensor, int]) -> tuple[torch.Size, list[Tensor]]
     return torch.Size(batch), [x.expand((*batch, *tail)).reshape(count, *tail) for (x, _), tail in zip(pairs, tails)]
 
 
-def spoiled(result: Tensor, valid: Tensor) -> Tensor:
+def nan_where_invalid(result: Tensor, valid: Tensor) -> Tensor:
     """``result`` ``(B, ...)`` with NaN, in values and gradients, throughout each item that is not ``valid``."""
     factor = torch.ones_like(valid, dtype=result.dtype).masked_fill(~valid, torch.nan)
     return result * factor.reshape(-1, *[1] * (result.ndim - 1))
@@ -208,10 +208,10 @@ class _AdjointCall:
         def results(*tensors: Tensor) -> tuple[Tensor, ...]:
             return _as_tuple(self.recursion.torch_form(*tensors, *self.constants))
 
-        return _pulled_back(results, values[: self.tensors], values[self.tensors :])
+        return _vjp(results, values[: self.tensors], values[self.tensors :])
 
 
-def _pulled_back(function: Callable[..., Any], values: Sequence[Any], gradients: Gradients) -> tuple[Any, ...]:
+def _vjp(function: Callable[..., Any], values: Sequence[Any], gradients: Gradients) -> tuple[Any, ...]:
     """The gradient of each value of ``function(*values)``. Integers and None have none."""
     places = [k for k, x in enumerate(values) if x is not None and x.is_floating_point()]
     used = [k for k, gradient in enumerate(gradients) if gradient is not None]
@@ -265,7 +265,7 @@ class _Adjoint(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(gradient is None for gradient in gradients):
             return (None,) * (1 + ctx.call.arity + ctx.spare)
-        return None, *_pulled_back(ctx.call.in_torch, ctx.saved_tensors, gradients), *[None] * ctx.spare
+        return None, *_vjp(ctx.call.in_torch, ctx.saved_tensors, gradients), *[None] * ctx.spare
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[Any], *args: Any) -> tuple[Any, Any]:

@@ -1,23 +1,14 @@
-from .clustering import Clusters, HarmonicClustering, cluster_harmonics
-from .one_voice import PitchTrack, track_pitch
-from .paper import HarmonicEM, HarmonicKMeans, follow_pitches, note_accuracy
-from .separation import separate_voices, voice_masks
-from .stream import PitchStream
-from .voices import Voices, track_voices
-
-__all__ = [
-    "Clusters",
-    "HarmonicClustering",
-    "HarmonicEM",
-    "HarmonicKMeans",
-    "PitchStream",
-    "PitchTrack",
-    "Voices",
-    "cluster_harmonics",
-    "follow_pitches",
-    "note_accuracy",
-    "separate_voices",
-    "track_pitch",
-    "track_voices",
-    "voice_masks",
-]
+from .clustering import Clusters as Clusters
+from .clustering import HarmonicClustering as HarmonicClustering
+from .clustering import cluster_harmonics as cluster_harmonics
+from .one_voice import PitchTrack as PitchTrack
+from .one_voice import track_pitch as track_pitch
+from .paper import HarmonicEM as HarmonicEM
+from .paper import HarmonicKMeans as HarmonicKMeans
+from .paper import follow_pitches as follow_pitches
+from .paper import note_accuracy as note_accuracy
+from .separation import separate_voices as separate_voices
+from .separation import voice_masks as voice_masks
+from .stream import PitchStream as PitchStream
+from .voices import Voices as Voices
+from .voices import track_voices as track_voices

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import floating
-from torchbow._precision import Layer, full_precision, takes_half
+from torchbow._internal.checks import as_floating
+from torchbow._internal.precision import Layer, full_precision, takes_half
 
 _BACKGROUND = 0.02  # density on the natural-log frequency axis
 _STIFFNESS_SCALE = 7e-4  # prior deviation of B
@@ -64,7 +64,7 @@ def cluster_harmonics(
         resolution_hz: What the analysis adds to any width: a peak's error, or for bins the window's spread.
         steps: Rounds of EM.
     """
-    hz, f0_hz = floating(hz), floating(f0_hz)
+    hz, f0_hz = as_floating(hz), as_floating(f0_hz)
     hz = hz.clamp(min=1)[..., None]
     mass = (amplitude / (amplitude.sum(-1, keepdim=True) + 1e-12))[..., None]
     log_hz, peak_variance = hz.log(), (resolution_hz / hz).square()

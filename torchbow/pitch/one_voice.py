@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples
-from torchbow._tensors import Progress, interpolate, local_maxima, runs, spans, windows
+from torchbow._internal.checks import Samples
+from torchbow._internal.tensors import Progress, interpolate, local_maxima, runs, spans, windows
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import fft_size, frame, frame_times, magnitude
 from torchbow.features.peaks import PERIODS, Peaks, pitch_synchronous_window, spectral_peaks
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH, PITCHES
-from torchbow.hearing.whole import Heard, hear
+from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.ops import hmm_viterbi
 from torchbow.pitch.clustering import cluster_harmonics
@@ -47,14 +47,14 @@ def track_pitch(
     """Follow one voice through a recording ``(samples,)``, every 10 ms."""
     keys = keys_between(lowest_hz, highest_hz)
     audio = conditioned(audio, sample_rate)
-    return track_heard(audio, hear_one_voice(audio), keys)
+    return track_activations(audio, solo_activations(audio), keys)
 
 
-def hear_one_voice(audio: Tensor, progress: Progress | None = None) -> Heard:
+def solo_activations(audio: Tensor, progress: Progress | None = None) -> PitchActivations:
     """The ear's quick answer, which is enough for one voice, moved to where each pitch speaks."""
-    heard = hear(audio, progress, quick=True)
-    earlier = (torch.arange(len(heard.sounding), device=audio.device) - _SPEAKING).clamp(min=0)
-    return heard._replace(sounding=heard.sounding[earlier])
+    activations = run_ear(audio, progress, quick=True)
+    earlier = (torch.arange(len(activations.sounding), device=audio.device) - _SPEAKING).clamp(min=0)
+    return activations._replace(sounding=activations.sounding[earlier])
 
 
 def keys_between(lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ) -> Tensor:
@@ -65,13 +65,13 @@ def keys_between(lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ) -
     return (torch.arange(PITCHES) > low - 0.5) & (torch.arange(PITCHES) < high + 0.5)
 
 
-def track_heard(audio: Tensor, heard: Heard, keys: Tensor) -> PitchTrack:
+def track_activations(audio: Tensor, activations: PitchActivations, keys: Tensor) -> PitchTrack:
     """From conditioned audio and what was heard in it. A note stays voiced for as long as it rings."""
-    times = frame_times(len(heard.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
-    pitch, played = _best_path(*likeliest_pitches(heard.sounding, keys))
-    rough_hz = held_track(times, midi_to_hz(pitch + heard.tuning), played).f0_hz
+    times = frame_times(len(activations.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
+    pitch, played = _best_path(*likeliest_pitches(activations.sounding, keys))
+    rough_hz = held_track(times, midi_to_hz(pitch + activations.tuning), played).f0_hz
     frames = frame(audio, LONGEST_WINDOW, HOP_SAMPLES)
-    parts = (placed(frames[span], rough_hz[span]) for span in spans(len(times), _EM_FRAMES))
+    parts = (refine_pitch(frames[span], rough_hz[span]) for span in spans(len(times), _EM_FRAMES))
     f0_hz, harmonic = map(torch.cat, zip(*parts))
     audible = frame(audio, 2 * HOP_SAMPLES, HOP_SAMPLES).norm(dim=-1) > _QUIET * (2 * HOP_SAMPLES) ** 0.5
     voiced, played = (audible & (played | (harmonic > _HARMONIC))).cpu(), played.cpu()
@@ -107,7 +107,7 @@ def _best_path(strength: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
     return pitch.gather(1, (path * played)[:, None])[:, 0], played
 
 
-def placed(frames: Tensor, f0_hz: Tensor) -> tuple[Tensor, Tensor]:
+def refine_pitch(frames: Tensor, f0_hz: Tensor) -> tuple[Tensor, Tensor]:
     """Each frame's exact pitch near ``f0_hz``, and the share of its peaks that are harmonics of it."""
     parts = (_peaks(frames[span], f0_hz[span]) for span in spans(len(frames), _FFT_FRAMES))
     hz, amplitude = map(torch.cat, zip(*parts))

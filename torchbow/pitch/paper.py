@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import Samples, as_audio, floating
-from torchbow._precision import Layer, full_precision
-from torchbow._tensors import windows
-from torchbow.features.frames import bin_hz, fft_size, power, spectrum, to_samples
+from torchbow._internal.checks import Samples, as_audio, as_floating
+from torchbow._internal.precision import Layer, full_precision
+from torchbow._internal.tensors import windows
+from torchbow.features.frames import bin_hz, fft_size, power, stft, to_samples
 from torchbow.music.units import hz_to_midi
 
 PAPER_HOP = 0.025
@@ -29,7 +29,7 @@ class _Published(Layer):
     @full_precision
     def forward(self, hz: Tensor, density: Tensor, f0_hz: Tensor) -> Tensor:
         """Pitches ``(..., voices)`` from where they start, and a power spectrum ``(..., bins)`` at ``hz``."""
-        f0_hz = floating(f0_hz)
+        f0_hz = as_floating(f0_hz)
         order = torch.arange(1, self.harmonics + 1, dtype=f0_hz.dtype, device=f0_hz.device)
         density = (density / (density.sum(-1, keepdim=True) + 1e-12))[..., None, None]
         for _ in range(self.steps):
@@ -70,7 +70,7 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
 
     Args:
         audio: ``(..., samples)``.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         first_hz: The true pitches of the first frame, ``(..., voices)``.
         clustering: :class:`HarmonicEM`, the default, or :class:`HarmonicKMeans`.
     """
@@ -80,7 +80,7 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
     hz = bin_hz(fft_size(length), sample_rate, audio.device).to(audio.dtype)
     window, hz = torch.hamming_window(length, device=audio.device), hz[hz < _TOP_HZ]
     pitches = [torch.as_tensor(first_hz).to(audio)]
-    spectra = spectrum(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))
+    spectra = stft(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))
     for frame in power(spectra[..., : len(hz)]).unbind(-2):
         pitches.append(clustering(hz, frame, pitches[-1]))
     return torch.stack(pitches[1:], -2)

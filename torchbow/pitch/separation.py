@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples, as_recording
-from torchbow._devices import narrow
-from torchbow._precision import full_precision
-from torchbow._tensors import spans
+from torchbow._internal.checks import Samples, as_recording
+from torchbow._internal.devices import cast_like
+from torchbow._internal.precision import full_precision
+from torchbow._internal.tensors import spans
 from torchbow.features.frames import bin_hz, fft_size, frame, magnitude, overlap_add, to_samples
 from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.pitch.clustering import cluster_harmonics
@@ -43,7 +43,7 @@ def separate_voices(audio: Samples, sample_rate: int, voices: Voices) -> Tensor:
     audio = as_recording(audio)
     hop = fft_size(to_samples(_WINDOW / 4, sample_rate))
     window = torch.hann_window(4 * hop).to(audio)
-    hz = narrow(bin_hz(4 * hop, sample_rate), audio)
+    hz = cast_like(bin_hz(4 * hop, sample_rate), audio)
     frames = frame(torch.nn.functional.pad(audio, (hop, 2 * hop)), 4 * hop, hop)
     nearest = (
         ((torch.arange(len(frames)) - 1) * (hop / sample_rate / ANALYSIS_HOP))

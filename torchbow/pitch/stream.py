@@ -2,12 +2,12 @@
 
 import torch
 
-from torchbow._checks import Samples, as_audio
-from torchbow._devices import widest
+from torchbow._internal.checks import Samples, as_audio
+from torchbow._internal.devices import widest_float
 from torchbow.features.resampling import ANALYSIS_HOP, HOP_SAMPLES
 from torchbow.hearing.stream import EarStream
 from torchbow.music.units import midi_to_hz
-from torchbow.pitch.one_voice import HIGHEST_HZ, LOWEST_HZ, PitchTrack, keys_between, likeliest_pitches, placed
+from torchbow.pitch.one_voice import HIGHEST_HZ, LOWEST_HZ, PitchTrack, keys_between, likeliest_pitches, refine_pitch
 
 _WINDOW = 960  # samples, of which half lie ahead of a frame: no more than the ear has heard by then
 _VOICED = 0.5
@@ -32,11 +32,11 @@ class PitchStream:
         sounding = self._ear.push(samples).sounding
         self._samples = torch.cat([self._samples, as_audio(samples).float().cpu()])
         count = len(sounding)
-        times = (self._frames + torch.arange(count, dtype=widest(sounding.device))) * ANALYSIS_HOP
+        times = (self._frames + torch.arange(count, dtype=widest_float(sounding.device))) * ANALYSIS_HOP
         if not count:
             return PitchTrack(times, self._last_hz[:0], times > 0)
         strength, pitch = (x[:, 0] for x in likeliest_pitches(sounding, self._keys))
-        f0_hz, _ = placed(self._samples.unfold(0, _WINDOW, HOP_SAMPLES)[:count], midi_to_hz(pitch))
+        f0_hz, _ = refine_pitch(self._samples.unfold(0, _WINDOW, HOP_SAMPLES)[:count], midi_to_hz(pitch))
         voiced = strength > _VOICED
         f0_hz = torch.cat([self._last_hz, f0_hz[voiced]])[voiced.cumsum(0)]
         self._samples = self._samples[count * HOP_SAMPLES :]

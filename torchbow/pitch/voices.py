@@ -7,18 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples
-from torchbow._tensors import Progress, median_along, runs, spans, windows
+from torchbow._internal.checks import Samples
+from torchbow._internal.tensors import Progress, median_along, runs, spans, windows
 from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
 from torchbow.features.loudness import Loudness
 from torchbow.features.peaks import spectral_peaks
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH
-from torchbow.hearing.whole import Heard, hear
+from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.music.units import hz_to_midi, midi_to_hz
 from torchbow.pitch.clustering import cluster_harmonics
-from torchbow.pitch.one_voice import hear_one_voice, keys_between, track_heard
+from torchbow.pitch.one_voice import keys_between, solo_activations, track_activations
 
 MOST_VOICES = 8
 
@@ -55,39 +55,44 @@ def track_voices(
 
     Args:
         audio: The recording.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         voices: The most that sound at once, if that is known.
         progress: Told the fraction that is done.
     """
     if voices is not None and not 1 <= voices <= MOST_VOICES:
         raise ValueError(f"the number of voices lies between 1 and {MOST_VOICES}, not {voices}")
     audio = conditioned(audio, sample_rate)
-    heard = hear_one_voice(audio, progress) if voices == 1 else hear(audio, progress)
-    times = frame_times(len(heard.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
-    if voices == 1:
-        return Voices(times, _solo(audio, heard)[:, None])
-    candidates = (_candidates(audio, heard, span) for span in spans(len(heard.onset), 2 * _CHUNK))
+    if voices != 1:
+        return voices_of(audio, run_ear(audio, progress), voices)
+    f0_hz = _solo(audio, solo_activations(audio, progress))
+    return Voices(frame_times(len(f0_hz), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device), f0_hz[:, None])
+
+
+def voices_of(audio: Tensor, activations: PitchActivations, voices: int | None) -> Voices:
+    """From conditioned audio and the ear's settled activations."""
+    times = frame_times(len(activations.onset), ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
+    candidates = (_candidates(audio, activations, span) for span in spans(len(activations.onset), 2 * _CHUNK))
     chances, keys = map(torch.cat, zip(*candidates))
     active = chances > _SOUNDING
     count = _count(active.sum(-1)) if voices is None else voices
-    f0_hz = _clustered(audio, midi_to_hz(keys[:, :count] + LOWEST_PITCH + heard.tuning), active[:, :count])
-    return Voices(times, _linked(f0_hz))
+    f0_hz = _refine_pitches(audio, midi_to_hz(keys[:, :count] + LOWEST_PITCH + activations.tuning), active[:, :count])
+    return Voices(times, _link_voices(f0_hz))
 
 
-def _solo(audio: Tensor, heard: Heard) -> Tensor:
+def _solo(audio: Tensor, activations: PitchActivations) -> Tensor:
     """One voice, without the ring of its strings and its room after each note."""
-    track = track_heard(audio, heard, keys_between())
+    track = track_activations(audio, activations, keys_between())
     loudness = in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3)
-    sureness = heard.sounding.amax(-1)
+    sureness = activations.sounding.amax(-1)
     loud = loudness > windows(loudness, _SURROUNDINGS).amax(-1) - _RING_DB
     least, most = windows(sureness, _MOMENT).aminmax(dim=-1)
     return track.f0_hz.where(track.voiced & (loud | (least > _SURE)) & (most > 0), torch.nan)
 
 
-def _candidates(audio: Tensor, heard: Heard, span: slice) -> tuple[Tensor, Tensor]:
+def _candidates(audio: Tensor, activations: PitchActivations, span: slice) -> tuple[Tensor, Tensor]:
     """The likeliest keys of each frame. A pitch between two keys shows in both, so a key takes in a weak neighbour."""
-    chances = heard.sounding[span].sigmoid()
-    chances = chances * ~_phantoms(_spectra(audio, span), chances, heard.tuning)
+    chances = activations.sounding[span].sigmoid()
+    chances = chances * ~_subharmonics(_spectra(audio, span), chances, activations.tuning)
     below, _, above = windows(torch.nn.functional.pad(chances, (1, 1)), 1)[:, 1:-1].unbind(-1)
     neighbour = below.maximum(above)
     whole = torch.where(chances > neighbour, chances + neighbour * (1 - chances), chances * (chances > _OWN_NOTE))
@@ -104,7 +109,7 @@ def _spectra(audio: Tensor, span: slice) -> Tensor:
     return magnitude(torch.fft.rfft(windowed, 2 * _WINDOW)[:, : _WINDOW * 3 // 4])
 
 
-def _phantoms(spectra: Tensor, chances: Tensor, tuning: float) -> Tensor:
+def _subharmonics(spectra: Tensor, chances: Tensor, tuning: float) -> Tensor:
     """Keys that only echo two voices a fifth apart, an octave below them, and have no fundamental of their own."""
     bins = midi_to_hz(LOWEST_PITCH + tuning + torch.arange(chances.shape[1], device=chances.device)) / _BIN_HZ
     higher = torch.nn.functional.pad(chances, (0, 12 + _FIFTH))
@@ -122,7 +127,7 @@ def _count(sounding: Tensor) -> int:
     return int(sounding.any())
 
 
-def _clustered(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
+def _refine_pitches(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
     """The low harmonics find each pitch, and all of them then place it. Two clusters on one pitch are one voice."""
     if not active.any():
         return f0_hz * torch.nan
@@ -137,7 +142,7 @@ def _clustered(audio: Tensor, f0_hz: Tensor, active: Tensor) -> Tensor:
     return found.masked_fill(twin, torch.nan)
 
 
-def _linked(f0_hz: Tensor) -> Tensor:
+def _link_voices(f0_hz: Tensor) -> Tensor:
     """Give each frame's pitches, in order of height, to the voices that were nearest to them last."""
     ordered = f0_hz.nan_to_num().sort(descending=True).values.cpu()
     voices = f0_hz.shape[1]

@@ -5,7 +5,7 @@ import math
 import re
 from pathlib import Path
 
-from torchbow._checks import warn
+from torchbow._internal.checks import warn
 from torchbow.io.musicxml.excerpt import marked_excerpt
 from torchbow.report.lesson import Lesson
 

@@ -6,9 +6,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchbow.accompaniment.accompanist import Accompanist
-from torchbow.features.frames import loud_level, mixed
+from torchbow.features.frames import loud_level, mix
 from torchbow.features.resampling import ANALYSIS_RATE, resample
-from torchbow.io.audio import Audio
+from torchbow.io.audio.files import Audio
 from torchbow.music.notes import Notes
 from torchbow.synth.plain_piano import synthetic_piano
 
@@ -46,5 +46,5 @@ def ensemble_mix(solo: Audio | Notes, part: Notes) -> Audio:
 
     melody, rate = solo if isinstance(solo, Audio) else (piano(solo), ANALYSIS_RATE)
     sides = melody, resample(piano(part), ANALYSIS_RATE, rate)
-    sound = mixed(*(gain * side / loud_level(side, rate).clamp(min=1e-7) for gain, side in zip((1, _PART_GAIN), sides)))
+    sound = mix(*(gain * side / loud_level(side, rate).clamp(min=1e-7) for gain, side in zip((1, _PART_GAIN), sides)))
     return Audio(_PEAK * sound / sound.abs().max().clamp(min=1e-7), rate)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchbow.features.frames import fft_size, in_chunks, power, spectrum, to_samples
+from torchbow.features.frames import fft_size, in_chunks, power, stft, to_samples
 from torchbow.io import formats
 from torchbow.io.files import PathLike, writing
 from torchbow.music.units import power_to_db
@@ -30,7 +30,7 @@ def draw_spectrogram(
     bins = min(int(top_hz * size / sample_rate), size // 2) + 1
     window = torch.hann_window(size)
     levels = in_chunks(
-        lambda x: power_to_db(power(spectrum(x, window, hop)[:, :bins])), audio.cpu(), hop, margin=4, most=200
+        lambda x: power_to_db(power(stft(x, window, hop)[:, :bins])), audio.cpu(), hop, margin=4, most=200
     )
     peak_db = float(levels.max()) if peak_db is None else peak_db
     extent = (0, len(audio) / sample_rate, 0, bins * sample_rate / size / 1000)

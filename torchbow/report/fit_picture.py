@@ -4,12 +4,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchbow.fitting.paper import DISTANCES, Grid
+from torchbow.fitting.waveguide.paper import DISTANCES, Grid
 from torchbow.music.units import hz_to_midi
 from torchbow.report.figures import draw_spectrogram
-from torchbow.synth.compact_fit import CompactFit
-from torchbow.synth.violin_fit import ViolinFit
-from torchbow.synth.waveguide_fit import WaveguideFit
+from torchbow.synth.learned.fit import CompactFit
+from torchbow.synth.violin.fit import ViolinFit
+from torchbow.synth.waveguide.fit import WaveguideFit
 
 
 @torch.no_grad()

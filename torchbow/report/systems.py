@@ -10,9 +10,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from torchbow._tensors import interpolate, runs
+from torchbow._internal.tensors import interpolate, runs
 from torchbow.expression.analysis import Performance
-from torchbow.features.frames import averaging_filters, bin_hz, fft_size, loud_level, power, spectrum, to_samples
+from torchbow.features.frames import averaging_filters, bin_hz, fft_size, loud_level, power, stft, to_samples
 from torchbow.music.units import midi_to_hz, pitch_name, power_to_db
 from torchbow.report.lesson import LARGE_SLIP, note_names
 
@@ -66,7 +66,7 @@ class _Lane(NamedTuple):
 
 
 def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[str]:
-    """The SVG of each system. Fast music gets fewer seconds a system, so that every note has room."""
+    """The SVG of each system. Fast music gets fewer seconds a system, so that every note has space."""
     notes = played.notes[played.notes.onsets.isfinite()]
     duration = len(audio) / sample_rate
     most = min(max(_NOTES_A_SYSTEM * float((notes.offsets - notes.onsets).median()), _FEWEST_SECONDS), _MOST_SECONDS)
@@ -106,7 +106,7 @@ def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[st
 def _spectrogram(lane: _Lane, audio: Tensor, sample_rate: int, tuning: float, loud_db: float) -> str:
     size = fft_size(to_samples(_LOW_WINDOW if lane.low < _LOW_PITCH else _WINDOW, sample_rate))
     centres = midi_to_hz(torch.linspace(lane.low, lane.high, _PICTURE_ROWS) + tuning)
-    frames = power(spectrum(audio, torch.hann_window(size), max(len(audio) // _PICTURE_COLUMNS, 1), 2 * size))
+    frames = power(stft(audio, torch.hann_window(size), max(len(audio) // _PICTURE_COLUMNS, 1), 2 * size))
     levels = power_to_db(frames @ averaging_filters(bin_hz(2 * size, sample_rate).float(), centres))
     picture = io.BytesIO()
     darkness = ((levels.T.flip(0) - loud_db) / _GREY_RANGE_DB + 0.5).clamp(0, 1) ** _GREY_GAMMA

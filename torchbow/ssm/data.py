@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples
-from torchbow._devices import narrow, wide, wide_device
-from torchbow._tensors import length_mask
+from torchbow._internal.checks import Samples
+from torchbow._internal.devices import cast_like, float64_device, to_float64
+from torchbow._internal.tensors import length_mask
 from torchbow.ops.bridge import flatten_batch
 
 
@@ -32,7 +32,7 @@ class Data(NamedTuple):
 
     def restored(self, x: Tensor) -> Tensor:
         """A result with the caller's leading axes, type and device."""
-        return narrow(x, self.like).reshape((*self.batch, *x.shape[1:]))
+        return cast_like(x, self.like).reshape((*self.batch, *x.shape[1:]))
 
     def stepped(self) -> Tensor:
         """Which frames are reached by a step: all but the first and the padding."""
@@ -52,7 +52,7 @@ def make_data(
     if observations.ndim < 2 or observations.shape[-1] != channels or not observations.shape[-2]:
         cure = ": add a last axis with [..., None]" if channels == 1 else ""
         raise ValueError(f"observations must be (..., frames, {channels}), not {tuple(observations.shape)}{cure}")
-    y, frames = wide(observations), observations.shape[-2]
+    y, frames = to_float64(observations), observations.shape[-2]
     covariates = covariates_of(inputs, frames, controls, y)
     counts = torch.full((), frames, device=y.device) if lengths is None else lengths.to(y.device)
     batch, (y, covariates, counts) = flatten_batch((y, 2), (covariates, 2), (counts, 0))
@@ -68,7 +68,9 @@ def covariates_of(inputs: Tensor | None, frames: int, controls: int, like: Tenso
     if found[-2:] != (frames, controls):
         given = "none" if inputs is None else found
         raise ValueError(f"a model built with inputs={controls} needs inputs (..., {frames}, {controls}), not {given}")
-    return like.new_ones(frames, 1) if inputs is None else torch.nn.functional.pad(wide(inputs), (1, 0), value=1.0)
+    return (
+        like.new_ones(frames, 1) if inputs is None else torch.nn.functional.pad(to_float64(inputs), (1, 0), value=1.0)
+    )
 
 
 def training_data(
@@ -82,7 +84,7 @@ def training_data(
     """As :func:`make_data`, from arrays too, and refusing what nothing can be learned from."""
 
     def placed(values: Samples) -> Tensor:
-        return torch.as_tensor(values).detach().to(wide_device(device))
+        return torch.as_tensor(values).detach().to(float64_device(device))
 
     data = make_data(placed(observations), None if inputs is None else placed(inputs), lengths, channels, controls)
     if data.y.isinf().any() or not data.covariates.isfinite().all():

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchbow import ops
-from torchbow._checks import with_time_axis
-from torchbow._dependencies import torchscript_optional
-from torchbow._devices import drawn, known, narrow, wide
+from torchbow._internal.checks import with_time_axis
+from torchbow._internal.dependencies import torchscript_optional
+from torchbow._internal.devices import cast_like, is_known_true, sample_like, to_float64
 from torchbow.ops.kalman.model import ldl
-from torchbow.ssm.chain import draw_path
+from torchbow.ssm.inference.chain import draw_path
 
 with torchscript_optional():
     from pyro.distributions import TorchDistribution
@@ -87,10 +87,10 @@ class LinearGaussian(_Sequences):
 
     def rsample(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         clean = self._emitted(self.sample_states(self._unobserved(sample_shape), generator=generator))
-        mixing, variances = ldl(wide(self._observation_cov))
+        mixing, variances = ldl(to_float64(self._observation_cov))
         deviations = variances.where(variances > 0, 1).sqrt() * (variances > 0)
-        normal = drawn(torch.randn, clean.shape, variances, generator)
-        return clean + narrow((mixing @ (deviations * normal)[..., None])[..., 0], clean)
+        normal = sample_like(torch.randn, clean.shape, variances, generator)
+        return clean + cast_like((mixing @ (deviations * normal)[..., None])[..., 0], clean)
 
     def _unobserved(self, sample_shape: Sequence[int]) -> Tensor:
         return self._parameters[0].new_full(self.shape(torch.Size(sample_shape)), torch.nan)
@@ -131,7 +131,9 @@ class HiddenMarkov(_Sequences):
     def _chain(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value = self._expanded(value).unsqueeze(-len(self.event_shape))
         missing = value.isnan()
-        if value.is_floating_point() and not known(~missing.any()):  # any value in the support will do in their place
+        if value.is_floating_point() and not is_known_true(
+            ~missing.any()
+        ):  # any value in the support will do in their place
             value = torch.where(missing, self.emission.sample(), value)
         gone = missing.flatten(-len(self.event_shape)).any(-1, keepdim=True)
         return self.emission.log_prob(value).masked_fill(gone, 0), self.log_transition, self.log_initial

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples
-from torchbow._devices import narrow
-from torchbow._precision import full_precision
-from torchbow._tensors import Progress
+from torchbow._internal.checks import Samples
+from torchbow._internal.devices import cast_like
+from torchbow._internal.precision import full_precision
+from torchbow._internal.tensors import Progress
 from torchbow.ops import Smoothed
 from torchbow.ops.bridge import flatten_batch
 from torchbow.ssm.data import Data, covariates_of, make_data, training_data
-from torchbow.ssm.learning import climbed, pruned
+from torchbow.ssm.inference.em_init import initialise_em
+from torchbow.ssm.inference.system_em import fit_system, prune_regimes
 from torchbow.ssm.prediction import Forecast, Trajectory, moments_ahead, simulate
-from torchbow.ssm.starting import first_belief
 from torchbow.ssm.sticky import StickyHDP
 from torchbow.ssm.system import System, SystemModule
 
@@ -53,12 +53,12 @@ class DynamicalModel(SystemModule):
         """
         data = training_data(observations, inputs, lengths, self.channels, self.inputs, self.transition.device)
         regimes, states = self.transition_bias.shape
-        belief = first_belief(data, regimes, states, self.prior)
-        belief, bounds = climbed(belief, data, self.prior, max(steps, 1), progress)
+        state = initialise_em(data, regimes, states, self.prior)
+        state, bounds = fit_system(state, data, self.prior, max(steps, 1), progress)
         if self.prior is not None:
-            belief, more = climbed(pruned(belief, data, self.prior), data, self.prior, steps - len(bounds))
+            state, more = fit_system(prune_regimes(state, data, self.prior), data, self.prior, steps - len(bounds))
             bounds += more
-        self._take(belief.system)
+        self._take(state.system)
         return torch.tensor(bounds, dtype=torch.float64)
 
     def sample(
@@ -75,8 +75,8 @@ class DynamicalModel(SystemModule):
         batch, (covariates, _) = flatten_batch((covariates, 2), (covariates.new_empty(shape), 0))
         observations, states, regimes = simulate(system, covariates, generator)
         return Trajectory(
-            observations=narrow(observations, self.emission).reshape(*batch, *observations.shape[1:]),
-            states=narrow(states, self.emission).reshape(*batch, *states.shape[1:]),
+            observations=cast_like(observations, self.emission).reshape(*batch, *observations.shape[1:]),
+            states=cast_like(states, self.emission).reshape(*batch, *states.shape[1:]),
             regimes=regimes.reshape(*batch, frames).to(self.emission.device),
         )
 
@@ -95,12 +95,12 @@ class DynamicalModel(SystemModule):
         system, frames = self._system(), observations.shape[-2]
         covariates = covariates_of(inputs, frames + horizon, self.inputs, system.noise)
         data = self._data(observations, None if inputs is None else inputs[..., :frames, :], lengths)
-        shares, states = self._posterior(system, data)
+        responsibilities, states = self._posterior(system, data)
 
-        items = torch.arange(len(shares), device=shares.device)
+        items = torch.arange(len(responsibilities), device=responsibilities.device)
         last = data.inside.sum(1) - 1
         ahead = last[:, None] + torch.arange(horizon + 1, device=last.device)
         covariates = covariates.expand(*data.batch, -1, -1).reshape(len(items), *covariates.shape[-2:])
-        share, mean, covariance = (x[items, last] for x in (shares, states.means, states.covariances))
+        share, mean, covariance = (x[items, last] for x in (responsibilities, states.means, states.covariances))
         moments = moments_ahead(system, share, mean, covariance, covariates[items[:, None], ahead])
         return Forecast(*map(data.restored, moments))

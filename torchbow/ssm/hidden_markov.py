@@ -2,19 +2,26 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import Samples
-from torchbow._devices import drawn, wide
-from torchbow._precision import Layer, full_precision, raised
-from torchbow._tensors import Progress, reporting
+from torchbow._internal.checks import Samples
+from torchbow._internal.devices import sample_like, to_float64
+from torchbow._internal.precision import Layer, full_precision, upcast_half
+from torchbow._internal.tensors import Progress
 from torchbow.ops import hmm_log_likelihood, hmm_posteriors
-from torchbow.ssm.chain import STAYING_LOGIT, Visits, draw_path, expected_visits, maximised_chain, visits_of
 from torchbow.ssm.data import Data, make_data, training_data
-from torchbow.ssm.learning import LEAST_NOISE, SETTLED
+from torchbow.ssm.inference.chain import (
+    STAYING_LOGIT,
+    ChainPosterior,
+    chain_e_step,
+    chain_m_step,
+    draw_path,
+    independent_chain,
+)
+from torchbow.ssm.inference.em import LEAST_NOISE, run_em
 from torchbow.ssm.prediction import Trajectory
 from torchbow.ssm.sticky import StickyHDP
 from torchbow.ssm.system import assign
@@ -47,6 +54,12 @@ class _Values(NamedTuple):
         return terms.sum(-1) / -2, self.switch_logits.log_softmax(-1), self.initial_logits.log_softmax(-1)
 
 
+class _State(NamedTuple):
+    values: Any
+    chain: ChainPosterior
+    bound: float
+
+
 class HiddenMarkovModel(Layer):
     """Regimes that each give every channel a mean and a variance. In ``(..., T, M)``, a NaN is one missing value.
 
@@ -71,7 +84,7 @@ class HiddenMarkovModel(Layer):
     @full_precision
     def forward(self, observations: Tensor, *, lengths: Tensor | None = None) -> MarkovPosterior:
         data = make_data(observations, None, lengths, self.channels, 0)
-        chain = _Values(*(wide(getattr(self, name)) for name in _Values._fields)).chain(data.y)
+        chain = _Values(*(to_float64(getattr(self, name)) for name in _Values._fields)).chain(data.y)
         regimes = hmm_posteriors(*chain, lengths=data.lengths)
         total = hmm_log_likelihood(*chain, lengths=data.lengths)
         return MarkovPosterior(data.restored(regimes), data.restored(total))
@@ -89,33 +102,35 @@ class HiddenMarkovModel(Layer):
         """Learn from scratch by EM, from the best of several starts. Returns the log-likelihood after each round."""
         data = training_data(observations, None, lengths, self.channels, 0, self.means.device)
         generator = torch.Generator().manual_seed(0)
-        starts = (visits_of(_seeded_shares(data, len(self.means), generator)) for _ in range(_RESTARTS))
-        trials = (self._climbed(visits, data, _TRIAL_ROUNDS, None) for visits in starts)
-        _, visits, _ = max(trials, key=lambda trial: trial[2][-1])
-        values, _, totals = self._climbed(visits.by_use(), data, max(steps, 1), progress)
-        for name, value in values._asdict().items():
+        starts = (
+            independent_chain(_kmeans_responsibilities(data, len(self.means), generator)) for _ in range(_RESTARTS)
+        )
+        trials = (self._fit_from(chain, data, _TRIAL_ROUNDS, None)[0] for chain in starts)
+        best = max(trials, key=lambda trial: trial.bound)
+        state, totals = self._fit_from(best.chain.by_use(), data, max(steps, 1), progress)
+        for name, value in state.values._asdict().items():
             assign(getattr(self, name), value)
         return torch.tensor(totals, dtype=torch.float64)
 
-    def _climbed(
-        self, visits: Visits, data: Data, rounds: int, progress: Progress | None
-    ) -> tuple[_Values, Visits, list[float]]:
-        totals, frames = [-math.inf], int(data.inside.sum())
-        for _ in reporting(range(rounds), progress):
-            values = _Values(*_maximised_channels(data, visits.shares), *maximised_chain(visits, self.prior))
-            visits = expected_visits(*values.chain(data.y), data.lengths)
-            totals.append(float(visits.log_likelihood.sum()))
-            if abs(totals[-1] - totals[-2]) < SETTLED * frames:
-                break
-        return values, visits, totals[1:]
+    def _fit_from(
+        self, chain: ChainPosterior, data: Data, rounds: int, progress: Progress | None
+    ) -> tuple[_State, list[float]]:
+        def em_round(state: _State) -> _State:
+            values = _Values(
+                *_emission_m_step(data, state.chain.responsibilities), *chain_m_step(state.chain, self.prior)
+            )
+            chain = chain_e_step(*values.chain(data.y), data.lengths)
+            return _State(values, chain, float(chain.log_likelihood.sum()))
+
+        return run_em(em_round, _State(None, chain, -math.inf), rounds, int(data.inside.sum()), progress)
 
     def sample(self, frames: int, shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Trajectory:
         """Draw sequences of ``frames`` with the leading axes ``shape``. Their states are the means of their regimes."""
-        log_transition = raised(self.switch_logits).log_softmax(-1)
-        log_initial = raised(self.initial_logits).log_softmax(-1)
+        log_transition = upcast_half(self.switch_logits).log_softmax(-1)
+        log_initial = upcast_half(self.initial_logits).log_softmax(-1)
         path = draw_path(log_transition, log_initial, torch.Size([*shape, frames]), generator)
         means = self.means[path]
-        noise = (self.log_noise[path] / 2).exp() * drawn(torch.randn, means.shape, means, generator)
+        noise = (self.log_noise[path] / 2).exp() * sample_like(torch.randn, means.shape, means, generator)
         return Trajectory(means + noise, means, path)
 
     def distribution(self, frames: int) -> "HiddenMarkov":
@@ -128,16 +143,16 @@ class HiddenMarkovModel(Layer):
         return HiddenMarkov(emission, self.switch_logits, self.initial_logits, frames=frames)
 
 
-def _maximised_channels(data: Data, shares: Tensor) -> tuple[Tensor, Tensor]:
+def _emission_m_step(data: Data, responsibilities: Tensor) -> tuple[Tensor, Tensor]:
     centre, variance = data.channel_moments()
-    y, shares = (data.y - centre).flatten(0, 1), shares.flatten(0, 1).T
-    counts = shares @ (~y.isnan()).to(y.dtype) + _BORROWED
-    means = shares @ y.nan_to_num() / counts
-    noise = (shares @ y.nan_to_num().square() + _BORROWED * variance) / counts - means.square()
+    y, responsibilities = (data.y - centre).flatten(0, 1), responsibilities.flatten(0, 1).T
+    counts = responsibilities @ (~y.isnan()).to(y.dtype) + _BORROWED
+    means = responsibilities @ y.nan_to_num() / counts
+    noise = (responsibilities @ y.nan_to_num().square() + _BORROWED * variance) / counts - means.square()
     return centre + means, noise.maximum(LEAST_NOISE * variance).log()
 
 
-def _seeded_shares(data: Data, regimes: int, generator: torch.Generator) -> Tensor:
+def _kmeans_responsibilities(data: Data, regimes: int, generator: torch.Generator) -> Tensor:
     """Each frame goes to the nearest of some frames that k-means++ picks."""
     centre, variance = data.channel_moments()
     points = ((data.y - centre) * variance.rsqrt()).nan_to_num().flatten(0, 1).cpu()
@@ -147,5 +162,5 @@ def _seeded_shares(data: Data, regimes: int, generator: torch.Generator) -> Tens
         seed = points[torch.multinomial(weights, 1, generator=generator)]
         distances = torch.cat([distances, (points - seed).square().sum(1, keepdim=True)], 1)
         weights = observed * (distances.amin(1) + 1e-9)
-    shares = nn.functional.one_hot(distances.argmin(1), regimes).to(data.y).view(*data.inside.shape, regimes)
-    return shares * data.inside[..., None]
+    responsibilities = nn.functional.one_hot(distances.argmin(1), regimes).to(data.y).view(*data.inside.shape, regimes)
+    return responsibilities * data.inside[..., None]

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchbow._precision import full_precision
+from torchbow._internal.precision import full_precision
 from torchbow.ops import Drive, Smoothed
-from torchbow.ops.bridge import spoiled
+from torchbow.ops.bridge import nan_where_invalid
 from torchbow.ops.kalman.functions import smoothed
 from torchbow.ssm.data import Data, covariates_of
 from torchbow.ssm.dynamical import DynamicalModel
@@ -34,7 +34,7 @@ class LinearGaussianModel(DynamicalModel):
         data = self._data(observations, inputs, lengths)
         _, states = self._posterior(self._system(), data)
         valid = ~states.log_likelihood.isnan() & data.covariates.sum((1, 2)).isfinite()
-        return Smoothed(*(data.restored(spoiled(x, valid)) for x in states))
+        return Smoothed(*(data.restored(nan_where_invalid(x, valid)) for x in states))
 
     def _posterior(self, system: System, data: Data) -> tuple[Tensor, Smoothed]:
         shared = system.sequences(data).shared

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._devices import drawn
+from torchbow._internal.devices import sample_like
 from torchbow.ops.kalman.linear_recursion import recur
-from torchbow.ssm.chain import draw_path
+from torchbow.ssm.inference.chain import draw_path
 from torchbow.ssm.system import System
 
 
@@ -31,7 +31,7 @@ def simulate(system: System, covariates: Tensor, generator: torch.Generator | No
     """A draw for each item of ``covariates`` ``(B, T, 1 + U)``, differentiable given its regimes."""
     regimes, size = system.regimes, len(system.initial_mean)
     path = draw_path(regimes.log_transition, regimes.log_initial, covariates.shape[:2], generator)
-    normal = drawn(torch.randn, (*path.shape, size + len(system.noise), 1), covariates, generator)
+    normal = sample_like(torch.randn, (*path.shape, size + len(system.noise), 1), covariates, generator)
     weights = regimes.weights[path[:, 1:]]
     roots = torch.linalg.cholesky_ex(regimes.process_cov).L[path[:, 1:]]
     first = system.initial_mean[:, None] + torch.linalg.cholesky_ex(system.initial_cov).L @ normal[:, :1, :size]
@@ -41,7 +41,7 @@ def simulate(system: System, covariates: Tensor, generator: torch.Generator | No
     return Trajectory(torch.cat([states, covariates], -1) @ system.emission.T + noise, states, path)
 
 
-def moments_ahead(system: System, shares: Tensor, mean: Tensor, cov: Tensor, covariates: Tensor) -> Forecast:
+def moments_ahead(system: System, responsibilities: Tensor, mean: Tensor, cov: Tensor, covariates: Tensor) -> Forecast:
     """The exact mean and covariance of each later frame, over all the ways in which the regimes may go.
 
     Args:
@@ -56,15 +56,15 @@ def moments_ahead(system: System, shares: Tensor, mean: Tensor, cov: Tensor, cov
     means, covs = mean[:, None].expand(-1, len(switches), -1), cov[:, None]
     rows = []
     for before, now in zip(covariates[:, :-1].unbind(1), covariates[:, 1:].unbind(1)):
-        joint = shares[:, None, :] * switches.T  # (B, next regime, last regime)
-        shares = joint.sum(-1)
-        means, covs = _mixture(joint / shares[..., None].clamp(min=1e-300), means[:, None], covs[:, None])
+        joint = responsibilities[:, None, :] * switches.T  # (B, next regime, last regime)
+        responsibilities = joint.sum(-1)
+        means, covs = _mixture(joint / responsibilities[..., None].clamp(min=1e-300), means[:, None], covs[:, None])
         means = (matrices @ means[..., None] + regimes.weights[..., size:] @ before[:, None, :, None])[..., 0]
         covs = matrices @ covs @ matrices.mT + regimes.process_cov
 
-        mean, cov = _mixture(shares, means, covs)
+        mean, cov = _mixture(responsibilities, means, covs)
         spread = system.emission[:, :size] @ cov @ system.emission[:, :size].T + system.noise.diag()
-        rows.append((torch.cat([mean, now], -1) @ system.emission.T, spread, shares))
+        rows.append((torch.cat([mean, now], -1) @ system.emission.T, spread, responsibilities))
     return Forecast(*(torch.stack(column, 1) for column in zip(*rows)))
 
 

@@ -98,6 +98,6 @@ def _tables(customers: Tensor, weights: Tensor, generator: torch.Generator | Non
 def _concentration(last: float, customers: Tensor, tables: Tensor, generator: torch.Generator | None) -> float:
     """Draw the concentration that restaurants share, through auxiliary variables (Teh et al. 2006, appendix A)."""
     customers = customers[customers > 0]
-    shares = _dirichlet(torch.stack([torch.full_like(customers, last + 1), customers], -1), generator)[:, 0]
+    responsibilities = _dirichlet(torch.stack([torch.full_like(customers, last + 1), customers], -1), generator)[:, 0]
     lowered = torch.bernoulli(customers / (customers + last), generator=generator).sum()
-    return float(gamma_draw(_HYPER_SHAPE + tables - lowered, generator) / (_HYPER_RATE - shares.log().sum()))
+    return float(gamma_draw(_HYPER_SHAPE + tables - lowered, generator) / (_HYPER_RATE - responsibilities.log().sum()))

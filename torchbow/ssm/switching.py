@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchbow._dependencies import torchscript_optional
-from torchbow._devices import narrow
-from torchbow._precision import full_precision, raised
+from torchbow._internal.dependencies import torchscript_optional
+from torchbow._internal.devices import cast_like
+from torchbow._internal.precision import full_precision, upcast_half
 from torchbow.ops import Smoothed
-from torchbow.ops.bridge import spoiled
+from torchbow.ops.bridge import nan_where_invalid
 from torchbow.ssm.data import Data
 from torchbow.ssm.dynamical import DynamicalModel
-from torchbow.ssm.guessing import guess_regimes
-from torchbow.ssm.mean_field import infer_regimes, infer_states, lower_bound, regime_table
+from torchbow.ssm.inference.mean_field import infer_regimes, infer_states, lower_bound, regime_table
+from torchbow.ssm.inference.regime_init import initial_regimes
 from torchbow.ssm.sticky import StickyHDP
 from torchbow.ssm.system import System
 
@@ -72,27 +72,27 @@ class SwitchingLDS(DynamicalModel):
         self, observations: Tensor, inputs: Tensor | None = None, *, lengths: Tensor | None = None
     ) -> SwitchingPosterior:
         data = self._data(observations, inputs, lengths)
-        shares, states = self._posterior(self._system(), data)
+        responsibilities, states = self._posterior(self._system(), data)
         valid = ~states.log_likelihood.isnan()
-        results = shares, states.means, states.covariances, states.log_likelihood
-        return SwitchingPosterior(*(data.restored(spoiled(x, valid)) for x in results))
+        results = responsibilities, states.means, states.covariances, states.log_likelihood
+        return SwitchingPosterior(*(data.restored(nan_where_invalid(x, valid)) for x in results))
 
     def _posterior(self, system: System, data: Data) -> tuple[Tensor, Smoothed]:
         regimes, sequences = system.regimes, system.sequences(data)
-        shares = guess_regimes(system, data, self.steps // 2)
+        responsibilities = initial_regimes(system, data, self.steps // 2)
         for _ in range(self.steps - self.steps // 2):
-            states = infer_states(regimes, sequences, shares)
+            states = infer_states(regimes, sequences, responsibilities)
             table = regime_table(regimes, sequences, states.moments)
-            shares = infer_regimes(regimes, sequences, table)
+            responsibilities = infer_regimes(regimes, sequences, table)
         bound = lower_bound(regimes, sequences, states, table) + 0 * data.covariates.sum((1, 2))
-        return shares, states.smoothed._replace(log_likelihood=bound)
+        return responsibilities, states.smoothed._replace(log_likelihood=bound)
 
     def log_prior(self) -> Tensor:
         """The ``prior``'s log density of the switches, to add to the ``elbo`` when training by gradient; else zero."""
         regimes = self._system().regimes
         if self.prior is None:
             return self.emission.new_zeros(())
-        return narrow(self.prior.log_prob(regimes.log_initial, regimes.log_transition), raised(self.emission))
+        return cast_like(self.prior.log_prob(regimes.log_initial, regimes.log_transition), upcast_half(self.emission))
 
     def model(self, observations: Tensor, inputs: Tensor | None = None, *, lengths: Tensor | None = None) -> None:
         """A Pyro model, with this module's parameters as its own, and the bound and the prior as factors."""

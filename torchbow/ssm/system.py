@@ -13,12 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._devices import narrow, wide
-from torchbow._precision import Layer
+from torchbow._internal.devices import cast_like, to_float64
+from torchbow._internal.precision import Layer
 from torchbow.ops.kalman.model import Model
-from torchbow.ssm.chain import STAYING_LOGIT
 from torchbow.ssm.data import Data
-from torchbow.ssm.mean_field import Regimes, Sequences
+from torchbow.ssm.inference.chain import STAYING_LOGIT
+from torchbow.ssm.inference.mean_field import Regimes, Sequences
 
 _MEMORY, _TURN = 0.95, 0.2  # of the dynamics that a new module starts with: their decay, and radians a frame
 _FIRST_NOISE = 0.1  # variance of its process and of its sensors
@@ -49,13 +49,13 @@ def _covariance(raw: Tensor) -> Tensor:
 
 
 def _raw(cov: Tensor) -> Tensor:
-    root = torch.linalg.cholesky(wide(cov))
+    root = torch.linalg.cholesky(to_float64(cov))
     return root.tril(-1) + root.diagonal(0, -2, -1).log().diag_embed()
 
 
 def assign(parameter: Tensor, value: Tensor) -> None:
     with torch.no_grad():
-        parameter.copy_(narrow(value, parameter))
+        parameter.copy_(cast_like(value, parameter))
 
 
 class SystemModule(Layer):
@@ -101,17 +101,19 @@ class SystemModule(Layer):
 
     def _system(self) -> System:
         def joined(matrix: Tensor, bias: Tensor, weights: Tensor | None) -> Tensor:
-            return wide(torch.cat([matrix, bias[..., None], *([] if weights is None else [weights])], -1))
+            return to_float64(torch.cat([matrix, bias[..., None], *([] if weights is None else [weights])], -1))
 
         weights = joined(self.transition, self.transition_bias, self.transition_weights)
-        switches = weights.new_zeros(1, 1) if self.switch_logits is None else wide(self.switch_logits)
-        starts = weights.new_zeros(1) if self.initial_logits is None else wide(self.initial_logits)
+        switches = weights.new_zeros(1, 1) if self.switch_logits is None else to_float64(self.switch_logits)
+        starts = weights.new_zeros(1) if self.initial_logits is None else to_float64(self.initial_logits)
         return System(
-            Regimes(weights, _covariance(wide(self.raw_process_cov)), switches.log_softmax(-1), starts.log_softmax(-1)),
+            Regimes(
+                weights, _covariance(to_float64(self.raw_process_cov)), switches.log_softmax(-1), starts.log_softmax(-1)
+            ),
             emission=joined(self.emission, self.emission_bias, self.emission_weights),
-            noise=wide(self.log_noise).exp(),
-            initial_mean=wide(self.initial_mean),
-            initial_cov=_covariance(wide(self.raw_initial_cov)),
+            noise=to_float64(self.log_noise).exp(),
+            initial_mean=to_float64(self.initial_mean),
+            initial_cov=_covariance(to_float64(self.raw_initial_cov)),
         )
 
     def _take(self, system: System) -> None:

@@ -1,33 +1,23 @@
-from .attack_noise import AttackPosterior
-from .body import Body, Modes
-from .compact_fit import CompactFit
-from .instrument import Instrument, InstrumentControls
-from .live import LiveInstrument
-from .live_room import LiveRoom
-from .performer import Performer
-from .room import Room
-from .violin import Violin, ViolinControls, ViolinState
-from .violin_fit import ViolinFit
-from .waveguide import BowedString, Clarinet, WaveguideState
-from .waveguide_fit import WaveguideFit
+from .base import Fit as Fit
+from .learned.fit import CompactFit as CompactFit
+from .learned.instrument import Instrument as Instrument
+from .learned.instrument import InstrumentControls as InstrumentControls
+from .learned.performer import Performer as Performer
+from .realtime.instrument import LiveInstrument as LiveInstrument
+from .realtime.reverb import LiveRoom as LiveRoom
+from .reverb import Room as Room
+from .synthesiser import Synthesiser as Synthesiser
+from .synthesiser import SynthesiserFit as SynthesiserFit
+from .violin.attack_noise import AttackPosterior as AttackPosterior
+from .violin.body import Body as Body
+from .violin.body import Modes as Modes
+from .violin.fit import ViolinFit as ViolinFit
+from .violin.model import Violin as Violin
+from .violin.model import ViolinControls as ViolinControls
+from .violin.model import ViolinState as ViolinState
+from .waveguide.base import WaveguideState as WaveguideState
+from .waveguide.bowed_string import BowedString as BowedString
+from .waveguide.clarinet import Clarinet as Clarinet
+from .waveguide.fit import WaveguideFit as WaveguideFit
 
-__all__ = [
-    "AttackPosterior",
-    "Body",
-    "BowedString",
-    "Clarinet",
-    "CompactFit",
-    "Instrument",
-    "InstrumentControls",
-    "LiveInstrument",
-    "LiveRoom",
-    "Modes",
-    "Performer",
-    "Room",
-    "Violin",
-    "ViolinControls",
-    "ViolinFit",
-    "ViolinState",
-    "WaveguideFit",
-    "WaveguideState",
-]
+__all__: list[str]

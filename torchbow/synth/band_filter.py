@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchbow._fourier import irfft, rfft
-from torchbow._precision import Layer, full_precision
-from torchbow._tensors import interpolate
+from torchbow._internal.fourier import irfft, rfft
+from torchbow._internal.precision import Layer, full_precision
+from torchbow._internal.tensors import interpolate
 from torchbow.features.frames import bin_hz, fft_size, overlap_add
 from torchbow.music.units import NEPERS_PER_DB
 
@@ -49,7 +49,7 @@ class BandFilter(Layer):
         return overlap_add(irfft(coloured, self.size), self.hop)
 
     def clicking(self, gains_db: Tensor) -> Tensor:
-        """The power gain, times Hz², of the clicks at both ends of a hop whose filter rings longer than its room."""
+        """The power gain, times Hz², of the clicks at both ends of a hop whose filter rings longer than its FFT."""
         bins = len(self.late) // 2
         gain = (gains_db @ self.log_gain[:, :bins]).exp()
         angle = gains_db @ self.angle[:, :bins]

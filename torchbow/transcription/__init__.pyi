@@ -1,17 +1,8 @@
-from .adaptation import adapt
-from .base import Transcriber, Transcription
-from .models import export_onnx, transcribe
-from .paper.cubature import CubatureKalmanFilter
-from .paper.online_gp import OnlineGP
-from .stream import PianoStream
-
-__all__ = [
-    "CubatureKalmanFilter",
-    "OnlineGP",
-    "PianoStream",
-    "Transcriber",
-    "Transcription",
-    "adapt",
-    "export_onnx",
-    "transcribe",
-]
+from .base import Transcriber as Transcriber
+from .base import Transcription as Transcription
+from .deep_kernel.adaptation import adapt as adapt
+from .models import export_onnx as export_onnx
+from .models import transcribe as transcribe
+from .paper.cubature import CubatureKalmanFilter as CubatureKalmanFilter
+from .paper.online_gp import OnlineGP as OnlineGP
+from .stream import PianoStream as PianoStream

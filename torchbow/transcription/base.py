@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import Samples, as_audio
-from torchbow._precision import Layer
-from torchbow._tensors import Progress
+from torchbow._internal.checks import Samples, as_audio
+from torchbow._internal.precision import Layer
+from torchbow._internal.tensors import Progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import LOWEST_KEY, Rolls
+from torchbow.transcription.deep_kernel.novelty import familiarity
 from torchbow.transcription.metrics import f1, match_counts, matched
-from torchbow.transcription.novelty import familiarity
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI

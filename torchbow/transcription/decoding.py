@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchbow._tensors import local_maxima, windows
+from torchbow._internal.tensors import local_maxima, windows
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import LOWEST_KEY, Rolls
 
@@ -13,7 +13,7 @@ _NEIGHBOURS, _SAME_TIME, _SAME_HAND = 24, 0.7, 6.0  # notes to either side; seco
 _PULL = 0.4  # of the way to the neighbours' velocity
 
 
-def struck_notes(rolls: Rolls, hop: float, onset_level: float, frame_level: float) -> tuple[Notes, Tensor]:
+def decode_notes(rolls: Rolls, hop: float, onset_level: float, frame_level: float) -> tuple[Notes, Tensor]:
     """A note begins at each peak of the onsets, and lasts while its key sounds and is not struck again.
 
     With the notes come the logits of each one's peak, of the peak's sides, and of its key just after it.

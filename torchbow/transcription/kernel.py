@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchbow._precision import exact_product
+from torchbow._internal.precision import exact_product
 
 
 def rbf(a: Tensor, b: Tensor, lengthscale: Tensor | float) -> Tensor:

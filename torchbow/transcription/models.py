@@ -9,17 +9,17 @@ from typing import Any
 
 import torch
 
-from torchbow._checks import Samples, warn
-from torchbow._saved import restored, shipped, unpack
-from torchbow._tensors import Progress
+from torchbow._internal.checks import Samples, warn
+from torchbow._internal.saved import restore_module, shipped_path, unpack
+from torchbow._internal.tensors import Progress
 from torchbow.features.conditioning import conditioned
 from torchbow.transcription.base import Transcriber, Transcription
-from torchbow.transcription.deep_kernel import Listener
+from torchbow.transcription.deep_kernel.model import InferenceModel
 
 FILE_KIND, FILE_VERSION = "piano model", 3
 _NEEDS_VERSION = {"familiar": 2, "corrected": 2, "spectra": 2, "looks_ahead": 3, "touch": 3}  # by option
 KINDS = {
-    "deep-kernel": "deep_kernel:DeepKernelGP",
+    "deep-kernel": "deep_kernel.model:DeepKernelGP",
     "svm": "paper.svm:KeySVM",
     "gp": "paper.regression:ExactRegression",
     "sparse-gp": "paper.regression:SparseRegression",
@@ -46,14 +46,14 @@ def packed(model: Transcriber) -> dict[str, Any]:
     return {"kind": FILE_KIND, "version": version, "model": kind, "options": model.options, "weights": weights}
 
 
-def read_model(path: Path | None = None, *, only_to_listen: bool = False) -> Transcriber:
+def read_model(path: Path | None = None, *, inference_only: bool = False) -> Transcriber:
     """A saved model, or the shipped one, frozen."""
-    saved = unpack(path or shipped("checkpoints", "piano.pt"), {FILE_KIND: FILE_VERSION})
+    saved = unpack(path or shipped_path("checkpoints", "piano.pt"), {FILE_KIND: FILE_VERSION}.get, "a piano model")
     kind = saved.get("model", "")
-    if only_to_listen and kind == "deep-kernel":
-        model: Transcriber = restored(saved, Listener)
+    if inference_only and kind == "deep-kernel":
+        model: Transcriber = restore_module(saved, InferenceModel)
     else:
-        model = restored(saved, lambda **options: new_model(kind, options))
+        model = restore_module(saved, lambda **options: new_model(kind, options))
     return model.requires_grad_(False).eval()
 
 
@@ -63,7 +63,7 @@ def transcribe(
 ) -> Transcription:
     """The notes of a piano recording ``(samples,)`` of any length, by the shipped model unless another is given."""
     audio = conditioned(audio, sample_rate)
-    model = read_model(only_to_listen=True).to(audio.device) if model is None else model
+    model = read_model(inference_only=True).to(audio.device) if model is None else model
     audio = torch.nn.functional.pad(audio.to(model.settings.device), (LEAD * model.hop_samples, 0))
     found, familiar = model.judged_notes(model.tables(audio, progress))
     if not audio.any():
@@ -88,6 +88,6 @@ def export_onnx(path: str | os.PathLike[str], model: Transcriber | None = None) 
     The input ``audio`` is ``(1, samples)`` at 16 kHz, scaled so that its loud passages have an RMS near 0.1.
     The outputs ``frame``, ``onset`` and ``velocity`` are rolls ``(1, frames, 88)``, 24 ms apart.
     """
-    from torchbow.transcription.portable import Portable
+    from torchbow.transcription.deep_kernel.onnx import OnnxModel
 
-    Portable(read_model() if model is None else model).write(path)
+    OnnxModel(read_model() if model is None else model).write(path)

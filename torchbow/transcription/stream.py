@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import Samples, as_audio
+from torchbow._internal.checks import Samples, as_audio
 from torchbow.features.conditioning import LEVEL
 from torchbow.features.frames import loud_level
 from torchbow.features.resampling import ANALYSIS_RATE
@@ -45,7 +45,7 @@ class PianoStream:
     """
 
     def __init__(self, model: Transcriber | None = None, *, level: float | None = None, chunk: float = 0.5) -> None:
-        self._model = model = read_model(only_to_listen=True) if model is None else model
+        self._model = model = read_model(inference_only=True) if model is None else model
         if not model.streams:
             raise ValueError("the thesis's models decode a whole recording at once: stream a deep-kernel model")
         if chunk <= 0 or (level is not None and level <= 0):

@@ -31,7 +31,7 @@ _RECENT_KEYS = 4  # among which the chords that lead up to a far place must have
 
 
 class Beam(NamedTuple):
-    """Lists have room for every chord, and their lengths are in ``counts``.
+    """Lists can hold every chord, and their lengths are in ``counts``.
 
     Attributes:
         tokens: Those of two frames in turn, ``(2, chords, states, fields)``.

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchbow.alignment.chords import Chords
 from torchbow.alignment.evidence import Evidence
-from torchbow.alignment.following import passages
+from torchbow.alignment.score_following.base import passages
 from torchbow.alignment.search.beam import (
     ACTIVE,
     BEGUN,

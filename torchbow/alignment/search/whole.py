@@ -15,12 +15,12 @@ _SPARE_VISITS = 1 << 20  # that are written before those of paths that died are 
 
 def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
     frames = len(evidence.onset)
-    room = visits_a_step(chords)
-    beam = opening(chords, empty_visits(_SPARE_VISITS + room))
-    frame = _search(evidence, chords, jumps, beam, 0, room)
+    spare = visits_a_step(chords)
+    beam = opening(chords, empty_visits(_SPARE_VISITS + spare))
+    frame = _search(evidence, chords, jumps, beam, 0, spare)
     while frame < frames:
-        beam = _cleared(beam, frame, room)
-        frame = _search(evidence, chords, jumps, beam, frame, room)
+        beam = _cleared(beam, frame, spare)
+        frame = _search(evidence, chords, jumps, beam, frame, spare)
 
     active = beam.active[: beam.counts[ACTIVE]]
     tokens = beam.tokens[frames % 2, active, SUSTAIN:]
@@ -33,21 +33,21 @@ def best_path(evidence: Evidence, chords: Chords, jumps: Jumps) -> Path:
 
 
 @kernel
-def _search(evidence: Evidence, chords: Chords, jumps: Jumps, beam: Beam, frame: int, room: int) -> int:
-    """Go on from a frame until the end, or until the table has no ``room`` for a step. Returns the frame reached."""
-    while frame < len(evidence.onset) and beam.counts[WRITTEN] + room <= len(beam.visits):
+def _search(evidence: Evidence, chords: Chords, jumps: Jumps, beam: Beam, frame: int, spare: int) -> int:
+    """Go on from a frame until the end, or until the table lacks ``spare`` rows. Returns the frame reached."""
+    while frame < len(evidence.onset) and beam.counts[WRITTEN] + spare <= len(beam.visits):
         step(evidence, frame, frame, chords, jumps, beam, np.int64(_MOST_CHORDS))
         frame += 1
     return frame
 
 
-def _cleared(beam: Beam, frame: int, room: int) -> Beam:
+def _cleared(beam: Beam, frame: int, spare: int) -> Beam:
     """Without the visits of paths that died, and with a table that is at least half empty."""
     tokens = beam.tokens[frame % 2]
     living = tokens[..., SCORE] > NEVER
     last_visits = tokens[living, VISIT].astype(np.int64)
     beam.counts[WRITTEN], numbers = forget_dead_ends(beam.visits[: beam.counts[WRITTEN]], last_visits)
     tokens[living, VISIT] = numbers[last_visits]
-    if beam.counts[WRITTEN] + room > len(beam.visits) // 2:
+    if beam.counts[WRITTEN] + spare > len(beam.visits) // 2:
         return beam._replace(visits=np.concatenate([beam.visits, np.empty_like(beam.visits)]))
     return beam

@@ -9,7 +9,7 @@ from html.entities import html5
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring
 
-from torchbow.io.text import decoded
+from torchbow.io.text import decode_text
 
 LARGEST_BYTES = 200 << 20
 _LARGEST_NUMBER = 1e9
@@ -65,7 +65,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
 
 def _parsed(data: bytes) -> Element:
     declared = _ENCODING.match(data)
-    text = _DECLARATION.sub("", decoded(data, declared[1].decode() if declared else None), count=1)
+    text = _DECLARATION.sub("", decode_text(data, declared[1].decode() if declared else None), count=1)
     try:
         return fromstring(_ENTITY.sub(_numeric_entity, text))
     except (ParseError, UnicodeError):

@@ -6,8 +6,8 @@ from xml.etree.ElementTree import Element
 
 from torchbow.io.musicxml.directions import directions_in, dynamics_in, velocity_of
 from torchbow.io.musicxml.document import number
+from torchbow.io.musicxml.order.signs import read_barline, read_jumps
 from torchbow.io.musicxml.printed import Chord, Head, Measure, Signs
-from torchbow.io.musicxml.signs import read_barline, read_jumps
 from torchbow.music.notation import LETTERS, NATURALS, Mark
 
 _MARKS = {

@@ -12,12 +12,12 @@ import torch
 
 from torchbow.io.musicxml.clock import Span, bar_spans
 from torchbow.io.musicxml.document import read_document
-from torchbow.io.musicxml.jumps import order_of_bars
 from torchbow.io.musicxml.measures import PartReader
-from torchbow.io.musicxml.movements import bar_numbers, find_movements
+from torchbow.io.musicxml.note_events import NoteEvent, count_notes, note_events
+from torchbow.io.musicxml.order.jumps import order_of_bars
+from torchbow.io.musicxml.order.movements import bar_numbers, find_movements
+from torchbow.io.musicxml.order.repeats import check_length
 from torchbow.io.musicxml.printed import Measure, Signs
-from torchbow.io.musicxml.repeats import check_length
-from torchbow.io.musicxml.sounding import Sounded, count_notes, sounded_notes
 from torchbow.io.musicxml.techniques import interpret
 from torchbow.music.notation import Bar, Dynamic, Notation
 from torchbow.music.notes import Notes, Score
@@ -54,7 +54,7 @@ def musicxml_parts(path: Path, movement: int | None = None) -> list[Score]:
             entry = listed.get(element.get("id"), Element("score-part"))
             name = " ".join(entry.findtext("part-name", "").split()) or f"part {number}"
             dynamics = interpret(measures, starts, f"{name} {entry.findtext('.//instrument-name')}", slur_numbers)
-            notes, beats, end_beats, notation = _columns(sounded_notes(measures, bars), bars, spans, clock)
+            notes, beats, end_beats, notation = _columns(note_events(measures, bars), bars, spans, clock)
             held = tuple(sorted({round(beat, _DIGITS) for beat in fermatas}))
             played_dynamics = _passes(dynamics, starts, bars)
             pedal = _pedal(measures, bars, clock)
@@ -112,7 +112,7 @@ def _clock(bars: tuple[Bar, ...], spans: list[Span]) -> tuple[np.ndarray, np.nda
 
 
 def _columns(
-    sounded: list[Sounded], bars: tuple[Bar, ...], spans: list[Span], clock: tuple[np.ndarray, np.ndarray]
+    sounded: list[NoteEvent], bars: tuple[Bar, ...], spans: list[Span], clock: tuple[np.ndarray, np.ndarray]
 ) -> tuple[Notes, torch.Tensor, torch.Tensor, Notation]:
     def column(values: list[int]) -> torch.Tensor:
         return torch.from_numpy(np.array(values, dtype=np.int64))

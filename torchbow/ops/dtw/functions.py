@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._precision import full_precision
-from torchbow.ops.bridge import Backend, Gradients, Recursion, operator, spoiled, uses_kernel
+from torchbow._internal.precision import full_precision
+from torchbow.ops.bridge import Backend, Gradients, Recursion, nan_where_invalid, operator, uses_kernel
 from torchbow.ops.dtw import kernels, torch_form
 from torchbow.ops.dtw.table import make_table
 
@@ -67,7 +67,9 @@ def soft_dtw(
 
 def _warping(distance: Tensor, alignment: Tensor, valid: Tensor, batch: torch.Size) -> Warping:
     shape = *batch, *alignment.shape[1:]
-    return Warping(spoiled(distance, valid).reshape(batch), spoiled(alignment, valid).reshape(shape))
+    return Warping(
+        nan_where_invalid(distance, valid).reshape(batch), nan_where_invalid(alignment, valid).reshape(shape)
+    )
 
 
 @operator("dtw_path", kernels.cheapest_path)

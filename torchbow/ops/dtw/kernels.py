@@ -45,7 +45,7 @@ def _discount(exponent: float) -> float:
 
 
 @kernel
-def _shares(cost: ndarray, shifts: ndarray, lengths: ndarray, gamma: float, shares: ndarray) -> float:
+def _soft_min_weights(cost: ndarray, shifts: ndarray, lengths: ndarray, gamma: float, shares: ndarray) -> float:
     """The soft distance, and how each cell's paths divide among its three ways in.
 
     A cell's total is ``least - log(weight)`` in units of γ. Kept apart like that, a cell costs no
@@ -95,7 +95,7 @@ def soft_paths(
     """The last cell has probability one, and each cell hands its own back along its ways in."""
     width = lengths[1]
     shares = np.empty((lengths[0], width, 3), cost.dtype)
-    distance[0] = _shares(cost, shifts, lengths, gamma, shares)
+    distance[0] = _soft_min_weights(cost, shifts, lengths, gamma, shares)
     mass, upper = np.zeros(width + 2), np.zeros(width + 2)
     mass[width] = distance[0] < math.inf
     for i in range(lengths[0] - 1, -1, -1):
@@ -122,7 +122,7 @@ def alignment_adjoint(
 ) -> None:
     """The alignment is the distance's gradient, so its Jacobian is symmetric: move the cost along ``d_alignment``."""
     shares = np.empty((lengths[0], lengths[1], 3))
-    _shares(cost, shifts, lengths, gamma, shares)
+    _soft_min_weights(cost, shifts, lengths, gamma, shares)
     moved, change = np.empty(shares.shape[:2]), np.zeros(shares.shape[:2])
     for i in range(lengths[0]):
         for w in range(lengths[1]):

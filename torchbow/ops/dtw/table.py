@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import floating
-from torchbow._tensors import length_mask
+from torchbow._internal.checks import as_floating
+from torchbow._internal.tensors import length_mask
 from torchbow.ops.bridge import flatten_batch
 
 
@@ -33,7 +33,7 @@ def make_table(cost: Tensor, band: Tensor | None, lengths: Tensor | None) -> tup
     sizes = torch.stack([starts.new_full((), size) for size in cost.shape[-2:]])
     if lengths is not None:
         sizes = lengths.to(cost.device).long().clamp(min=1).minimum(sizes)
-    batch, parts = flatten_batch((floating(cost), 2), (starts.diff(prepend=starts[..., :1]), 1), (sizes, 1))
+    batch, parts = flatten_batch((as_floating(cost), 2), (starts.diff(prepend=starts[..., :1]), 1), (sizes, 1))
     table = Table(*parts)
     counted = table.cost.detach() if lengths is None else table.cost.detach().where(in_use(*table[::2]), 0)
     return batch, table, counted.amin((1, 2)) > -torch.inf

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbow._devices import narrow, wide
+from torchbow._internal.devices import cast_like, to_float64
 from torchbow.ops.dtw.table import in_use
 
 _UNREACHED = 1e30  # stands in for infinity, which autograd would turn into NaN
@@ -23,7 +23,7 @@ def cheapest_path(cost: Tensor, shifts: Tensor, lengths: Tensor) -> Tensor:
         rows.append(active & (columns >= enter) & (columns <= leave))
         leave = torch.where(active, enter + shifts[:, i, None] - (diagonal <= above).gather(-1, enter).long(), leave)
     possible = _last(total, lengths)[:, None, None] < _UNREACHED / 2
-    return narrow(torch.stack([columns <= leave, *rows[::-1]], 1) & possible, cost)
+    return cast_like(torch.stack([columns <= leave, *rows[::-1]], 1) & possible, cost)
 
 
 def soft_paths(cost: Tensor, shifts: Tensor, lengths: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
@@ -35,11 +35,11 @@ def soft_paths(cost: Tensor, shifts: Tensor, lengths: Tensor, gamma: float) -> t
     possible = distance < _UNREACHED / 2
     detour = before + _flip(after, lengths) - table.masked_fill(table >= _UNREACHED, 0) - distance[..., None]
     alignment = torch.where(possible[..., None], -detour / gamma, -_UNREACHED).exp()
-    return narrow(distance.where(possible, torch.inf), cost), narrow(alignment, cost)
+    return cast_like(distance.where(possible, torch.inf), cost), cast_like(alignment, cost)
 
 
 def _prepared(cost: Tensor, shifts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    table = wide(cost).clamp(max=_UNREACHED)
+    table = to_float64(cost).clamp(max=_UNREACHED)
     shifts, lengths = shifts.to(table.device), lengths.to(table.device)
     return table.where(in_use(table, lengths), _UNREACHED), shifts, lengths
 

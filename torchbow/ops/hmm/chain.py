@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import with_time_axis
-from torchbow._devices import known, wide
-from torchbow._tensors import length_mask
+from torchbow._internal.checks import with_time_axis
+from torchbow._internal.devices import is_known_true, to_float64
+from torchbow._internal.tensors import length_mask
 from torchbow.ops.bridge import flatten_batch
 
 IMPOSSIBLE = -1e30  # stands in for -inf wherever autograd would turn that into NaN
@@ -56,7 +56,7 @@ class Chain(NamedTuple):
         """Whether every state is known to reach every other so easily that plain probabilities cannot underflow."""
         if self.banded or not self.weights.numel():
             return False
-        return known(self.weights.amax() - self.weights.amin() < _WIDEST_SPREAD)
+        return is_known_true(self.weights.amax() - self.weights.amin() < _WIDEST_SPREAD)
 
     def valid(self) -> Tensor:
         """Which items have neither NaN nor ``+inf`` among the values that they use."""
@@ -122,10 +122,10 @@ def make_chain(
         raise ValueError(f"log_emission must be (..., frames, states), not {tuple(log_emission.shape)}")
     frames, states = log_emission.shape[-2:]
     ways = weights.shape[-1] if banded else states
-    weights = wide(with_time_axis("log_transition", weights, (states, ways), log_emission))
+    weights = to_float64(with_time_axis("log_transition", weights, (states, ways), log_emission))
     if log_initial.shape[-1:] != (states,):
         raise ValueError(f"log_initial must be (..., {states}), not {tuple(log_initial.shape)}")
-    emission = wide(log_emission)
+    emission = to_float64(log_emission)
     if lengths is None:
         lengths = torch.full((), frames, device=emission.device)
     else:  # the padding may hold anything
@@ -135,6 +135,6 @@ def make_chain(
             weights = weights.where(length_mask(lengths - 1, frames, emission.device)[..., None, None], 0)
     weights = _shear(weights.mT, -lowest, -1) if banded else weights
     batch, (emission, weights, initial, lengths) = flatten_batch(
-        (emission, 2), (weights, 3), (wide(log_initial), 1), (lengths.long().clamp(1, frames), 0)
+        (emission, 2), (weights, 3), (to_float64(log_initial), 1), (lengths.long().clamp(1, frames), 0)
     )
     return batch, Chain(emission, weights, initial, lengths, banded, lowest)

@@ -20,10 +20,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbow._devices import drawn, narrow
-from torchbow._precision import full_precision
-from torchbow._tensors import length_mask
-from torchbow.ops.bridge import Backend, Gradients, Recursion, is_differentiated, operator, spoiled, uses_kernel
+from torchbow._internal.devices import cast_like, sample_like
+from torchbow._internal.precision import full_precision
+from torchbow._internal.tensors import length_mask
+from torchbow.ops.bridge import (
+    Backend,
+    Gradients,
+    Recursion,
+    is_differentiated,
+    nan_where_invalid,
+    operator,
+    uses_kernel,
+)
 from torchbow.ops.hmm import kernels, torch_form
 from torchbow.ops.hmm.chain import IMPOSSIBLE, Band, Chain, make_chain
 
@@ -40,8 +48,8 @@ def hmm_log_likelihood(
     """Log of the summed weight of all paths, ``(...,)``; ``-inf``, with zero gradient, if none is possible."""
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
     total = chain.last(_messages(chain, backend) + chain.emission).clamp(min=IMPOSSIBLE).logsumexp(-1)
-    total = spoiled(torch.where(total <= IMPOSSIBLE / 2, -torch.inf, total), chain.valid())
-    return narrow(total.reshape(batch), log_emission)
+    total = nan_where_invalid(torch.where(total <= IMPOSSIBLE / 2, -torch.inf, total), chain.valid())
+    return cast_like(total.reshape(batch), log_emission)
 
 
 @full_precision
@@ -59,12 +67,12 @@ def hmm_posteriors(
     if may_fuse and chain.connected():
         likelihoods, gains, scales = chain.as_probabilities()
         posteriors = _connected_posteriors(likelihoods, gains, scales, chain.lengths)
-        return narrow(posteriors, log_emission, copy=False).reshape(*batch, *log_emission.shape[-2:])
+        return cast_like(posteriors, log_emission, copy=False).reshape(*batch, *log_emission.shape[-2:])
     logs = _messages(chain, backend) + chain.emission + chain.flip(_messages(chain.backwards(), backend))
     possible = logs[:, 0].amax(-1) > IMPOSSIBLE / 2
-    posteriors = spoiled(logs.clamp(min=IMPOSSIBLE).softmax(-1), chain.valid() & possible)
+    posteriors = nan_where_invalid(logs.clamp(min=IMPOSSIBLE).softmax(-1), chain.valid() & possible)
     posteriors = posteriors.where(length_mask(chain.lengths, logs.shape[1], logs.device)[..., None], 0)
-    return narrow(posteriors, log_emission).reshape(*batch, *log_emission.shape[-2:])
+    return cast_like(posteriors, log_emission).reshape(*batch, *log_emission.shape[-2:])
 
 
 def hmm_viterbi(
@@ -96,7 +104,7 @@ def hmm_sample(
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
     chain = _detached(chain)
     filtered = _messages(chain, backend) + chain.emission
-    uniform = drawn(torch.rand, filtered.shape[:2], filtered, generator)
+    uniform = sample_like(torch.rand, filtered.shape[:2], filtered, generator)
     if _on_kernel(chain, backend):
         path = _sample(filtered, chain.weights, uniform, chain.lengths, chain.banded, chain.lowest)
     else:

@@ -236,15 +236,3 @@ def sample(
             i = _source(w, j, banded, lowest)
             logs[w] = filtered[t, i] + weights[k, w, j] if 0 <= i < states else -math.inf
         path[t] = min(max(_source(_draw(logs, uniform[t]), j, banded, lowest), 0), states - 1)
-
-
-@kernel
-def filter_step(belief: ndarray, gains: ndarray, lowest: int, likelihoods: ndarray, out: ndarray) -> None:
-    """One frame of a banded chain's filter, on probabilities, for input that arrives as it is played."""
-    _propagate(belief, gains, True, lowest, out)
-    total = 0.0
-    for j in range(len(out)):
-        out[j] = out[j] * likelihoods[j] + 1e-100
-        total += out[j]
-    for j in range(len(out)):
-        out[j] /= total

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbow._devices import recomputed
-from torchbow._tensors import spans
+from torchbow._internal.devices import checkpointed
+from torchbow._internal.tensors import spans
 from torchbow.ops.hmm.chain import IMPOSSIBLE, Chain
 from torchbow.ops.scan import Parts, scan
 
@@ -80,7 +80,7 @@ def _stepped(chain: Chain, reduce: Reduce) -> Tensor:
     pieces = [chain.initial[:, None]]
     for span, weights in _blocks(chain, chain.emission.shape[1] - 1):
         if span.stop > span.start:
-            pieces.append(recomputed(through, pieces[-1][:, -1], chain.emission[:, span], weights))
+            pieces.append(checkpointed(through, pieces[-1][:, -1], chain.emission[:, span], weights))
     return torch.cat(pieces, 1)
 
 

@@ -23,8 +23,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._devices import drawn
-from torchbow._precision import full_precision
+from torchbow._internal.devices import sample_like
+from torchbow._internal.precision import full_precision
 from torchbow.ops.bridge import Backend, is_differentiated, uses_kernel
 from torchbow.ops.kalman import operators
 from torchbow.ops.kalman.linear_recursion import recur
@@ -152,7 +152,7 @@ def kalman_sample(
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
     model = problem.model
     (batch, frames, channels), size = model.y.shape, model.initial_mean.shape[-1]
-    draws = drawn(torch.randn, (batch, frames, size + observations.shape[-1]), model.y, generator)
+    draws = sample_like(torch.randn, (batch, frames, size + observations.shape[-1]), model.y, generator)
     process_draws, sensor_draws = draws[..., :size], draws[..., size : size + channels]
     if uses_kernel(backend, model.y) and not is_differentiated(*model):
         unrolled = operators.unrolled_size(model)

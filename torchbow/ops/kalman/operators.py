@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchbow._devices import is_traced
+from torchbow._internal.devices import is_traced
 from torchbow.ops.bridge import Gradients, Recursion, operator
 from torchbow.ops.kalman import kernels, smoothing_kernels, torch_form
 from torchbow.ops.kalman.model import Model

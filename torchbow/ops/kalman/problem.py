@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import warn, with_time_axis
-from torchbow._devices import known, narrow, wide
-from torchbow._tensors import length_mask
-from torchbow.ops.bridge import flatten_batch, is_differentiated, spoiled
+from torchbow._internal.checks import warn, with_time_axis
+from torchbow._internal.devices import cast_like, is_known_true, to_float64
+from torchbow._internal.tensors import length_mask
+from torchbow.ops.bridge import flatten_batch, is_differentiated, nan_where_invalid
 from torchbow.ops.kalman.model import LEAST_PIVOT, Model, is_covariance, ldl, symmetric
 
 Missing = Literal["frame", "channel"]
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
     def restored(self, log_likelihood: Tensor, *results: Tensor) -> list[Tensor]:
         valid = self.valid & ~log_likelihood.isnan()
         return [
-            narrow(spoiled(x, valid), self.like).reshape((*self.batch, *x.shape[1:]))
+            cast_like(nan_where_invalid(x, valid), self.like).reshape((*self.batch, *x.shape[1:]))
             for x in (log_likelihood + self.aside, *results)
         ]
 
@@ -64,7 +64,7 @@ def make_problem(
     observations: Tensor, *parameters: Tensor, drive: Drive | None, missing: Missing, lengths: Tensor | None
 ) -> Problem:
     """Check the public arguments, in the order in which the public functions take them."""
-    *matrices, mean, cov = map(wide, parameters)
+    *matrices, mean, cov = map(to_float64, parameters)
     if observations.ndim < 2 or 0 in observations.shape[-2:] or mean.ndim < 1:
         shapes = f"{tuple(observations.shape)} and {tuple(mean.shape)}"
         raise ValueError(f"need observations (..., T, M) and initial_mean (..., D), not {shapes}")
@@ -73,9 +73,9 @@ def make_problem(
         raise ValueError(f"initial_cov must be (..., {d}, {d}), not {tuple(cov.shape)}")
     wanted = {"transition": (d, d), "process_cov": (d, d), "emission": (m, d), "observation_cov": (m, m)}
     timed = [with_time_axis(name, x, shape, observations) for (name, shape), x in zip(wanted.items(), matrices)]
-    y = wide(observations)
+    y = to_float64(observations)
     bias, offset = _offsets(drive or Drive(), y, d)
-    seen = _seen(y, missing)
+    seen = _observed_mask(y, missing)
     if lengths is not None:  # the padding may hold anything
         inside = length_mask(lengths, frames, y.device)
         seen = seen & inside[..., None]
@@ -106,10 +106,10 @@ def _offsets(drive: Drive, y: Tensor, states: int) -> tuple[Tensor, Tensor | Non
         raise ValueError("a drive needs both inputs and weights for them, or neither")
 
     def total(side: str, size: int, bias: Tensor | None, weights: Tensor | None) -> Tensor | None:
-        terms = [] if bias is None else [with_time_axis(f"{side}_bias", wide(bias), (size,), y)]
+        terms = [] if bias is None else [with_time_axis(f"{side}_bias", to_float64(bias), (size,), y)]
         if weights is not None and drive.inputs is not None:
-            inputs = with_time_axis("inputs", wide(drive.inputs), (weights.shape[-1],), y)
-            weights = with_time_axis(f"{side}_weights", wide(weights), (size, inputs.shape[-1]), y)
+            inputs = with_time_axis("inputs", to_float64(drive.inputs), (weights.shape[-1],), y)
+            weights = with_time_axis(f"{side}_weights", to_float64(weights), (size, inputs.shape[-1]), y)
             terms.append(_applied(weights, inputs))
         return sum(terms[1:], terms[0]) if terms else None
 
@@ -123,7 +123,7 @@ def _applied(matrices: Tensor, rows: Tensor) -> Tensor:
     return rows @ matrices[..., 0, :, :].mT if matrices.shape[-3] == 1 else (matrices @ rows[..., None])[..., 0]
 
 
-def _seen(y: Tensor, missing: Missing) -> Tensor:
+def _observed_mask(y: Tensor, missing: Missing) -> Tensor:
     """Which values count: ``(..., T, M)``, or ``(..., T, 1)`` if whole frames go together."""
     if missing not in ("frame", "channel"):
         raise ValueError(f"missing must be 'frame' or 'channel', not {missing!r}")
@@ -131,7 +131,7 @@ def _seen(y: Tensor, missing: Missing) -> Tensor:
     if missing == "channel" or y.shape[-1] == 1:
         return present
     whole = present.all(-1, keepdim=True)
-    if _seen_to_hold((~whole.any((-2, -1)) & present.any((-2, -1))).any()):
+    if _holds_on_cpu((~whole.any((-2, -1)) & present.any((-2, -1))).any()):
         warn('every frame has a NaN, so nothing is observed: pass missing="channel" to use the other values')
     return whole
 
@@ -145,7 +145,7 @@ def _cleared(parameter: Tensor, used: Tensor, own: int) -> Tensor:
 def _decorrelated(y: Tensor, seen: Tensor, emission: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Observations, emission and variances of channels that each hold only what the earlier ones do not."""
     variances = cov.diagonal(0, -2, -1)
-    if y.shape[-1] == 1 or (not is_differentiated(cov) and _seen_to_hold(cov == variances.diag_embed())):
+    if y.shape[-1] == 1 or (not is_differentiated(cov) and _holds_on_cpu(cov == variances.diag_embed())):
         return y, emission, variances
     eye = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
     if not _in_whole_frames(seen):
@@ -174,7 +174,7 @@ def _collapsed(y: Tensor, seen: Tensor, emission: Tensor, cov: Tensor) -> tuple[
     unmixing = torch.linalg.solve_triangular(root, torch.eye(channels, dtype=y.dtype, device=y.device), upper=False)
     basis, reduced = torch.linalg.qr(unmixing @ emission)
     pivots = reduced.diagonal(0, -2, -1).abs()
-    if not _seen_to_hold(pivots.amin(-1) > _WELL_CONDITIONED * pivots.amax(-1)):
+    if not _holds_on_cpu(pivots.amin(-1) > _WELL_CONDITIONED * pivots.amax(-1)):
         return None
     inner = _applied(basis.mT @ unmixing, y)
     energy = (unmixing @ (y.mT @ y)[..., None, :, :] * unmixing).sum((-3, -2, -1))
@@ -182,13 +182,13 @@ def _collapsed(y: Tensor, seen: Tensor, emission: Tensor, cov: Tensor) -> tuple[
     return inner, reduced, (inner.square().sum((-2, -1)) - energy - seen[..., 0].sum(-1) * each_frame) / 2
 
 
-def _seen_to_hold(condition: Tensor) -> bool:
+def _holds_on_cpu(condition: Tensor) -> bool:
     """For the short cuts. Only a CPU is asked, since a GPU would have to wait."""
-    return condition.device.type == "cpu" and known(condition.all())
+    return condition.device.type == "cpu" and is_known_true(condition.all())
 
 
 def _in_whole_frames(seen: Tensor) -> bool:
-    return seen.shape[-1] == 1 or _seen_to_hold(seen == seen[..., :1])
+    return seen.shape[-1] == 1 or _holds_on_cpu(seen == seen[..., :1])
 
 
 def _safe_root(cov: Tensor) -> Tensor | None:
@@ -197,4 +197,4 @@ def _safe_root(cov: Tensor) -> Tensor | None:
         return None
     root, failed = torch.linalg.cholesky_ex(symmetric(cov))
     sound = root.diagonal(0, -2, -1).square() > LEAST_PIVOT * cov.diagonal(0, -2, -1)
-    return root if _seen_to_hold(sound & (failed == 0)[..., None]) else None
+    return root if _holds_on_cpu(sound & (failed == 0)[..., None]) else None

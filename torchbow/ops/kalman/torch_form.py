@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbow.ops.bridge import spoiled
+from torchbow.ops.bridge import nan_where_invalid
 from torchbow.ops.kalman.model import EXACT, Model, is_covariance, regular, solve, symmetric
 from torchbow.ops.scan import Parts, scan
 
@@ -42,7 +42,7 @@ def run_filter(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     means, covs = means[..., 0], symmetric(covs)
     stated = torch.cat([model.initial_cov[:, None], model.process_cov[:, : y.shape[1] - 1]], 1)
     valid = is_covariance(stated).all(1) & means[:, -1].sum(-1).isfinite()
-    return spoiled(_log_likelihood(model, means, covs), valid)[:, None], means, covs
+    return nan_where_invalid(_log_likelihood(model, means, covs), valid)[:, None], means, covs
 
 
 def _log_likelihood(model: Model, means: Tensor, covs: Tensor) -> Tensor:

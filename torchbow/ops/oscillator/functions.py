@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._checks import floating, shape_cure
-from torchbow._devices import narrow, returned, wide, wide_device
-from torchbow._precision import full_precision
-from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, operator, spoiled, uses_kernel
+from torchbow._internal.checks import as_floating, squeeze_hint
+from torchbow._internal.devices import cast_like, float64_device, move_float64, to_float64
+from torchbow._internal.precision import full_precision
+from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, nan_where_invalid, operator, uses_kernel
 from torchbow.ops.oscillator import kernels, torch_form
 
 
@@ -39,7 +39,7 @@ def oscillator_bank(
     Args:
         f0_hz: Fundamental frequency, not negative, ``(..., frames)``.
         amplitudes: Linear amplitude of each harmonic, ``(..., frames, harmonics)``.
-        sample_rate: Samples a second.
+        sample_rate: Sample rate in Hz.
         hop_samples: Samples from one frame to the next.
         phase: Starting phase of the fundamental in cycles, ``(...,)``.
         backend: ``"torch"`` forces the torch form.
@@ -47,30 +47,30 @@ def oscillator_bank(
     if amplitudes.ndim < 2 or f0_hz.shape[-1:] != amplitudes.shape[-2:-1] or f0_hz.shape[-1] < 2 or hop_samples < 1:
         raise ValueError(
             "need f0_hz (..., frames), amplitudes (..., frames, harmonics), two frames or more and a positive hop, "
-            f"not {tuple(f0_hz.shape)}, {tuple(amplitudes.shape)} and {hop_samples}{shape_cure('f0_hz', f0_hz)}"
+            f"not {tuple(f0_hz.shape)}, {tuple(amplitudes.shape)} and {hop_samples}{squeeze_hint('f0_hz', f0_hz)}"
         )
     start = f0_hz.new_zeros(()) if phase is None else phase.to(f0_hz.device)
-    batch, (f0_hz, amplitudes, start) = flatten_batch((f0_hz, 1), (floating(amplitudes), 2), (start, 0))
+    batch, (f0_hz, amplitudes, start) = flatten_batch((f0_hz, 1), (as_floating(amplitudes), 2), (start, 0))
     valid = (f0_hz.detach().sum(1) + amplitudes.detach().sum((1, 2))).isfinite()
-    frequencies = spoiled(wide(f0_hz), valid.to(wide_device(valid.device))) / sample_rate
+    frequencies = nan_where_invalid(to_float64(f0_hz), valid.to(float64_device(valid.device))) / sample_rate
     phases = _frame_phases(frequencies, hop_samples, start)
     controls = phases[:, :-1], frequencies, amplitudes.to(phases.device)
     audio = _BANK(*controls, hop_samples, on_kernel=uses_kernel(backend, phases))
     audio = audio.to(amplitudes.device).reshape(*batch, audio.shape[-1])
-    return Oscillation(audio, returned(phases[:, -1].reshape(batch).clone(), amplitudes.device))
+    return Oscillation(audio, move_float64(phases[:, -1].reshape(batch).clone(), amplitudes.device))
 
 
 def fundamental_phases(f0_hz: Tensor, *, sample_rate: int, hop_samples: int, phase: Tensor) -> Tensor:
     """The phase that :func:`oscillator_bank` gives its fundamental, from 0 to 1: ``(..., frames - 1, hop_samples)``."""
-    frequencies = wide(f0_hz) / sample_rate
+    frequencies = to_float64(f0_hz) / sample_rate
     starts = _frame_phases(frequencies, hop_samples, phase)[..., :-1]
-    return narrow(torch_form.sample_phases(starts, frequencies, hop_samples) % 1, f0_hz)
+    return cast_like(torch_form.sample_phases(starts, frequencies, hop_samples) % 1, f0_hz)
 
 
 def _frame_phases(frequencies: Tensor, hop: int, start: Tensor) -> Tensor:
     """Phase in cycles at each frame. Whole turns are dropped before the sum, so it does not drift."""
     turns = (frequencies[..., :-1] + frequencies[..., 1:]) * (hop / 2)
-    return (torch.nn.functional.pad((turns % 1).cumsum(-1), (1, 0)) + wide(start)[..., None]) % 1
+    return (torch.nn.functional.pad((turns % 1).cumsum(-1), (1, 0)) + to_float64(start)[..., None]) % 1
 
 
 @operator("oscillators", kernels.synthesise)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbow._devices import recomputed
-from torchbow._tensors import spans
+from torchbow._internal.devices import checkpointed
+from torchbow._internal.tensors import spans
 from torchbow.ops.oscillator.kernels import FADE
 
 _BLOCK = 1 << 24  # samples × harmonics that are held at once
@@ -24,7 +24,7 @@ def synthesise(phases: Tensor, frequencies: Tensor, amplitudes: Tensor, hop: int
     blocks = []
     for span in spans(frames - 1, max(_BLOCK // max(batch * hop * harmonics, 1), 1)):
         ends = slice(span.start, span.stop + 1)
-        blocks.append(recomputed(_block, phases[:, span], frequencies[:, ends], amplitudes[:, ends], hop))
+        blocks.append(checkpointed(_block, phases[:, span], frequencies[:, ends], amplitudes[:, ends], hop))
     return torch.cat(blocks, -1)
 
 

@@ -16,8 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbow._devices import wide
-from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, operator, spoiled, uses_kernel
+from torchbow._internal.devices import to_float64
+from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, nan_where_invalid, operator, uses_kernel
 from torchbow.ops.waveguide import kernels, torch_form
 
 _OTHER_CONTROLS = 5  # of either loop, after a delay for each line
@@ -47,13 +47,15 @@ def _loop(
         raise ValueError(
             f"controls {tuple(controls.shape)}, noise {tuple(noise.shape)} and past {tuple(past.shape)} do not fit"
         )
-    batch, (controls, noise, past) = flatten_batch((wide(controls), 2), (noise.detach(), 1), (wide(past), 2))
+    batch, (controls, noise, past) = flatten_batch(
+        (to_float64(controls), 2), (noise.detach(), 1), (to_float64(past), 2)
+    )
     valid = controls.detach().sum((1, 2)).isfinite()
     # The kernels do not check their indices, so no delay may leave the memory, not even as NaN.
     delays = controls[..., :lines].nan_to_num().clamp(shortest + 1e-6, memory - 3)
     controls = torch.cat([delays, controls[..., lines:]], -1)
     on_kernel = uses_kernel(backend, controls, torch_form_loops=True)
-    waves = loop(controls, noise.to(controls.device), spoiled(past, valid), shortest, on_kernel=on_kernel)
+    waves = loop(controls, noise.to(controls.device), nan_where_invalid(past, valid), shortest, on_kernel=on_kernel)
     return waves.reshape(*batch, *waves.shape[1:])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchbow._devices import is_traced
+from torchbow._internal.devices import is_traced
 from torchbow.ops.waveguide.kernels import BOW_OFFSET, REED_OFFSET
 
 _LONGEST_STEP = 128  # samples; the bridge's low-pass costs the square of a step

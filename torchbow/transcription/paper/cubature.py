@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchbow._precision import Layer, full_precision
+from torchbow._internal.precision import Layer, full_precision
 from torchbow.ops.bridge import is_differentiated
 
 Model = Callable[[Tensor], tuple[Tensor, ...]]

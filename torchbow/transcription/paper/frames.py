@@ -6,9 +6,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbow._checks import check_audio
-from torchbow._precision import full_precision
-from torchbow.features.frames import averaging_filters, bin_hz, magnitude, spectrum
+from torchbow._internal.checks import check_audio
+from torchbow._internal.precision import full_precision
+from torchbow.features.frames import averaging_filters, bin_hz, magnitude, stft
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import LOWEST_KEY, Rolls
@@ -89,7 +89,7 @@ class ThesisModel(Transcriber):
 
     def _printed_features(self, audio: Tensor) -> Tensor:
         window = torch.hann_window(_PRINTED_WINDOW, device=audio.device)
-        decibels = 20 * (magnitude(spectrum(audio, window, self.hop_samples)) / _PEAK).log10()
+        decibels = 20 * (magnitude(stft(audio, window, self.hop_samples)) / _PEAK).log10()
         levels = nn.functional.pad((1 + decibels / _RANGE_DB).clamp(min=0), (0, 0, self.spectra - 1, 0))
         return levels.unfold(-2, self.spectra, 1).flatten(-2)
 
@@ -98,7 +98,7 @@ class ThesisModel(Transcriber):
 
         Most of its envelope is taken out, since that belongs to the room and the microphone.
         """
-        frames = spectrum(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples, 2 * _WINDOW)
+        frames = stft(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples, 2 * _WINDOW)
         levels = (magnitude(frames) @ self.filters.to(audio.dtype) / _FLOOR).log1p()
         rows = levels.reshape(-1, 1, _BINS)
         envelope = nn.functional.avg_pool1d(rows, _ENVELOPE_BINS, 1, _ENVELOPE_BINS // 2, count_include_pad=False)

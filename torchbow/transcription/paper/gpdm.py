@@ -6,7 +6,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchbow._precision import full_precision
+from torchbow._internal.precision import full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.paper.cubature import CubatureKalmanFilter, Gaussian

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchbow._devices import narrow, wide
-from torchbow._precision import Layer, full_precision
+from torchbow._internal.devices import cast_like, to_float64
+from torchbow._internal.precision import Layer, full_precision
 from torchbow.transcription.kernel import rbf
 
 _NOVELTY = 1e-6  # the share of an input's prior variance that the basis must fail to explain for it to join
@@ -66,9 +66,9 @@ class OnlineGP(Layer):
     @full_precision
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean ``(..., outputs)`` and the latent variance ``(...,)`` at ``x`` ``(..., inputs)``."""
-        k = self._covariances(wide(x)[..., None, :])[..., 0, :]
+        k = self._covariances(to_float64(x)[..., None, :])[..., 0, :]
         variance = _like(self.log_kernel, k)[1].exp() + ((k @ _like(self.c, k)) * k).sum(-1)
-        return narrow(k @ _like(self.alpha, k), x), narrow(variance.clamp(min=0), x)
+        return cast_like(k @ _like(self.alpha, k), x), cast_like(variance.clamp(min=0), x)
 
     @torch.no_grad()
     @full_precision

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from torchbow._dependencies import torchscript_optional
-from torchbow._devices import narrow, wide
-from torchbow._precision import Layer, beyond_tf32, exact_product, full_precision
+from torchbow._internal.dependencies import torchscript_optional
+from torchbow._internal.devices import cast_like, to_float64
+from torchbow._internal.precision import Layer, beyond_tf32, exact_product, full_precision
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
@@ -73,7 +73,7 @@ class SharedKernelGP(Layer):
             return self.kernel(x).evaluate_kernel().add_diagonal(self.likelihood.noise), None
         points = self.points.to(x.dtype)
         jitter = 1e-4 * self.kernel.outputscale * torch.eye(len(self.points), device=x.device)
-        root = narrow(torch.linalg.cholesky(wide(self.kernel(points).to_dense() + jitter)), x)
+        root = cast_like(torch.linalg.cholesky(to_float64(self.kernel(points).to_dense() + jitter)), x)
         whitened = torch.linalg.solve_triangular(root, self.kernel(points, x).to_dense(), upper=False)
         return LowRankRootLinearOperator(whitened.T).add_diagonal(self.likelihood.noise), root
 
@@ -97,7 +97,7 @@ class SharedKernelGP(Layer):
             weights = covariance.solve(y - self.offset)
         if root is not None:
             projected = self.kernel(self.points.to(x.dtype), x).to_dense() @ weights
-            weights = narrow(torch.cholesky_solve(wide(projected), wide(root)), x)
+            weights = cast_like(torch.cholesky_solve(to_float64(projected), to_float64(root)), x)
         self.weights.copy_(self.kernel.outputscale * weights)
 
 

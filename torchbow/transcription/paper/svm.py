@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchbow._precision import exact_product
-from torchbow.features.frames import magnitude, spectrum
+from torchbow._internal.precision import exact_product
+from torchbow.features.frames import magnitude, stft
 from torchbow.music.rolls import KEYS, LOWEST_KEY
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
@@ -55,9 +55,7 @@ class KeySVM(ThesisModel):
 
     def features(self, audio: Tensor) -> Tensor:
         """Magnitudes to 4 kHz in a 128 ms window, standardised over a sliding 71 bins (section 3.3.1)."""
-        sizes = magnitude(
-            spectrum(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples)[..., :_BINS]
-        )
+        sizes = magnitude(stft(audio, torch.hann_window(_WINDOW, device=audio.device), self.hop_samples)[..., :_BINS])
         both = torch.stack([sizes, sizes.square()]).reshape(-1, 1, _BINS)
         sliding = nn.functional.avg_pool1d(both, _SLIDING_BINS, 1, _SLIDING_BINS // 2, count_include_pad=False)
         mean, square = sliding.reshape(2, *sizes.shape)

@@ -1,0 +1,1 @@
+"""What every layer shares: checks, precision, devices, and atomic files."""

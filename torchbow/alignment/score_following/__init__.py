@@ -1,0 +1,1 @@
+"""Score following: where a soloist is, as the playing arrives."""

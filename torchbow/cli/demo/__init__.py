@@ -1,0 +1,78 @@
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import accumulate
+from pathlib import Path
+
+import click
+
+from torchbow.cli.support import common
+from torchbow.cli.support.threads import our_cores
+
+PHRASE = Path(__file__).with_name("phrase.flac")
+_TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1), (64, 1), (62, 4)]  # pitch, quavers
+_QUAVER = 0.3  # seconds
+
+
+@contextmanager
+def _analysis_compiled_meanwhile() -> Iterator[None]:
+    """Let a second core analyse the phrase once, so that those kernels are on disk by the end of the block."""
+    if len(our_cores()) < 2 or "torch" in sys.modules:  # a running program may well have them loaded
+        yield
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-m", "torchbow", "analyze", str(PHRASE), "-o", folder, "--device", "cpu"]
+        with subprocess.Popen(words, env=os.environ | {"OMP_NUM_THREADS": "1"}, stderr=subprocess.DEVNULL) as helper:
+            try:
+                yield
+            except BaseException:
+                helper.terminate()
+                raise
+
+
+@click.command("demo")
+@click.option(
+    "-o", "--output", type=common.PATH, default="torchbow-demo", show_default=True, help="The folder to fill."
+)
+@common.device_option
+def command(output: Path, device: str | None) -> None:
+    """Fit a violin phrase, explain it, retime it, play a new tune in its manner, and play it on a saxophone.
+
+    The phrase was rendered from the FluidR3 sound font, not by torchbow.
+
+    Example: torchbow demo -o demo
+    """
+    with _analysis_compiled_meanwhile():
+        on = common.start(device)
+        from torchbow import expression, fitting, io, music
+        from torchbow.report.figures import save_figure
+        from torchbow.report.fit_picture import fit_picture
+        from torchbow.report.page import write_report
+
+        samples, rate = io.load_audio(PHRASE)
+        audio = samples.to(on)
+        io.save_audio(output / "original.wav", samples, rate)
+        common.say("fitting a violin phrase that was rendered from the FluidR3 sound font")
+        with common.progress_bar("fit") as progress:
+            fit = fitting.fit_violin(audio, rate, progress=progress)
+        io.save_fit(output / "fit.pt", fit)
+        sounds = {"resynthesis": fit.render(), "transposed": fit.transposed(3).render()}
+        titles = {"Original": samples, "Resynthesis": sounds["resynthesis"], "A minor third up": sounds["transposed"]}
+        save_figure(output / "fit.png", fit_picture(fit, titles))
+        sounds["on_a_saxophone"] = expression.transfer(audio, rate, io.load_instrument("saxophone")).render()
+        score = io.load_score(PHRASE.with_suffix(".csv"))
+        sounds["retimed"] = expression.retime(audio, rate, score)
+
+    ends = accumulate(length for _, length in _TUNE)
+    rows = ((_QUAVER * (end - length), _QUAVER * end, pitch) for (pitch, length), end in zip(_TUNE, ends))
+    tune = music.Score.from_notes(music.Notes.from_rows(rows))
+    sounds["wider_dynamics"] = expression.widen_dynamics(fit, 2).render()
+    sounds["new_tune"] = expression.play_score(tune, fit).render()
+    for name, sound in sounds.items():
+        io.save_audio(output / f"{name}.wav", sound, rate)
+    write_report(output, "A phrase from the FluidR3 violin", expression.analyze(audio, rate, score), samples, rate)
+    names = ", ".join(f"{name}.wav" for name in sounds)
+    common.say(f"wrote {output}: open report.html and fit.png, and compare original.wav with {names}")

@@ -1,0 +1,1 @@
+"""Loudness as dynamics and articulation."""

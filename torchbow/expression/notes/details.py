@@ -1,0 +1,99 @@
+"""What can be said of each played note: its phases, level, intonation and vibrato."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchbow._internal.tensors import interpolate
+from torchbow.expression.notes.partials import Partials
+from torchbow.expression.notes.phases import NotePhases
+from torchbow.features.loudness import principal_components
+from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.features.vibrato import measure_vibrato
+from torchbow.music.notes import Notes
+
+_LEAST_CONFIDENCE, _LEAST_PITCHED = 0.1, 0.4  # under either, a note's pitch is not measured
+_STRAY = 0.7  # semitones from a note's median, beyond which a frame is of something else
+_LONGEST_DECAY, _DECAY_DB = 40, 25.0
+_BATCH = 256
+_NEAR_FLOOR_DB = 3  # a decay has ended this close to its lowest level
+
+
+class NoteDetails(NamedTuple):
+    """Each ``(notes,)``, and NaN where it could not be measured.
+
+    Attributes:
+        confidence: How clearly the note begins and sounds, 0 to 1.
+        attack_end: In seconds of the recording.
+        release_start: In seconds of the recording.
+        level: Median loudness in dB.
+        intonation: Cents from equal temperament at the recording's own tuning.
+        vibrato_rate: In Hz.
+        vibrato_depth: Cents to either side; 0 without vibrato.
+    """
+
+    confidence: Tensor
+    attack_end: Tensor
+    release_start: Tensor
+    level: Tensor
+    intonation: Tensor
+    vibrato_rate: Tensor
+    vibrato_depth: Tensor
+
+
+def frames_of(notes: Notes, frames: int) -> tuple[Tensor, Tensor]:
+    """Each note's first frame and end frame; they are equal if it was left out."""
+    starts, stops = (
+        (x.nan_to_num() / ANALYSIS_HOP).round().long().clamp(max=frames) for x in (notes.onsets, notes.offsets)
+    )
+    return starts, stops
+
+
+def with_decays(notes: Notes, loudness: Tensor, sounding: Tensor) -> Notes:
+    """Let a note that a rest follows last until it has died away, or fallen by 25 dB."""
+    extra = []
+    for stop in frames_of(notes, len(loudness))[1].tolist():
+        after = slice(stop, stop + _LONGEST_DECAY)
+        tail = loudness[after][~sounding[after].cummax(0).values]
+        gone = (
+            tail <= max(float(tail.min()) + _NEAR_FLOOR_DB, float(tail[0]) - _DECAY_DB) if len(tail) else torch.ones(1)
+        )
+        extra.append(int(gone.int().argmax()))
+    return replace(notes, offsets=notes.offsets + ANALYSIS_HOP * torch.tensor(extra).double())
+
+
+def note_phases(notes: Notes, partials: Partials, lengths: Tensor, loudness: Tensor, timbre: Tensor) -> Tensor:
+    """When each attack ends and each release starts, ``(2, notes)``. ``lengths`` are each note's cells.
+
+    A note that sounds alone has the recording's loudness and timbre, which show its bow noise too.
+    """
+    own_timbre = principal_components(partials.colour, partials.level.isfinite())
+    owns = zip(*(x.split(lengths.tolist()) for x in (partials.level, own_timbre, partials.crowded)))
+    spans = map(slice, *(x.tolist() for x in frames_of(notes, len(loudness))))
+    curves = [
+        (level, colour) if crowded.sum() > len(crowded) / 2 else (loudness[span], timbre[span])
+        for (level, colour, crowded), span in zip(owns, spans)
+    ]
+    layer, found = NotePhases(), torch.full((2, len(notes)), torch.nan)
+    for batch in lengths.argsort()[int((lengths == 0).sum()) :].split(_BATCH):  # of like lengths, to save padding
+        if len(batch):
+            inputs = (pad_sequence(list(x), batch_first=True) for x in zip(*(curves[k] for k in batch)))
+            found[:, batch] = torch.stack(layer(*inputs, lengths[batch])[:2])
+    return (notes.onsets + found).minimum(notes.offsets)
+
+
+def note_measures(levels: Tensor, deviation: Tensor, confidence: float) -> tuple[float, float, float, float]:
+    """Level, intonation, vibrato rate and vibrato depth of one note, from its cells."""
+    if confidence < _LEAST_CONFIDENCE:
+        return math.nan, math.nan, math.nan, math.nan
+    level, centre = float(levels.median()), deviation.nanmedian()
+    near = ((deviation - centre).abs() < _STRAY).nonzero()[:, 0]
+    if len(near) < max(_LEAST_PITCHED * len(deviation), 2):
+        return level, math.nan, math.nan, math.nan
+    filled = interpolate(torch.arange(int(near[0]), int(near[-1]) + 1).float(), near.float(), deviation[near])
+    rate, depth = measure_vibrato(filled)
+    return level, 100 * float(deviation[near].median()), rate, 100 * depth

@@ -1,0 +1,1 @@
+"""New performances: from scores, by timbre transfer, and by edits."""

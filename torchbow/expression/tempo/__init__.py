@@ -1,0 +1,1 @@
+"""Tempo curves and retiming."""

@@ -1,0 +1,34 @@
+"""What a player is heard to do, as the controls of an instrument: pitch, level and attacks."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbow.features.vibrato import measure_vibrato, note_spans
+from torchbow.fitting.violin.paper import note_starts
+from torchbow.music.units import hz_to_midi
+from torchbow.synth.controls import PITCHLESS_DB, InstrumentControls
+
+_ATTACK = 0.4, 0.9, 1.0, 0.8, 0.55, 0.35, 0.2, 0.1, 0.05  # a frame each
+_ATTACK_LEAD = 2  # frames of it before the note's pitch is heard
+_SWINGING = 0.3  # of the long notes: with vibrato on fewer, the player has none
+_LONG_FRAMES = 30
+
+
+def gestures(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float) -> InstrumentControls:
+    """From ``(frames,)`` of one voice. The timbre is left to the instrument."""
+    attack = torch.zeros(len(f0_hz) + len(_ATTACK))
+    for start in note_starts(f0_hz, voiced, level_db, frame_rate):
+        span = slice(start, start + len(_ATTACK))
+        attack[span] = attack[span].maximum(torch.tensor(_ATTACK))
+    attack = attack[_ATTACK_LEAD:][: len(f0_hz)].to(f0_hz)
+    return InstrumentControls.of(f0_hz, level_db, attack=attack, noisiness=PITCHLESS_DB * ~voiced)
+
+
+def usual_vibrato(controls: InstrumentControls, frame_rate: float) -> Tensor:
+    """The median rate in Hz and depth in semitones over the long notes of one string."""
+    pitch, voiced = hz_to_midi(controls.f0_hz).cpu(), controls.voicing.cpu() > 0.5
+    notes = [pitch[a:b] for a, b in note_spans(pitch, voiced, frame_rate) if b - a >= _LONG_FRAMES]
+    swings = [swing for swing in (measure_vibrato(note - note.median()) for note in notes) if not math.isnan(swing[0])]
+    return torch.tensor(swings).median(0).values if len(swings) > _SWINGING * len(notes) else torch.zeros(2)

@@ -1,0 +1,75 @@
+"""Learning an instrument, with its room, from one player's recording."""
+
+import torch
+from torch import Tensor
+
+from torchbow._internal.checks import Samples, warn
+from torchbow._internal.tensors import Progress, with_progress
+from torchbow.fitting.adam import Adam, descend
+from torchbow.fitting.learned.examples import LEAD_FRAMES, Examples, InstrumentLoss, examples_of, initial_instrument
+from torchbow.fitting.violin.strings import StringAnalysis, analyze_strings
+from torchbow.hearing.polyphony import check_solo
+from torchbow.synth.controls import InstrumentControls
+from torchbow.synth.learned.instrument import Instrument
+
+EXCERPT_FRAMES = 250
+STEPS = 300
+
+_BATCH = 3
+_ENOUGH_FRAMES = 300  # of pitched sound
+
+
+def learn_instrument(
+    audio: Samples,
+    sample_rate: int,
+    *,
+    instrument: str | None = None,
+    room: bool = True,
+    steps: int = STEPS,
+    progress: Progress | None = None,
+) -> Instrument:
+    """An instrument that sounds like a recording of one player. Twenty seconds with many pitches are enough.
+
+    Args:
+        audio: The recording, ``(samples,)``.
+        sample_rate: Sample rate in Hz.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``: the range, and the body to start from. By default the
+            lowest pitches choose it, also for a wind instrument or a voice.
+        room: Learn the room too. Otherwise its sound becomes the instrument's noise.
+        steps: Steps of gradient descent.
+        progress: Told the fraction that is done.
+    """
+    analysed = checked_for_learning(analyze_strings(audio, sample_rate, instrument))
+    examples = examples_of(analysed)
+    objective = InstrumentLoss(initial_instrument(analysed, examples, room=room), examples)
+    learn(objective, examples, steps, progress)
+    return objective.finished(analysed.gain_db, sample_rate)
+
+
+def checked_for_learning(analysed: StringAnalysis) -> StringAnalysis:
+    check_solo(analysed.target, analysed.activations, analysed.voiced, double_stops=True)
+    if analysed.voiced.sum() < _ENOUGH_FRAMES:
+        warn("under 3 s of the recording have a pitch, so the instrument will sound plain: give it 20 s or more")
+    return analysed
+
+
+def random_excerpt(examples: Examples, generator: torch.Generator) -> Examples:
+    """Starts beyond the ends are moved back in, so that the ends are heard as often as the middle."""
+    last = max(len(examples.measured) - EXCERPT_FRAMES, 0)
+    start = int(torch.randint(-EXCERPT_FRAMES // 2, last + EXCERPT_FRAMES // 2, (), generator=generator).clamp(0, last))
+    return examples.excerpt(start - LEAD_FRAMES, start + EXCERPT_FRAMES)
+
+
+def _stacked(excerpts: list[Examples]) -> Examples:
+    controls: list[tuple[Tensor, ...]] = list(zip(*(excerpt.controls for excerpt in excerpts)))
+    return Examples(InstrumentControls(*map(torch.stack, controls)), torch.stack([x.measured for x in excerpts]))
+
+
+@torch.enable_grad()
+def learn(objective: InstrumentLoss, examples: Examples, steps: int, progress: Progress | None) -> None:
+    adam = Adam(objective.learning_rates(), steps)
+    generator = torch.Generator().manual_seed(0)
+    batch = _BATCH if len(examples.measured) > EXCERPT_FRAMES else 1
+    for _ in with_progress(range(steps), progress):
+        excerpts = _stacked([random_excerpt(examples, generator) for _ in range(batch)])
+        descend(objective(excerpts) + objective.penalty(), adam)

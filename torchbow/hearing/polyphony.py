@@ -1,0 +1,46 @@
+"""Whether more than one instrument plays."""
+
+import torch
+from torch import Tensor
+
+from torchbow._internal.checks import warn
+from torchbow._internal.tensors import windows
+from torchbow.hearing.offline import PitchActivations
+
+_LASTING = 8  # frames to either side: longer than a slur's overlap or a broken chord
+_WIDEST_STOP = 16  # semitones that one hand can span on two strings
+_RARELY, _OFTEN, _CHORDS, _MOSTLY = 0.03, 0.1, 0.35, 0.6  # shares of the frames
+_FEWEST_FRAMES = 8
+
+
+def _polyphony_rates(activations: PitchActivations) -> tuple[float, float]:
+    """Of the frames with a lasting pitch: those that one bow cannot hold, and those with more than one pitch."""
+    held = windows(activations.sounding.cpu().T, _LASTING).amin(-1).T > 0
+    held = held[held.any(-1)]
+    if not len(held):
+        return 0.0, 0.0
+    voices, keys = held.sum(-1), torch.arange(held.shape[-1])
+    width = keys.where(held, 0).amax(-1) - keys.where(held, len(keys)).amin(-1)
+    beyond_a_bow = (voices > 2) | (width > _WIDEST_STOP)
+    return float(beyond_a_bow.float().mean()), float((voices > 1).float().mean())
+
+
+def seems_an_ensemble(activations: PitchActivations) -> bool:
+    """If pitches often last together as one bow cannot hold them, or if there are nearly always two."""
+    beyond_a_bow, several = _polyphony_rates(activations)
+    return beyond_a_bow > _OFTEN or several > _MOSTLY
+
+
+def check_solo(audio: Tensor, activations: PitchActivations, voiced: Tensor, *, double_stops: bool) -> None:
+    """Refuse silence, noise and chords, and warn of other players. ``voiced`` is a pitch track's."""
+    if not audio.any():
+        raise ValueError("the recording is silent; use one of a single instrument or voice")
+    if voiced.sum() < max(_FEWEST_FRAMES, _RARELY * len(voiced)):
+        raise ValueError("the recording has noise but no notes; use one of a single instrument or voice")
+    beyond_a_bow, several = _polyphony_rates(activations)
+    if beyond_a_bow > _CHORDS or (several > _MOSTLY and not double_stops):
+        raise ValueError("the recording has chords; use one of a single instrument or voice, playing a note at a time")
+    if beyond_a_bow > _OFTEN or several > _MOSTLY:
+        warn("several notes often sound at once, as in chords: one instrument alone gives a better result")
+    elif several > _OFTEN and not double_stops:
+        warn("two notes often sound at once, and only one of them is played")

@@ -1,0 +1,151 @@
+"""Standard MIDI files."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import mido
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbow.io import formats
+from torchbow.io.files import PathLike, blaming, existing_file, writing
+from torchbow.io.midi import events as smf
+from torchbow.io.midi.events import Message, Meta, Track
+from torchbow.io.midi.notes import channel_notes, wheel_moves
+from torchbow.io.text import decode_text
+from torchbow.music.channels import with_bends, without_keyswitches
+from torchbow.music.metre import barred
+from torchbow.music.notes import SUSTAIN, Notes, Score
+
+DRUM_CHANNEL = 9
+_TICKS_PER_SECOND = 2000
+_DEFAULT_TEMPO = 500_000  # microseconds a beat
+_SHORTEST_BEAT = 6  # as a power of two: a 64th note
+_DROP_FRAME, _DROP_FRAME_RATE = 29, 30000 / 1001  # how a header says it, and frames a second
+_SHORTEST_NOTE = 0.002  # seconds
+
+
+class _Song(NamedTuple):
+    """A file's tracks, and its tempo map as knots."""
+
+    tracks: list[Track]
+    ticks: np.ndarray
+    seconds: np.ndarray
+    beats: np.ndarray
+
+    def at(self, ticks: Iterable[int], clock: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.interp(list(ticks), self.ticks, clock).round(9))
+
+    def signatures(self, kind: int) -> dict[float, bytes]:
+        found = [meta for meta in _metas(self.tracks, kind) if len(meta.data) >= 2]
+        return dict(zip(self.at((meta.tick for meta in found), self.beats).tolist(), (meta.data for meta in found)))
+
+
+def _metas(tracks: list[Track], kind: int) -> Iterator[Meta]:
+    return (meta for track in tracks for meta in track.metas if meta.kind == kind)
+
+
+def _read(path: Path) -> _Song:
+    division, tracks = smf.read_tracks(path.read_bytes())
+    tempi = {meta.tick: int.from_bytes(meta.data[:3]) for meta in _metas(tracks, smf.TEMPO) if len(meta.data) >= 3}
+    changes = {0: _DEFAULT_TEMPO} | tempi
+    ticks = np.array([*sorted(changes), max(track.last_tick for track in tracks) + 1])
+    seconds_a_beat = np.array([max(changes[tick], 1) / 1e6 for tick in ticks[:-1]])
+    if division > 0:
+        seconds = np.diff(ticks) / division * seconds_a_beat
+    else:  # SMPTE: frames a second in the high byte, ticks a frame in the low one
+        frames = -(division >> 8)
+        seconds = np.diff(ticks) / (_DROP_FRAME_RATE if frames == _DROP_FRAME else frames) / max(division & 0xFF, 1)
+    return _Song(tracks, ticks, np.r_[0, seconds.cumsum()], np.r_[0, (seconds / seconds_a_beat).cumsum()])
+
+
+def _channels(track: Track) -> dict[int, list[Message]]:
+    channels = defaultdict(list)
+    for message in track.messages:
+        channels[message.channel].append(message)
+    return dict(sorted(channels.items()))
+
+
+def _has_notes(messages: list[Message]) -> bool:
+    return any(message.kind == smf.NOTE_ON and message.second for message in messages)
+
+
+def midi_parts(path: Path) -> list[Score]:
+    """Each channel of each track that has notes, but for the drums. A track without notes may steer them."""
+    song, parts = _read(path), []
+    tracks = [_channels(track) for track in song.tracks]
+    steering: dict[int, list[Message]] = defaultdict(list)
+    for channel, messages in (item for channels in tracks for item in channels.items() if not _has_notes(item[1])):
+        steering[channel] += [message for message in messages if message.kind != smf.NOTE_ON]
+    for number, (track, channels) in enumerate(zip(song.tracks, tracks), 1):
+        names = (decode_text(meta.data.strip(b"\0 ")).strip() for meta in _metas([track], smf.TRACK_NAME))
+        name = next(names, "") or f"track {number}"
+        playing = [
+            channel for channel, messages in channels.items() if channel != DRUM_CHANNEL and _has_notes(messages)
+        ]
+        for channel in playing:
+            messages = sorted(steering[channel] + channels[channel], key=lambda message: message.tick)
+            label = name if len(playing) == 1 else f"{name}, channel {channel + 1}"
+            parts.append(_part(song, messages, track.last_tick, label))
+    times = song.signatures(smf.TIME_SIGNATURE)
+    keys = song.signatures(smf.KEY_SIGNATURE)
+    metres = {beat: (data[0], 2 ** data[1]) for beat, data in times.items() if data[0] and data[1] <= _SHORTEST_BEAT}
+    fifths = {beat: int.from_bytes(data[:1], signed=True) for beat, data in keys.items()}
+    return barred(parts, metres, {beat: k if abs(k) <= 7 else (k + 5) % 12 - 5 for beat, k in fifths.items()})
+
+
+def _part(song: _Song, messages: list[Message], last_tick: int, name: str) -> Score:
+    starts, ends, pitches, velocities = zip(*channel_notes(messages, last_tick))
+    onsets, offsets = song.at(starts, song.seconds), song.at(ends, song.seconds)
+    notes = Notes(onsets, offsets, torch.tensor(pitches), torch.tensor(velocities))
+    score = Score(notes, song.at(starts, song.beats), song.at(ends, song.beats), name=name)
+    programs = {message.first for message in messages if message.kind == smf.PROGRAM}
+    moves = wheel_moves(messages)
+    wheel = zip(song.at((tick for tick, _ in moves), song.seconds).tolist(), (semitones for _, semitones in moves))
+    return with_bends(without_keyswitches(score, programs.pop() if len(programs) == 1 else None), list(wheel))
+
+
+def load_pedal(path: PathLike) -> Tensor:
+    """The sustain pedal of a MIDI file, as rows of seconds and a position from 0 to 127."""
+    path = existing_file(path)
+    with blaming(path):
+        song = _read(path)
+    moves = [m for track in song.tracks for m in track.messages if m.kind == smf.CONTROLLER and m.first == SUSTAIN]
+    moves.sort(key=lambda move: move.tick)
+    positions = torch.tensor([float(move.second) for move in moves])
+    return torch.stack([song.at((move.tick for move in moves), song.seconds), positions], 1)
+
+
+def note_events(notes: Notes, channel: int = 0) -> list[tuple[float, mido.Message]]:
+    """Timed messages for notes. A key that is struck again is released first."""
+    events, next_onset = [], {}  # type: ignore[var-annotated]
+    for onset, offset, pitch, velocity in sorted(notes.rows(), reverse=True):
+        end = min(max(offset, onset + _SHORTEST_NOTE), next_onset.get(pitch, np.inf))
+        if end - onset >= 1 / _TICKS_PER_SECOND:
+            next_onset[pitch] = onset
+            velocity = min(max(velocity, 1), 127)
+            events.append((onset, mido.Message("note_on", channel=channel, note=pitch, velocity=velocity)))
+            events.append((end, mido.Message("note_off", channel=channel, note=pitch)))
+    return events
+
+
+def write_events(path: PathLike, *tracks: list[tuple[float, mido.Message]]) -> None:
+    """Write tracks of ``(seconds, message)`` at 120 beats a minute. At one tick, notes end first and begin last."""
+    file = mido.MidiFile(ticks_per_beat=_TICKS_PER_SECOND // 2)
+    for events in tracks or ([],):
+        timed = [(max(round(time * _TICKS_PER_SECOND), 0), message) for time, message in events]
+        timed.sort(key=lambda event: (event[0], {"note_off": 0, "note_on": 2}.get(event[1].type, 1)))
+        gaps = np.diff([tick for tick, _ in timed], prepend=0)
+        file.tracks.append(mido.MidiTrack(message.copy(time=int(gap)) for gap, (_, message) in zip(gaps, timed)))
+    with writing(path, formats.MIDI) as temporary:
+        file.save(temporary)
+
+
+def save_midi(path: PathLike, notes: Notes, *, pedal: Tensor | None = None) -> None:
+    """Write notes, and rows of seconds and sustain pedal position, as one piano track."""
+    moves = [] if pedal is None else pedal.tolist()
+    pedalling = [(time, mido.Message("control_change", control=SUSTAIN, value=round(value))) for time, value in moves]
+    write_events(path, note_events(notes) + pedalling)

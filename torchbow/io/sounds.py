@@ -1,0 +1,91 @@
+"""Instruments and fits on disk. docs/files.md describes the formats."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchbow import synth
+from torchbow._internal.saved import on_device, shipped_path, unpack
+from torchbow.io.audio.recordings import recordings_in
+from torchbow.io.files import FileError, PathLike, blaming, existing_file, write_saved
+from torchbow.synth.base import KINDS, Fit, Sound, class_of, to_saved
+from torchbow.synth.synthesiser import Synthesiser
+
+SHIPPED = "violin", "cello", "flute", "saxophone"
+
+_OURS = [getattr(synth, name) for name in synth.__all__ if "Live" not in name]  # importing a class registers it
+
+
+def is_saved_file(path: PathLike) -> bool:
+    """Whether a file is one of torch's, by its name or by its first entry."""
+    with existing_file(path).open("rb") as file:
+        return Path(path).suffix.lower() == ".pt" or b"data.pkl" in file.read(400)
+
+
+def save_fit(path: PathLike, fit: Fit) -> None:
+    """Write a fit as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
+    write_saved(path, to_saved(fit))
+
+
+def save_instrument(path: PathLike, instrument: Synthesiser) -> None:
+    """The same for an instrument, with its body and room if it has them."""
+    write_saved(path, to_saved(instrument))
+
+
+def save_performer(path: PathLike, performer: synth.Performer) -> None:
+    """The same for a performer."""
+    save_instrument(path, performer)
+
+
+def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
+    """A fit that this or any earlier release saved, in its own class."""
+    return _load(existing_file(path), Fit, "a fit", device)
+
+
+def load_instrument(source: PathLike) -> Any:
+    """``"violin"``, ``"cello"``, ``"flute"``, ``"saxophone"``, a saved instrument or a training run's, on the CPU."""
+    return _load(_model_file(source), Synthesiser, "an instrument", "cpu")
+
+
+def load_performer(path: PathLike) -> synth.Performer:
+    """A performer that this or any earlier release saved, on the CPU."""
+    return _load(existing_file(path), synth.Performer, "a performer", "cpu")
+
+
+def load_sound(source: PathLike, device: torch.device) -> Sound | None:
+    """A shipped instrument, or a saved instrument or fit. None if ``source`` names recordings."""
+    if _is_takes(source) or not is_saved_file(path := _model_file(source)):
+        return None
+    return _load(path, Sound, "an instrument or a fit", device)
+
+
+def sound_files(source: PathLike) -> list[Path]:
+    """The file of such a sound, or those recordings."""
+    return recordings_in(Path(source)) if _is_takes(source) else [_model_file(source)]
+
+
+def _load(path: Path, base: type[Sound], wanted: str, device: torch.device | str) -> Any:
+    def newest(kind: str) -> int | None:
+        found = class_of(kind)
+        return found._version if found and issubclass(found, base) else None
+
+    with blaming(path):
+        saved = unpack(path, newest, wanted)
+    try:
+        return KINDS[saved["kind"]]._from_saved(on_device(saved, device))
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        name = saved["kind"].split()[-1]
+        raise FileError(path, f"is not a whole {name} ({error}); undo any edit, or make it again") from None
+
+
+def _is_takes(source: PathLike) -> bool:
+    return source not in SHIPPED and Path(source).is_dir() and not (Path(source) / "model.pt").exists()
+
+
+def _model_file(source: PathLike) -> Path:
+    if source in SHIPPED:
+        return shipped_path("checkpoints", f"{source}.pt")
+    if not Path(source).exists():
+        raise FileError(source, f"no such file; name one, or one of the shipped instruments: {', '.join(SHIPPED)}")
+    return existing_file(Path(source) / "model.pt" if Path(source).is_dir() else source)

@@ -1,0 +1,10 @@
+from .distributions import HiddenMarkov as HiddenMarkov
+from .distributions import LinearGaussian as LinearGaussian
+from .hidden_markov import HiddenMarkovModel as HiddenMarkovModel
+from .hidden_markov import MarkovPosterior as MarkovPosterior
+from .linear import LinearGaussianModel as LinearGaussianModel
+from .prediction import Forecast as Forecast
+from .prediction import Trajectory as Trajectory
+from .sticky import StickyHDP as StickyHDP
+from .switching import SwitchingLDS as SwitchingLDS
+from .switching import SwitchingPosterior as SwitchingPosterior

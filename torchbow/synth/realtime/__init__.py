@@ -1,0 +1,1 @@
+"""Instruments and reverb for a sound card's short blocks."""

@@ -1,0 +1,125 @@
+"""A performance as editable controls, with the instrument that plays them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchbow._internal.tensors import Progress, median_along, windows
+from torchbow.synth.impulse_responses import resample_response
+from torchbow.synth.reverb import Room, restored_room, saved_room
+from torchbow.synth.violin.attack_noise import AttackPosterior
+from torchbow.synth.violin.body import Body, Modes, get_family
+from torchbow.synth.violin.model import Violin, ViolinControls
+from torchbow.synth.violin.string_fit import StringFit
+
+
+@dataclass(frozen=True)
+class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
+    """Controls and an instrument. Every edit returns a new fit and leaves the body where it is.
+
+    Attributes:
+        controls: The playing. Frame ``k`` belongs to the time ``k / frame_rate``.
+        frame_rate: Frames a second.
+        sample_rate: Rate of the recording, and of ``render``.
+        length: Samples of the recording, and of ``render``.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``.
+        modes: The body's resonances.
+        attack: The attack noise's posterior.
+        response: A measured body response at ``sample_rate``, if one was given.
+        seed: Which noise ``render`` draws.
+        double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
+        room: The room that the playing is heard in, if there is one.
+    """
+
+    _version = 2
+
+    controls: ViolinControls
+    frame_rate: float
+    sample_rate: int
+    length: int
+    instrument: str
+    modes: Modes
+    attack: AttackPosterior
+    response: Tensor | None = None
+    seed: int = 0
+    double_stop: ViolinControls | None = None
+    room: Room | None = None
+
+    def __post_init__(self) -> None:
+        get_family(self.instrument)
+        self._check_strings(tables=("playing_db", "bow_noise_db"))
+        if self.room is not None and self.room.sample_rate != self.sample_rate:
+            raise ValueError(f"the room runs at {self.room.sample_rate} Hz, not at the fit's rate: use with_room")
+
+    def with_room(self, room: Room | None) -> "ViolinFit":
+        return replace(self, room=room and room.at_rate(self.sample_rate).to(self._f0_hz.device))
+
+    def expanded(self) -> "ViolinFit":
+        """With the violin model's own controls, which this kind of fit has already."""
+        return self
+
+    def morphed(self, other: StringFit[Any], amount: float) -> "ViolinFit":
+        """Part of the way (0 to 1) to another fit, in the playing, the duration and the body.
+
+        The two are laid over each other from start to end. Pitch and frequencies move on a log scale.
+        What cannot be mixed (the instrument's name, a measured response, the room, double stops) is the nearer one's.
+        """
+        if not 0 <= amount <= 1:
+            raise ValueError(f"the amount of a morph lies between 0 and 1, not {amount}")
+        other = other.expanded()
+        near, far, weight = (self, other, amount) if amount <= 0.5 else (other, self, 1 - amount)
+        ours = near.controls
+        theirs = far.strings_at(near.times * (far.duration / near.duration))[0]
+        harmonics = torch.arange(ours.playing_db.shape[-1]).clamp(max=theirs.playing_db.shape[-1] - 1)
+        theirs = theirs._replace(playing_db=theirs.playing_db[:, harmonics])
+
+        def geometric(a: Tensor, b: Tensor) -> Tensor:
+            return a ** (1 - weight) * b**weight
+
+        controls = ViolinControls(*(a.lerp(b, weight) for a, b in zip(ours, theirs)))
+        modes = Modes(
+            frequency_hz=geometric(near.modes.frequency_hz, far.modes.frequency_hz),
+            quality=geometric(near.modes.quality, far.modes.quality),
+            gain_db=near.modes.gain_db.lerp(far.modes.gain_db, weight),
+        )
+        controls = controls._replace(f0_hz=geometric(ours.f0_hz, theirs.f0_hz))
+        attack = AttackPosterior(*(a.lerp(b, weight) for a, b in zip(near.attack, far.attack)))
+        blend = replace(near, controls=controls, modes=modes, attack=attack)
+        return blend.stretched(1 + weight * (far.duration / near.duration - 1))
+
+    def synthesiser(self, sample_rate: int | None = None) -> Violin:
+        """The instrument as a module, on the controls' device."""
+        rate = sample_rate or self.sample_rate
+        response = resample_response(self.response, self.sample_rate, rate)
+        body = Body(rate, self.instrument, modes=self.modes, response=response)
+        violin = Violin(rate, body, noise_bands=self.controls.bow_noise_db.shape[-1], attack=self.attack)
+        return violin.to(self.controls.f0_hz.device)
+
+    def render(self, *, progress: Progress | None = None) -> Tensor:
+        """The sound, ``(length,)``, made in chunks. For gradients, call ``synthesiser()`` and then ``room``."""
+        return self._played(self.synthesiser(), lambda controls: controls, self.room, progress)
+
+    def _steadied(self, note: ViolinControls, radius: int) -> ViolinControls:
+        return note._replace(
+            playing_db=windows(note.playing_db.T, radius // 2).mean(-1).T,
+            bow_noise_db=median_along(windows(note.bow_noise_db.T, radius)).T,
+        )
+
+    def _learning_options(self) -> dict[str, Any]:
+        return {"instrument": self.instrument, "room": not self.room}
+
+    def _to_saved(self) -> dict[str, Any]:
+        if self.room is None:  # earlier releases can open it then
+            return {name: value for name, value in vars(self).items() if name != "room"} | {"version": 1}
+        return vars(self) | {"room": saved_room(self.room)}
+
+    @classmethod
+    def _from_saved(cls, saved: dict[str, Any]) -> Self:
+        fields = cls._strings_of(saved, ViolinControls)
+        fields["modes"], fields["attack"] = Modes(**fields["modes"]), AttackPosterior(**fields["attack"])
+        if len({x.shape for x in fields["modes"]}) > 1:
+            raise ValueError("its modes differ in number")
+        fields["room"] = restored_room(fields.get("room"), fields["sample_rate"])
+        return cls(**fields)

@@ -1,0 +1,107 @@
+"""What the fits of one or two strings share: their edits, and rendering."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchbow._internal.tensors import Progress, interpolate
+from torchbow.features.frames import mix
+from torchbow.features.vibrato import split_vibrato
+from torchbow.synth.base import Fit, check_edit
+from torchbow.synth.controls import FRAME_RATE, InstrumentControls
+from torchbow.synth.reverb import Room, apply_reverb
+from torchbow.synth.violin.model import Violin, ViolinControls, ViolinState
+
+C = TypeVar("C", ViolinControls, InstrumentControls)
+
+
+class StringFit(Fit, Generic[C]):
+    """Every edit returns a new fit. It changes the playing, and leaves the body and the room as they are."""
+
+    _has_strokes = True
+
+    controls: C
+    double_stop: C | None
+
+    @property
+    def _f0_hz(self) -> Tensor:
+        return self.controls.f0_hz
+
+    @property
+    def strings(self) -> list[C]:
+        """``controls``, and ``double_stop`` if there is one."""
+        return [self.controls] if self.double_stop is None else [self.controls, self.double_stop]
+
+    def strings_at(self, times: Tensor) -> list[C]:
+        """The controls of each string between their frames."""
+        own = self.times
+        return [string.over_frames(lambda control: interpolate(times, own, control)) for string in self.strings]
+
+    def each_string(self, change: Callable[[C], C]) -> Self:
+        """Make one change to the controls of every string."""
+        return self._with(controls=change(self.controls), double_stop=self.double_stop and change(self.double_stop))
+
+    def with_controls(self, **changes: Tensor) -> Self:
+        """Replace controls by name, as in ``fit.with_controls(level_db=fit.controls.level_db - 6)``."""
+        return self._with(controls=self.controls._replace(**changes))
+
+    def transposed(self, semitones: float) -> Self:
+        check_edit(semitones=semitones)
+        return self.each_string(lambda string: string._replace(f0_hz=string.f0_hz * 2 ** (semitones / 12)))
+
+    def with_vibrato(self, amount: float) -> Self:
+        """``amount`` times the vibrato's depth: 0 plays straight, 2 twice as wide."""
+
+        def change(string: C) -> C:
+            _, vibrato = split_vibrato(string.f0_hz, string.voicing > 0.5, self.frame_rate)
+            return string._replace(f0_hz=string.f0_hz * 2 ** ((amount - 1) * vibrato / 12))
+
+        return self.each_string(change)
+
+    def with_room(self, room: Room | None) -> Self:
+        """In another room, or with None in none."""
+        raise NotImplementedError
+
+    def without_room(self) -> Self:
+        return self.with_room(None)
+
+    def expanded(self) -> Any:
+        """The same sound as a :class:`ViolinFit`."""
+        raise NotImplementedError
+
+    def _steadied(self, note: C, radius: int) -> C:
+        """One note's controls without the ripples that its vibrato leaves in the timbre."""
+        raise NotImplementedError
+
+    def _perform(self, voices: Sequence[C], sample_rate: int, length: int, loud_db: Tensor | None = None) -> Self:
+        second = voices[1] if len(voices) > 1 else None
+        return self._with(controls=voices[0], double_stop=second, frame_rate=float(FRAME_RATE), length=length)
+
+    @classmethod
+    def _strings_of(cls, saved: dict[str, Any], controls: type[C]) -> dict[str, Any]:
+        strings = {name: controls(**saved[name]) for name in ("controls", "double_stop") if saved.get(name)}
+        return cls._fields_of(saved) | strings
+
+    def _check_strings(self, tables: tuple[str, ...] = ()) -> None:
+        frames = self.controls.f0_hz.shape
+        for name, control in (item for string in self.strings for item in string._asdict().items()):
+            if control.ndim != 1 + (name in tables) or control.shape[:1] != frames:
+                raise ValueError(
+                    f"{name} is {tuple(control.shape)}, but f0_hz is {tuple(frames)}: each needs a row a frame"
+                )
+        self._check_clock()
+
+    @torch.no_grad()
+    def _played(
+        self, violin: Violin, expand: Callable[[C], ViolinControls], room: Room | None, progress: Progress | None
+    ) -> Tensor:
+        states = [ViolinState(torch.tensor(self.seed + k, device=self._f0_hz.device)) for k in range(len(self.strings))]
+
+        def play(times: Tensor) -> Tensor:
+            sounds, states[:] = zip(*map(violin.stream, map(expand, self.strings_at(times)), states))
+            return mix(*sounds)
+
+        dry = self._in_chunks(play, self.sample_rate, violin.hop_samples, 0, progress)
+        return dry if room is None else apply_reverb(room, dry)

@@ -1,0 +1,3 @@
+"""Digital waveguides."""
+
+from torchbow.synth.waveguide import bowed_string, clarinet  # noqa: F401  (importing a class registers it)

@@ -1,0 +1,85 @@
+"""A bowed string as a waveguide."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbow.ops.bridge import Backend
+from torchbow.ops.waveguide import bow_loop
+from torchbow.synth.violin.body import Body, as_body
+from torchbow.synth.waveguide.base import SHORTEST_PERIOD, Control, Waveguide
+
+_TOP_HZ = 2700
+_BOW_SLOPE = 1.5  # of its table, at a force of one
+_SHARPENED = 0.85  # the bow sharpens the corner again, which takes back some of the low-pass's delay
+
+
+class BowedString(Waveguide, kind="bowed"):
+    """Two delays that meet under a bow, heard at the bridge through a :class:`Body`.
+
+    Controls: the bow's ``speed``, ``force`` and ``position`` (from the bridge, as a share of the string); ``noise``,
+    as a share of the speed; the ``loss`` at the bridge, and the ``rounding`` of the corner there, as a share of the
+    period; and ``bridge_db``, an equaliser before the body.
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        body: ``"violin"``, ``"viola"``, ``"cello"`` or a :class:`Body`.
+        hop: Seconds a frame.
+        lowest_hz: The lowest pitch that sounds.
+        highest_hz: The highest.
+        backend: ``"torch"`` forces the torch form of the loop.
+    """
+
+    controls: ClassVar[Mapping[str, Control]] = {
+        "speed": Control(0.2, -1, 1),
+        "force": Control(1.2, 1e-3, 10),
+        "position": Control(0.13, 0.04, 0.5),
+        "noise": Control(0.0, 0, 1),
+        "loss": Control(0.05, 0.005, 0.5),
+        "rounding": Control(0.004, 1e-4, 0.02),
+    }
+    # MFCCs would as soon drown a string in noise or let it slip twice a period, so those are out of bounds.
+    ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
+        "force": (0.9, 3.0),
+        "noise": (0.002, 0.04),
+        "speed": (0.14, 0.28),
+        "position": (0.08, 0.2),
+        "loss": (0.025, 0.1),
+        "rounding": (0.001, 0.016),
+    }
+    grid: ClassVar[Mapping[str, tuple[float, float, int]]] = {"force": (0.9, 3.0, 20), "noise": (0.0, 0.04, 10)}
+    equaliser, lines = "bridge_db", 2
+
+    def __init__(
+        self,
+        sample_rate: int,
+        body: str | Body = "violin",
+        *,
+        hop: float = 0.01,
+        lowest_hz: float = 38.0,
+        highest_hz: float | None = None,
+        backend: Backend = None,
+    ) -> None:
+        highest_hz = highest_hz or min(_TOP_HZ, sample_rate / SHORTEST_PERIOD)
+        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
+        self.body = as_body(body, sample_rate)
+
+    def _loop_controls(
+        self, period: Tensor, phase: Tensor | None, **values: Tensor
+    ) -> tuple[list[Tensor], Tensor | None]:
+        # The bridge's low-pass rounds the Helmholtz corner over a share of the period, so all pitches play alike.
+        width = values["rounding"] * period
+        lag = _SHARPENED * width
+        bridge = (values["position"] * period - lag).clamp(min=1)
+        bowing = [values["speed"], values["noise"], _BOW_SLOPE / values["force"]]
+        gain, pole = 1 - values["loss"], width / (1 + width)
+        return [period - lag - bridge, bridge, *bowing, gain, pole, torch.zeros_like(period)], None
+
+    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
+        shortest = max(int(self.controls["position"].low * self.sample_rate / self.highest_hz - 1), 1)
+        return bow_loop(controls, noise, past, shortest=shortest, backend=self.backend)
+
+    def _radiate(self, wave: Tensor) -> Tensor:
+        return self.body.ring(wave)

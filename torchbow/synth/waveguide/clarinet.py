@@ -1,0 +1,84 @@
+"""The clarinet of Terasawa, Berger and Smith (2005)."""
+
+import math
+from collections.abc import Mapping
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchbow.ops.bridge import Backend
+from torchbow.ops.waveguide import reed_loop
+from torchbow.ops.waveguide.kernels import REED_OFFSET
+from torchbow.synth.waveguide.base import SHORTEST_PERIOD, Control, Waveguide
+
+_TOP_HZ = 2400
+_REED_SLOPE = 0.3  # of its table, at a stiffness of one
+
+
+class Clarinet(Waveguide, kind="clarinet"):
+    """A bore of half a period, which a reed closes at one end and a bell reflects at the other.
+
+    Controls: ``pressure`` in the mouth (it speaks from about 0.55 to 1.1); ``noise`` and ``vibrato``, as shares of
+    the pressure, and ``vibrato_hz``; the reed's ``stiffness``; the ``loss`` of a round trip; ``damping``, the bell's
+    low-pass, where 0.5 is a two-point average; and ``bell_db``, the equaliser of what the bell radiates.
+
+    Args:
+        sample_rate: Sample rate in Hz. The damping acts on samples, so the tone belongs to the rate.
+        hop: Seconds a frame.
+        lowest_hz: The lowest pitch that sounds.
+        highest_hz: The highest.
+        backend: ``"torch"`` forces the torch form of the loop.
+    """
+
+    controls: ClassVar[Mapping[str, Control]] = {
+        "pressure": Control(0.8, 0, 4),
+        "noise": Control(0.05, 0, 1),
+        "stiffness": Control(1.0, 0.2, 5),
+        "loss": Control(0.05, 0.005, 0.5),
+        "damping": Control(0.5, 0, 0.5),
+        "vibrato": Control(0.0, 0, 1),
+        "vibrato_hz": Control(5.5, 0, 20),
+    }
+    # The loss is flat where the reed shuts, and misleads below the threshold, so the search stays inside.
+    ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
+        "pressure": (0.54, 1.1),
+        "noise": (0.005, 0.45),
+        "stiffness": (0.85, 1.18),
+        "loss": (0.025, 0.1),
+        "damping": (0.0, 0.51),
+        "vibrato": (0.0, 0.02),
+    }
+    grid: ClassVar[Mapping[str, tuple[float, float, int]]] = {"pressure": (0.5, 1.2, 20), "noise": (0.0, 0.4, 10)}
+    equaliser, lines, dies_away = "bell_db", 1, True
+
+    def __init__(
+        self,
+        sample_rate: int,
+        *,
+        hop: float = 0.01,
+        lowest_hz: float = 50.0,
+        highest_hz: float | None = None,
+        backend: Backend = None,
+    ) -> None:
+        highest_hz = highest_hz or min(_TOP_HZ, sample_rate / SHORTEST_PERIOD)
+        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
+
+    def _loop_controls(
+        self, period: Tensor, phase: Tensor | None, **values: Tensor
+    ) -> tuple[list[Tensor], Tensor | None]:
+        turns = (values["vibrato_hz"] / self.frame_rate + torch.zeros_like(period)).cumsum(-1)
+        if phase is not None:
+            turns = turns + phase
+        pressure = values["pressure"] * (1 + values["vibrato"] * torch.sin(2 * math.pi * turns))
+        slope, gain = _REED_SLOPE / values["stiffness"], 1 - values["loss"]
+        # At rest the wave settles where the reed's flow balances the loss. That offset does not radiate.
+        linear = REED_OFFSET + 1 / gain
+        drop = (linear - (linear.square() + 4 * slope * pressure * (1 + 1 / gain)).sqrt()) / (2 * slope)
+        rest = (-(drop + pressure) / gain).clamp(min=0)
+        delay = period / 2 - values["damping"]
+        return [delay, pressure, values["noise"], slope, gain, values["damping"], rest], turns[..., -1:] % 1
+
+    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
+        shortest = int(self.sample_rate / self.highest_hz / 2 - self.controls["damping"].high)
+        return reed_loop(controls, noise, past, shortest=shortest, backend=self.backend)

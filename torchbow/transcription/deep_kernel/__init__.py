@@ -1,0 +1,1 @@
+"""The default piano model, a deep-kernel Gaussian process."""

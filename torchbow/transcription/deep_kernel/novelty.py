@@ -1,0 +1,44 @@
+"""Telling a piano's notes from other sounds, by the variance of a GP that has seen only those."""
+
+import torch
+from torch import Tensor, nn
+
+from torchbow._internal.precision import Layer
+from torchbow.transcription.deep_kernel.correction import CorrectionGP
+
+# ENSTDkAm and digital pianos reach 1.1 times the usual variance, and most solo strings and winds lie over 1.3.
+FOREIGN = 1.25
+_DOUBT_WIDTH = 0.05
+_RECENT = 96  # notes that are judged together, since one says little, and a passage in one register not much more
+
+
+class Novelty(Layer):
+    """Features of onsets ``(..., width)`` to the GP's variance there, as a multiple of that at a piano's onsets.
+
+    Only their direction counts. Their length grows with how clean the sound is, which would make a dry piano strange.
+    """
+
+    usual: Tensor
+
+    def __init__(self, width: int, inducing: int) -> None:
+        super().__init__()
+        self.gp = CorrectionGP(width, 0, inducing)
+        self.register_buffer("usual", torch.ones(()))
+
+    def learn(self, features: Tensor) -> None:
+        """What is usual is measured on onsets that did not place the inducing points."""
+        seen, unseen = nn.functional.normalize(features, dim=-1).tensor_split([3 * len(features) // 4])
+        self.gp.place(seen, reach=1, height=1)
+        self.usual.copy_(self.gp.unexplained(unseen).mean().clamp(min=1e-3))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.gp.unexplained(nn.functional.normalize(features, dim=-1)) / self.usual
+
+
+def familiarity(strangeness: Tensor) -> Tensor:
+    """For notes in order of onset, the probability that they and the ones just before them are a piano's."""
+    if not len(strangeness):
+        return strangeness
+    recent = nn.functional.pad(strangeness, (_RECENT - 1, 0)).unfold(0, _RECENT, 1).sum(-1)
+    count = torch.arange(1, len(strangeness) + 1).clamp(max=_RECENT)
+    return ((FOREIGN - (recent + 2) / (count + 2)) / _DOUBT_WIDTH).sigmoid()  # as if after two usual notes
