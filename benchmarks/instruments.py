@@ -30,7 +30,7 @@ def compact():
         with tempfile.NamedTemporaryFile() as file:
             io.save_fit(file.name, fit)
             size = Path(file.name).stat().st_size // 1000
-        row(path.stem, log_mel_error(audio, fit.render(), rate), round(numbers_a_second(fit)), size)
+        row(path.stem, log_mel_error(audio, fit.steady().render(), rate), round(numbers_a_second(fit)), size)
 
 
 def rooms():
@@ -47,10 +47,10 @@ def rooms():
         )
 
 
-def font_violin(fit, font):
-    """The sound font's violin on the pitches of a fit, as notes with bends, brought to its levels frame by frame."""
+def font_playing(fit, font, program=40):
+    """A sound font on the pitches of a fit, as notes with bends."""
     pitch = librosa.hz_to_midi(fit.controls.f0_hz.numpy())
-    violin = pretty_midi.Instrument(40)
+    violin = pretty_midi.Instrument(program)
     keys = scipy.signal.medfilt(pitch, 7).round().astype(int)
     edges = np.r_[0, np.diff(keys).nonzero()[0] + 1, len(keys)]
     violin.notes = [pretty_midi.Note(90, keys[a], a / 100, b / 100) for a, b in pairwise(edges)]
@@ -79,7 +79,7 @@ def shipped():
     for path in data("concert/*mov8.mp3") + data("concert/*mov4.opus"):
         audio, rate = librosa.load(path, sr=44100, offset=5, duration=20)
         fit = expression.transfer(audio, rate, io.load_instrument("violin"))
-        sounds = [fit.render(), *(at_levels_of(font_violin(fit, font), audio) for font in fonts)]
+        sounds = [fit.steady().render(), *(at_levels_of(font_playing(fit, font), audio) for font in fonts)]
         row(path.stem, *(log_mel_error(audio, sound, rate) for sound in sounds))
 
 
@@ -117,6 +117,26 @@ def transport():
         row(name, in_tune[::2].sum(), (in_tune & in_time)[1::2].sum(), step)
 
 
+def exported(instrument, frames):
+    """A function that plays so many frames on one thread."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    with tempfile.TemporaryDirectory() as folder:
+        synth.export_instrument(f"{folder}/a.onnx", instrument)
+        session = onnxruntime.InferenceSession(f"{folder}/a.onnx", options)
+
+    def play():
+        state = np.zeros(session.get_inputs()[1].shape, np.float32)
+        for k in range(frames):
+            _, state = session.run(
+                None, {"controls": np.float32([440 + k / 10, -25, 0, 0, 1, 0, 0, 0]), "state": state}
+            )
+
+    return play
+
+
 def speed():
     audio, rate = librosa.load(data("bach10/*_violin.flac")[1], sr=None, duration=25)
     violin = io.load_instrument("violin")
@@ -129,6 +149,7 @@ def speed():
     live = synth.LiveInstrument(violin)
     chunks = seconds(lambda: [live.push(440 + k / 10, -25.0, attack=float(k % 25 < 5)) for k in range(200)])
     row("instrument, violin and room in 10 ms chunks, one core", 2 / chunks)
+    row("the same, exported at 48 kHz, in ONNX Runtime", 2 / seconds(exported(violin.at_rate(48000), 200)))
     with torch.no_grad():
         frame = violin.expanded(synth.InstrumentControls.of(torch.tensor([440.0]), -25.0))
         state = synth.ViolinState(torch.tensor(0))

@@ -2,6 +2,7 @@
 task: instrument
 model:
   room: false
+  lean: false
 data:
   pattern: "cello_*"
   instrument: cello

@@ -2,6 +2,7 @@
 task: instrument
 model:
   room: false
+  lean: false
   pitches: [60, 96]
 data:
   pattern: "flute_*"

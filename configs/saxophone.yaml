@@ -2,6 +2,7 @@
 task: instrument
 model:
   room: false
+  lean: false
   pitches: [49, 81]
 data:
   pattern: "saxophone_*"

@@ -2,8 +2,9 @@
 task: instrument
 model:
   room: true
+  lean: false
 data:
-  pattern: "garner_bwv1002_mov[67].mp3"
+  pattern: "violin_*"
   instrument: violin
   validation: 0.04
 trainer:

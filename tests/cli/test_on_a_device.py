@@ -38,7 +38,7 @@ LINES = [
     "transcribe take.wav -o out/notes.mid --csv out/notes.csv --plot out/roll.png",
     "accompany score.mid score.mid --input take.wav -o out/part.mid --log out/log.csv",
 ]
-ELSEWHERE = {"demo", "check", "train"}  # below, and with the other tests of Lightning
+ELSEWHERE = {"demo", "check", "train", "export"}  # below, with the other tests of Lightning, and on the CPU alone
 
 
 @pytest.fixture(autouse=True)

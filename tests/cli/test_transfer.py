@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -44,7 +46,7 @@ def test_rooms_go_in_and_out_and_a_seed_changes_only_the_noise(run):
     io.save_audio("hall.wav", 0.1 * noise(RATE) * 0.9997 ** torch.arange(RATE), RATE)
     sounds = {}
     for option in ("--seed 0", "--seed 5", "--dry", "--room 3", "--room hall.wav"):
-        run(f"transfer take.wav --to violin {option} -o a.wav")
+        run(f"transfer take.wav --to violin --steady {option} -o a.wav")
         sounds[option] = io.load_audio("a.wav").samples
     tails = {option: level_db(audio[-8000:]) for option, audio in sounds.items()}
     assert tails.pop("--dry") < min(tails.values()) - 10
@@ -55,10 +57,12 @@ def test_rooms_go_in_and_out_and_a_seed_changes_only_the_noise(run):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("transfer take.wav --to kazoo -o a.wav", "violin, cello, flute, saxophone"),
+        ("transfer take.wav --to kazoo -o a.wav", "violin, viola, cello, flute, clarinet, saxophone"),
         ("transfer hiss.wav --to flute -o a.wav", "hiss.wav: the recording has noise"),
         ("transfer take.wav --to hiss.wav -o a.wav", "hiss.wav: the recording has noise"),
         ("transfer take.wav --to hiss.wav -o hiss.wav", "also an input"),
+        ("export flute -o a.pt", "use one of .onnx, .pt2"),
+        (f"export {FILES / 'performer_1.pt'} -o a.pt2", "not a learned instrument"),
         ("render score.mid --room flute -o a.wav", "flute: "),
     ],
 )
@@ -77,3 +81,20 @@ def test_training_lowers_the_validation_loss(run):
     assert losses[-1] < losses[0]
     run("transfer take.wav --to run -o a.wav")
     assert_plays_an_a("a.wav")
+
+
+def test_an_exported_instrument_plays_in_plain_torch(run):
+    assert "160 samples a step" in run("export clarinet --rate 16000 --dry -o a.pt2")
+    script = """
+import sys, torch
+program = torch.export.load("a.pt2")
+step, state, blocks = program.module(), torch.zeros_like(program.example_inputs[0][1]), []
+for _ in range(60):
+    block, state = step(torch.tensor([440.0, -25, 0, 0, 0, 0, 0, 0]), state)
+    blocks.append(block)
+torch.save(torch.cat(blocks), "sound.pt")
+assert "torchbow" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+    sound = torch.load("sound.pt")
+    assert (dominant_hz(sound, high=600), level_db(sound)) == pytest.approx((440, -25), abs=1.5)

@@ -19,6 +19,7 @@ from torchbow import (
     synth,
     transcription,
 )
+from torchbow.synth.learned.fluctuation import Fluctuation
 from torchbow.transcription.deep_kernel.model import DeepKernelGP
 
 RATE = 8000
@@ -87,6 +88,7 @@ def named_controls(scale, short):
 
 def instrument():
     made = synth.Instrument(RATE, room=synth.Room(RATE, decay=0.05), pitches=(60, 72), width=8)
+    made.fluctuation = Fluctuation(made.harmonics, 64)
     torch.nn.init.normal_(made.out.weight, std=0.1)
     return made
 

@@ -71,7 +71,7 @@ def test_an_instrument_reaches_pitches_that_it_never_heard_at_another_level():
 def test_a_compact_fit_is_close_and_opens_whole(small, tmp_path):
     io.save_fit(tmp_path / "a.pt", small)
     assert torch.equal(io.load_fit(tmp_path / "a.pt").render(), small.render())
-    assert SpectralLoss(RATE, range_db=50)(replace(small, seed=9).render(), DRY) < 1
+    assert SpectralLoss(RATE, range_db=50)(replace(small, seed=9).steady().render(), DRY) < 1
     assert (small.expanded().render() - small.render()).abs().max() < 1e-4
 
 
@@ -105,3 +105,29 @@ def test_what_is_no_solo_is_refused_with_its_cause(audio, cause):
             learn(audio, RATE)
     with pytest.warns(UserWarning, match=cause) if cause == "silent" else pytest.raises(ValueError, match=cause):
         assert expression.transfer(audio, RATE, io.load_instrument("flute")).render().abs().max() < 1e-5
+
+
+def test_a_fluctuation_is_learned_only_where_there_is_one():
+    def spread_db(harmonic_db):
+        """Of the learned instrument's fourth harmonic, when each of the take's wanders by so much."""
+        frames = torch.arange(800)
+        f0_hz = torch.tensor(hz(PITCHES)).float()[frames // 67]
+        wander = torch.from_numpy(scipy.signal.lfilter([0.6], [1, -0.8], noise(800 * 16).view(800, 16), axis=0)).float()
+        with torch.no_grad():
+            take = Violin(RATE)(f0_hz, torch.tensor(-20.0), harmonic_db * wander, torch.tensor(-50.0))
+            instrument = learn_instrument(take, RATE, room=False, steps=40)
+            note = instrument(torch.full((600,), 400.0), instrument.loud_db - 3)
+        levels = torch.stft(note, 320, window=torch.hann_window(320), return_complex=True)[32, 20:-20].abs().log10()
+        return float(20 * levels.std())
+
+    assert spread_db(0) < 1.2
+    assert spread_db(3) == pytest.approx(3, rel=0.3)
+
+
+def test_a_take_of_quick_notes_borrows_a_vibrato_and_one_of_straight_long_notes_does_not():
+    def vibrato(seconds):
+        rows = [(seconds * k, seconds * (k + 1), PITCHES[k % 12]) for k in range(round(4 / seconds))]
+        return learn_instrument(play(rows), RATE, instrument="violin", steps=1).vibrato
+
+    assert vibrato(0.2).equal(io.load_instrument("violin").vibrato) and vibrato(0.2).all()
+    assert not vibrato(1).any()

@@ -54,6 +54,20 @@ def test_instrument_format_1_still_plays_what_it_did():
     assert torch.allclose(audio[-500:], torch.load(FILES / "renders.pt", weights_only=True)["instrument"], atol=1e-4)
 
 
+def test_the_formats_with_a_fluctuation_still_play_what_they_did():
+    expected = torch.load(FILES / "renders_2.pt", weights_only=True)
+    audio = LiveInstrument(load_instrument(FILES / "instrument_2.pt")).push(torch.full((20,), 440.0), -20)
+    assert torch.allclose(audio[-500:], expected["instrument_2.pt"], atol=1e-4)
+    assert torch.allclose(load_fit(FILES / "compact_fit_2.pt").render()[-500:], expected["compact_fit_2.pt"], atol=1e-4)
+
+
+def test_the_formats_of_any_instrument_still_play_what_they_did():
+    expected = torch.load(FILES / "renders_2.pt", weights_only=True)["synthesiser_fit_1.pt"]
+    fit = load_fit(FILES / "synthesiser_fit_1.pt")
+    assert torch.allclose(fit.render()[-500:], expected, atol=1e-3)
+    assert load_instrument(FILES / "clarinet_1.pt").options == fit.instrument.options
+
+
 def test_a_file_needs_no_ending(tmp_path):
     save_fit(tmp_path / "take", load_fit(FILES / "violin_fit_1.pt"))
     assert load_fit(tmp_path / "take").sample_rate == RATE

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import enum
 import importlib
 import inspect
 import json
@@ -16,6 +17,8 @@ from torchbow.cli import _torchbow
 
 def parameters(function):
     """Each as its name, its kind, and whether it must be given."""
+    if isinstance(function, enum.EnumMeta):  # its signature is Python's, and differs by version
+        return []
     try:
         found = inspect.signature(function).parameters.values()
     except ValueError:  # a built-in

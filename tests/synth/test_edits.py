@@ -63,3 +63,14 @@ def test_a_long_render_has_no_seams():
 def test_senseless_edits_are_refused(edit):
     with pytest.raises(ValueError):
         edit(fit_of(np.full(10, 60)))
+
+
+@pytest.mark.parametrize("factor", [0.5, 2, 7])
+def test_stretching_keeps_the_rate_and_depth_of_a_vibrato_and_of_its_ripple(factor):
+    swing = torch.sin(2 * torch.pi * 6 * torch.arange(201) / 100)
+    fit = fit_of(69 + 0.25 * swing.numpy())
+    slow = fit.with_controls(level_db=-20 + 2 * swing).stretched(factor)
+    (controls,) = slow.strings_at(torch.arange(0.4 * factor, 1.6 * factor, 0.01, dtype=torch.float64))
+    for curve, depth in ((12 * (controls.f0_hz / 440).log2(), 0.25), (controls.level_db + 20, 2)):
+        assert dominant_hz(curve, 100, 1, 20) == pytest.approx(6, abs=0.15)
+        assert 2**0.5 * float(curve.std()) == pytest.approx(depth, rel=0.15)

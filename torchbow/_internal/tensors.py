@@ -32,6 +32,16 @@ def interpolate(x: Tensor, known_x: Tensor, known_y: Tensor) -> Tensor:
     return torch.lerp(known_y[left], known_y[right], weight)
 
 
+def rows_between(table: Tensor, place: Tensor) -> Tensor:
+    """Rows of a table at fractional places, and its ends beyond it."""
+    place = place.clamp(0, len(table) - 1)
+    below = place.detach().nan_to_num().long().clamp(max=len(table) - 2)
+    rows, rises = (
+        x.index_select(0, below.flatten()).view(*place.shape, table.shape[1]) for x in (table, table.diff(dim=0))
+    )
+    return rows + (place - below)[..., None] * rises
+
+
 def windows(x: Tensor, radius: int) -> Tensor:
     """Each value of the last axis with ``radius`` neighbours a side (ends repeated), ``(..., n, 2 radius + 1)``."""
     index = torch.arange(-radius, x.shape[-1] + radius, device=x.device).clamp(0, x.shape[-1] - 1)

@@ -18,6 +18,7 @@ from torchbow.io import formats
 @click.option("--like", metavar="SOUND", help="Play a score like this. " + common.SOUNDS)
 @click.option("--manner", type=click.Choice(["dolce", "marcato", "feroce"]), help="Or in this one.  [default: dolce]")
 @common.seed_option
+@common.steady_option
 @common.dry_option
 @common.room_option
 @common.part_option
@@ -32,6 +33,7 @@ def command(
     like: str | None,
     manner: str | None,
     seed: int | None,
+    steady: bool,
     dry: bool,
     room: str | None,
     part: str | None,
@@ -76,6 +78,6 @@ def command(
             fit = io.load_fit(path, device=on).stretched(stretch)
         if dry and is_saved_file(path) and not fit.room:
             common.say(f"warning: {path} has no room to leave out; fit it with --room")
-        write_sound(target, fit.transposed(transpose), hall, dry, seed)
+        write_sound(target, fit.transposed(transpose), hall, dry, seed, steady=steady)
 
     return each_file(source, output, work, writes=formats.AUDIO, reads=[".pt", *SCORE_SUFFIXES])

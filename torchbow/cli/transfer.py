@@ -14,6 +14,7 @@ from torchbow.io import formats
 @click.option("--octaves", type=click.IntRange(-4, 4), help="Move the pitch.  [default: into the instrument's range]")
 @click.option("--keep", type=common.PATH, metavar="FILE", help="Also save the instrument, to name as --to next time.")
 @common.seed_option
+@common.steady_option
 @common.dry_option
 @common.room_option
 @shard_option
@@ -25,11 +26,12 @@ def command(
     octaves: int | None,
     keep: Path | None,
     seed: int | None,
+    steady: bool,
     dry: bool,
     room: str | None,
     device: str | None,
 ) -> int:
-    """Play a recording of one voice on another instrument.
+    """Play a recording of one player on another instrument.
 
     Example: torchbow transfer singing.wav --to cello -o cello.wav
 
@@ -55,6 +57,14 @@ def command(
 
     def work(source: Path, target: Path) -> None:
         samples, rate = io.load_audio(source)
-        write_sound(target, expression.transfer(samples.to(on), rate, player, octaves=octaves), hall, dry, seed)
+        write_sound(
+            target,
+            expression.transfer(samples.to(on), rate, player, octaves=octaves),
+            hall,
+            dry,
+            seed,
+            steady=steady,
+            below_full_scale=True,
+        )
 
     return each_file(audio, output, work, writes=formats.AUDIO)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchbow._internal.tensors import median_along, runs, windows
+from torchbow._internal.tensors import interpolate, median_along, runs, windows
 from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.music.units import hz_to_midi
 
@@ -20,6 +20,7 @@ _SLOWEST, _FASTEST = 4.0, 9.0
 _NARROWEST = 0.07  # semitones to either side
 _REGULAR, _REGULAR_IF_SHORT = 0.65, 0.85  # the share of a stretch's unsteadiness that the swing must explain
 _LEAST_SHARE, _ENOUGH_STRETCHES = 0.2, 12  # of the note's stretches that must swing
+_CYCLES, _WIDEST_RIPPLE = 1.0, 12.0  # to either side, over which a vibrato's size is followed; dB
 _STRETCH_HOP = 3  # frames
 
 
@@ -83,3 +84,37 @@ def measure_vibrato(deviation: Tensor) -> tuple[float, float]:
     if swinging.sum() < min(max(_LEAST_SHARE * len(swinging), 1), _ENOUGH_STRETCHES):
         return math.nan, 0.0
     return float(rates[swinging].median()), float(depths[swinging].median())
+
+
+def hastened_vibrato(f0_hz: Tensor, voiced: Tensor, frame_rate: float, factor: float, curves: Tensor) -> Tensor:
+    """What to add to ``curves`` ``(frames, n)``, the pitch first, for each vibrato to make ``factor`` times the cycles.
+
+    The vibrato's phase is that of the pitch's analytic signal. Whatever swings with it in a curve, the pitch's own
+    swing too, is demodulated by that phase, and modulated again by a multiple of it.
+    """
+    pitch, change = hz_to_midi(f0_hz), torch.zeros_like(curves)
+    for start, stop in note_spans(pitch, voiced, frame_rate):
+        note, frames = pitch[start:stop], torch.arange(stop - start, dtype=pitch.dtype)
+        places = torch.arange(0, len(note), frame_rate * ANALYSIS_HOP, dtype=pitch.dtype)
+        hz, depth = measure_vibrato(interpolate(places, frames, note - note.median()).float())
+        if not depth:
+            continue
+        radius, nominal = round(_CYCLES * frame_rate / hz), 2 * math.pi * hz / frame_rate * frames
+        swing = _swing(note, frame_rate)[:, None]
+        drift = _smoothed(swing * torch.exp(-1j * nominal)[:, None], radius)[:, 0].angle()
+        steps = (drift.diff(prepend=drift[:1]) + math.pi) % (2 * math.pi) - math.pi
+        phase = (nominal + steps.cumsum(0))[:, None]
+        own = curves[start:stop]
+        own = (own - own.median(0).values).clamp(-_WIDEST_RIPPLE, _WIDEST_RIPPLE)
+        own = torch.cat([swing, (own - _smoothed(own, radius))[:, 1:]], 1)
+        sizes = 2 * _smoothed(own * torch.exp(-1j * phase), radius)
+        change[start:stop] = (sizes * (torch.exp(1j * factor * phase) - torch.exp(1j * phase))).real
+    return change
+
+
+def _smoothed(values: Tensor, radius: int) -> Tensor:
+    """Under a Hann window along the first axis, of which only the part within the values counts."""
+    window = torch.hann_window(2 * radius + 1, periodic=False, dtype=values.dtype.to_real())
+    padded = torch.nn.functional.pad(torch.cat([values, torch.ones_like(values[:, :1])], 1).T, (radius, radius))
+    totals = (padded.unfold(1, len(window), 1) * window).sum(-1).T
+    return totals[:, :-1] / totals[:, -1:]

@@ -10,6 +10,7 @@ from torchbow.hearing.offline import PitchActivations
 _LASTING = 8  # frames to either side: longer than a slur's overlap or a broken chord
 _WIDEST_STOP = 16  # semitones that one hand can span on two strings
 _RARELY, _OFTEN, _CHORDS, _MOSTLY = 0.03, 0.1, 0.35, 0.6  # shares of the frames
+_MIXED = 0.3  # solo strings in a hall reach 0.06, and a singer over a soft piano 0.5
 _FEWEST_FRAMES = 8
 
 
@@ -31,16 +32,21 @@ def seems_an_ensemble(activations: PitchActivations) -> bool:
     return beyond_a_bow > _OFTEN or several > _MOSTLY
 
 
-def check_solo(audio: Tensor, activations: PitchActivations, voiced: Tensor, *, double_stops: bool) -> None:
+def check_solo(audio: Tensor, activations: PitchActivations, voiced: Tensor) -> None:
     """Refuse silence, noise and chords, and warn of other players. ``voiced`` is a pitch track's."""
     if not audio.any():
         raise ValueError("the recording is silent; use one of a single instrument or voice")
     if voiced.sum() < max(_FEWEST_FRAMES, _RARELY * len(voiced)):
         raise ValueError("the recording has noise but no notes; use one of a single instrument or voice")
     beyond_a_bow, several = _polyphony_rates(activations)
-    if beyond_a_bow > _CHORDS or (several > _MOSTLY and not double_stops):
+    if beyond_a_bow > _CHORDS:
         raise ValueError("the recording has chords; use one of a single instrument or voice, playing a note at a time")
     if beyond_a_bow > _OFTEN or several > _MOSTLY:
         warn("several notes often sound at once, as in chords: one instrument alone gives a better result")
-    elif several > _OFTEN and not double_stops:
-        warn("two notes often sound at once, and only one of them is played")
+
+
+def check_not_a_mix(activations: PitchActivations) -> None:
+    """Under a singer or a band few pitches last, but three or more sound most of the time."""
+    counts = (activations.sounding > 0).sum(-1)
+    if (counts > 2).sum() > _MIXED * (counts > 0).sum():
+        raise ValueError("the recording is a mix of several instruments; separate it, or use one of a single player")

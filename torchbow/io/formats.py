@@ -25,4 +25,5 @@ AUDIO = Format("an audio format", (".wav", ".flac", ".ogg", ".mp3", ".aif", ".ai
 PICTURE = Format("a picture", PICTURE_SUFFIXES, chosen_by_suffix=True)
 MIDI = Format("MIDI", MIDI_SUFFIXES)
 TABLE = Format("a table", (".csv", ".tsv", ".txt"))
+EXPORTED = Format("an exported instrument", (".onnx", ".pt2"), chosen_by_suffix=True)
 SAVED = Format("a saved fit or model", (".pt",))

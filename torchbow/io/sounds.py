@@ -6,15 +6,15 @@ from typing import Any
 import torch
 
 from torchbow import synth
-from torchbow._internal.saved import on_device, shipped_path, unpack
+from torchbow._internal.saved import on_device, unpack
 from torchbow.io.audio.recordings import recordings_in
 from torchbow.io.files import FileError, PathLike, blaming, existing_file, write_saved
 from torchbow.synth.base import KINDS, Fit, Sound, class_of, to_saved
+from torchbow.synth.learned.shipped import SHIPPED, shipped_file
 from torchbow.synth.synthesiser import Synthesiser
 
-SHIPPED = "violin", "cello", "flute", "saxophone"
-
-_OURS = [getattr(synth, name) for name in synth.__all__ if "Live" not in name]  # importing a class registers it
+_LATER = "viola", "clarinet"
+_OURS = synth.ViolinFit, synth.CompactFit, synth.WaveguideFit, synth.Performer  # importing a class registers it
 
 
 def is_saved_file(path: PathLike) -> bool:
@@ -44,7 +44,10 @@ def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
 
 
 def load_instrument(source: PathLike) -> Any:
-    """``"violin"``, ``"cello"``, ``"flute"``, ``"saxophone"``, a saved instrument or a training run's, on the CPU."""
+    """A saved instrument, a training run's, or a shipped one, on the CPU.
+
+    Those are ``"violin"``, ``"viola"``, ``"cello"``, ``"flute"``, ``"clarinet"`` and ``"saxophone"``.
+    """
     return _load(_model_file(source), Synthesiser, "an instrument", "cpu")
 
 
@@ -68,7 +71,7 @@ def sound_files(source: PathLike) -> list[Path]:
 def _load(path: Path, base: type[Sound], wanted: str, device: torch.device | str) -> Any:
     def newest(kind: str) -> int | None:
         found = class_of(kind)
-        return found._version if found and issubclass(found, base) else None
+        return found._format_version if found and issubclass(found, base) else None
 
     with blaming(path):
         saved = unpack(path, newest, wanted)
@@ -79,13 +82,18 @@ def _load(path: Path, base: type[Sound], wanted: str, device: torch.device | str
         raise FileError(path, f"is not a whole {name} ({error}); undo any edit, or make it again") from None
 
 
+def _is_shipped(source: PathLike) -> bool:
+    """A user's own file or folder keeps a name that was free when it was made."""
+    return source in SHIPPED and not (source in _LATER and Path(source).exists())
+
+
 def _is_takes(source: PathLike) -> bool:
-    return source not in SHIPPED and Path(source).is_dir() and not (Path(source) / "model.pt").exists()
+    return not _is_shipped(source) and Path(source).is_dir() and not (Path(source) / "model.pt").exists()
 
 
 def _model_file(source: PathLike) -> Path:
-    if source in SHIPPED:
-        return shipped_path("checkpoints", f"{source}.pt")
+    if _is_shipped(source):
+        return shipped_file(str(source))
     if not Path(source).exists():
         raise FileError(source, f"no such file; name one, or one of the shipped instruments: {', '.join(SHIPPED)}")
     return existing_file(Path(source) / "model.pt" if Path(source).is_dir() else source)

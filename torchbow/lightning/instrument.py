@@ -1,5 +1,6 @@
 """Training an :class:`Instrument` on recordings of one player."""
 
+import copy
 import math
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchbow.fitting.learned.examples import LEAD_FRAMES, Examples, InstrumentLoss, examples_of, initial_instrument
-from torchbow.fitting.learned.learning import EXCERPT_FRAMES, checked_for_learning, random_excerpt
+from torchbow.fitting.learned.learning import EXCERPT_FRAMES, checked_for_learning, completed, random_excerpt
 from torchbow.fitting.violin.strings import analyze_strings
 from torchbow.io.audio.recordings import joined_recordings
 from torchbow.io.files import blaming
@@ -88,11 +89,14 @@ class InstrumentTask(LightningModule):
         room: Learn the room too.
         pitches: The lowest and highest MIDI number that it can play. By default, those of its body.
         pace: Multiplies every learning rate. They fall to zero at the Trainer's last step.
+        lean: Take the vibrato and the fluctuation that the recordings do not show from a shipped instrument.
     """
 
-    def __init__(self, room: bool = True, pitches: tuple[int, int] | None = None, pace: float = 1.0) -> None:
+    def __init__(
+        self, room: bool = True, pitches: tuple[int, int] | None = None, pace: float = 1.0, lean: bool = True
+    ) -> None:
         super().__init__()
-        self.room, self.pitches, self.pace = room, pitches, pace
+        self.room, self.pitches, self.pace, self.lean = room, pitches, pace, lean
 
     @property
     def data(self) -> InstrumentData:
@@ -101,7 +105,10 @@ class InstrumentTask(LightningModule):
     @property
     def instrument(self) -> Instrument:
         """A copy of what has been learned so far, at the level of the recordings."""
-        return self.error.finished(self.data.analysed.gain_db)
+        loss = copy.deepcopy(self.error).to("cpu", torch.float32)
+        return completed(loss, self.data.analysed, loss.dried(self.data.examples.controls), lean=self.lean).to(
+            self.device
+        )
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "error"):

@@ -39,9 +39,17 @@ def draw_seed(generator: torch.Generator | None, device: torch.device) -> Tensor
     return torch.randint(1 << 31, (), generator=generator, device=source).to(device)
 
 
+def stream_start(seed: Tensor, stream: int) -> Tensor:
+    return _scramble(_scramble(seed) + stream)
+
+
+def uniform_at(places: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    return ((_scramble(places) >> 9).to(dtype) + 0.5) / (1 << 23)
+
+
 def uniform(seed: Tensor, stream: int, start: int, count: int, dtype: torch.dtype, backend: Backend = None) -> Tensor:
     """Numbers ``start`` to ``start + count`` of one stream of each seed, strictly between 0 and 1: ``(..., count)``."""
-    first = _scramble(_scramble(seed) + stream) + start
+    first = stream_start(seed, stream) + start
     if uses_kernel(backend, seed):
         return _uniform(first.reshape(-1), count, dtype == torch.float64).reshape(*seed.shape, count)
-    return ((_scramble(first[..., None] + torch.arange(count, device=seed.device)) >> 9).to(dtype) + 0.5) / (1 << 23)
+    return uniform_at(first[..., None] + torch.arange(count, device=seed.device), dtype)

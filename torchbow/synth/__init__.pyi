@@ -2,7 +2,9 @@ from .base import Fit as Fit
 from .learned.fit import CompactFit as CompactFit
 from .learned.instrument import Instrument as Instrument
 from .learned.instrument import InstrumentControls as InstrumentControls
+from .learned.instrument import InstrumentState as InstrumentState
 from .learned.performer import Performer as Performer
+from .realtime.export import export_instrument as export_instrument
 from .realtime.instrument import LiveInstrument as LiveInstrument
 from .realtime.reverb import LiveRoom as LiveRoom
 from .reverb import Room as Room

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.saved import plain
-from torchbow._internal.tensors import Progress, spans, with_progress
+from torchbow._internal.tensors import Progress, interpolate, spans, with_progress
 from torchbow.features.frames import evenly_timed
 from torchbow.features.resampling import resample
+from torchbow.features.vibrato import hastened_vibrato
 from torchbow.synth.reverb import Room
 
 KINDS: dict[str, type["Sound"]] = {}
@@ -21,6 +22,7 @@ KINDS: dict[str, type["Sound"]] = {}
 _PLUGINS = "torchbow.instruments"  # the group of entry points that name other packages' classes
 _LONGEST = 500_000_000  # samples: three hours at 44.1 kHz
 _MOST_SEMITONES, _MOST_STRETCH = 48, 100
+_LEAST_FRAME_RATE = 40  # that carries a vibrato
 _CHUNK = 2000  # frames
 
 
@@ -28,7 +30,7 @@ class Sound:
     """An instrument or a fit: whatever can be saved, and can lend its sound to a score or to another recording."""
 
     kind: ClassVar[str] = ""
-    _version: ClassVar[int] = 1
+    _format_version: ClassVar[int] = 1
     _has_strokes: ClassVar[bool] = False  # whether it holds played notes, which a score can borrow
 
     sample_rate: int
@@ -43,6 +45,10 @@ class Sound:
 
     def without_room(self) -> Self:
         """The same without any reverb."""
+        return self
+
+    def steady(self) -> Self:
+        """The same without any random fluctuation of a learned instrument."""
         return self
 
     @property
@@ -70,7 +76,7 @@ def to_saved(sound: Sound) -> dict[str, Any]:
     if not getattr(sound, "kind", ""):
         name = type(sound).__name__
         raise ValueError(f"a {name} has no kind to be saved as: declare it as class {name}(Synthesiser, kind=...)")
-    return {"kind": sound.kind, "version": sound._version, **plain(sound._to_saved())}
+    return {"kind": sound.kind, "version": sound._format_version, **plain(sound._to_saved())}
 
 
 def class_of(kind: str) -> type[Sound] | None:
@@ -112,7 +118,7 @@ class Fit(Sound):
 
     def transposed(self, semitones: float) -> Self:
         check_edit(semitones=semitones)
-        return self.with_controls(f0_hz=self._f0_hz * 2 ** (semitones / 12))
+        return self._each_voice(lambda voice: {**voice, "f0_hz": voice["f0_hz"] * 2 ** (semitones / 12)})
 
     def _with(self, **fields: Any) -> Self:
         return replace(self, **fields)  # type: ignore[type-var]
@@ -159,9 +165,27 @@ class Fit(Sound):
         return evenly_timed(0, len(self._f0_hz), 1, self.frame_rate, self._f0_hz.device)
 
     def stretched(self, factor: float) -> Self:
-        """``factor`` times as long, at the same pitch. Vibrato in the pitch slows down with the rest."""
+        """``factor`` times as long, at the same pitch and the same rate of vibrato."""
         check_edit(factor=factor)
+        return (self if factor == 1 else self._with_vibrato_cycles(factor))._slowed(factor)
+
+    def _slowed(self, factor: float) -> Self:
         return self._with(frame_rate=self.frame_rate / factor, length=max(round(self.length * factor), 1))
+
+    def _with_vibrato_cycles(self, factor: float) -> Self:
+        """With ``factor`` times the cycles in each note, and with more frames if those need them."""
+        finer = math.ceil(factor * _LEAST_FRAME_RATE / self.frame_rate)
+        times = evenly_timed(0, finer * (len(self._f0_hz) - 1) + 1, 1, finer * self.frame_rate, self._device)
+
+        def change(voice: Mapping[str, Tensor]) -> dict[str, Tensor]:
+            voice = {name: interpolate(times, self.times, x) if finer > 1 else x for name, x in voice.items()}
+            return voice | _vibrato_moved(voice, finer * self.frame_rate, factor)
+
+        return self._each_voice(change)._with(frame_rate=finer * self.frame_rate)
+
+    def _each_voice(self, change: Callable[[Mapping[str, Tensor]], dict[str, Tensor]]) -> Self:
+        voices = {name: voice for name in ("controls", "double_stop") if (voice := getattr(self, name, None))}
+        return self._with(**{name: change(voice) for name, voice in voices.items()})
 
     def _check_clock(self) -> None:
         if min(self.frame_rate, self.sample_rate, self.length, len(self._f0_hz)) <= 0:
@@ -197,3 +221,14 @@ class Fit(Sound):
             if "f0_hz" not in controls or len({control.shape[:1] for control in controls.values()}) > 1:
                 raise ValueError("a fit needs f0_hz, and a row a frame in every control")
         self._check_clock()
+
+
+def _vibrato_moved(voice: Mapping[str, Tensor], frame_rate: float, factor: float) -> dict[str, Tensor]:
+    """The pitch, and the levels that ripple with it."""
+    f0_hz = voice["f0_hz"].detach().cpu()
+    names = [name for name in ("level_db", "playing_db", "brightness", "warmth") if name in voice]
+    columns = [f0_hz[:, None], *(voice[name].detach().cpu().reshape(len(f0_hz), -1) for name in names)]
+    changes = hastened_vibrato(f0_hz, f0_hz > 0, frame_rate, factor, torch.cat(columns, 1)).to(voice["f0_hz"].device)
+    semitones, *ripples = changes.split([x.shape[1] for x in columns], 1)
+    moved = {name: voice[name] + ripple.view_as(voice[name]) for name, ripple in zip(names, ripples)}
+    return moved | {"f0_hz": voice["f0_hz"] * 2 ** (semitones[:, 0] / 12)}

@@ -104,10 +104,6 @@ class SynthesiserFit(Fit, kind="synthesiser fit"):
     def __post_init__(self) -> None:
         self._check_named(self.controls, self.double_stop)
 
-    def transposed(self, semitones: float) -> Self:
-        second = self.double_stop and {**self.double_stop, "f0_hz": self.double_stop["f0_hz"] * 2 ** (semitones / 12)}
-        return super().transposed(semitones)._with(double_stop=second)
-
     def synthesiser(self) -> Synthesiser:
         """A copy of the instrument, on the controls' device."""
         return copy.deepcopy(self.instrument).to(self._device)

@@ -47,7 +47,17 @@ def chosen_room(name: str | None, dry: bool) -> Room | None:
     return room
 
 
-def write_sound(target: Path, fit: Fit, room: Room | None, dry: bool, seed: int | None) -> None:
+def write_sound(
+    target: Path,
+    fit: Fit,
+    room: Room | None,
+    dry: bool,
+    seed: int | None,
+    *,
+    steady: bool,
+    below_full_scale: bool = False,
+) -> None:
+    fit = fit.steady() if steady else fit
     fit = fit if seed is None else fit._with(seed=seed)
     if dry or room:
         fit = fit.without_room()
@@ -55,4 +65,6 @@ def write_sound(target: Path, fit: Fit, room: Room | None, dry: bool, seed: int 
         audio = fit.render(progress=progress)
     if room:
         audio = apply_reverb(room.at_rate(fit.sample_rate).to(audio.device), audio)
+    if below_full_scale:  # another seed or room may peak higher than the fit was made for
+        audio = audio / audio.abs().max().clamp(min=1)
     io.save_audio(target, audio, fit.sample_rate)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torchbow.music import Score
 
 PATH = click.Path(path_type=Path)
-SOUNDS = "violin, cello, flute or saxophone; a trained model; a fit; or recordings to learn from."
+SOUNDS = "violin, viola, cello, flute, clarinet or saxophone; a trained model; a fit; or recordings to learn from."
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 device_option = click.option("--device", help="cpu, cuda, cuda:1, mps and so on.  [default: cuda if present]")
@@ -40,7 +40,10 @@ room_option = click.option(
     "--room", metavar="FILE_OR_SECONDS", help="Play in another room: a measured response, a fit's, or a decay time."
 )
 dry_option = click.option("--dry", is_flag=True, help="Leave the room out.")
-seed_option = click.option("--seed", type=click.IntRange(0, 2**31 - 2), metavar="N", help="Draw other noise.")
+steady_option = click.option("--steady", is_flag=True, help="Leave out a learned instrument's random fluctuation.")
+seed_option = click.option(
+    "--seed", type=click.IntRange(0, 2**31 - 2), metavar="N", help="Draw other noise and fluctuation."
+)
 
 
 def method_option(what: str) -> Callable[[Any], Any]:

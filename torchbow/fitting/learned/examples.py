@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchbow._internal.random import OwnGenerator
 from torchbow._internal.tensors import median_along
 from torchbow.features.conditioning import LEVEL
-from torchbow.fitting.learned.gestures import gestures, usual_vibrato
+from torchbow.fitting.learned.gestures import gestures
 from torchbow.fitting.violin.expected_spectrogram import ExpectedSpectrogram, floor_of, tail_power
 from torchbow.fitting.violin.strings import StringAnalysis
 from torchbow.music.units import db_to_power, hz_to_midi, power_to_db
@@ -71,7 +71,6 @@ def initial_instrument(
         instrument = Instrument(violin.sample_rate, violin.body, room=hall, pitches=pitches).to(analysed.target.device)
     instrument.loud_db.fill_(power_to_db(torch.tensor(LEVEL**2)))
     instrument.top_hz.clamp_(max=violin.sample_rate / 2)
-    instrument.vibrato.copy_(usual_vibrato(first, violin.frame_rate))
     voiced = first.voicing > 0.5
     if voiced.any():
         instrument.heard.copy_(hz_to_midi(first.f0_hz[voiced]).quantile(first.f0_hz.new_tensor(_HEARD_RANGE)))
@@ -81,6 +80,18 @@ def initial_instrument(
         instrument.tone_db.clamp_(min=_FAINTEST_HARMONIC_DB)
         instrument.noise_db.copy_(median_along(analysed.strings.bow_noise_db[0, voiced], 0))
     return instrument
+
+
+def dereverberation_db(levels_db: Tensor, room: Room, frame_rate: float, floor: Tensor | float) -> Tensor:
+    """The gain after which the room raises ``(..., strings, frames)`` to these levels again.
+
+    Unlike an inverse, a few corrections cannot blow up.
+    """
+    decay_frames = room.decay[_MUSIC_BANDS].mean() * frame_rate
+    wet = dry = db_to_power(levels_db).sum(-2)
+    for _ in range(_DRYING_ROUNDS):
+        dry = dry * wet / (dry + tail_power(dry, decay_frames, room.level_db[_MUSIC_BANDS].mean()) + floor)
+    return power_to_db(dry / wet, _DRIEST)[..., None, :]
 
 
 class InstrumentLoss(nn.Module):
@@ -107,15 +118,11 @@ class InstrumentLoss(nn.Module):
         return self.spectrogram.distance(heard[..., LEAD_FRAMES:, :], measured[..., LEAD_FRAMES:, :], self.floor).mean()
 
     def dried(self, controls: InstrumentControls) -> InstrumentControls:
-        """The levels that the room would raise to these. Unlike an inverse, a few corrections cannot blow up."""
         room = self.instrument.room
         if room is None:
             return controls
-        decay_frames = room.decay[_MUSIC_BANDS].mean() * self.spectrogram.frame_rate
-        wet = dry = db_to_power(controls.level_db).sum(-2)
-        for _ in range(_DRYING_ROUNDS):
-            dry = dry * wet / (dry + tail_power(dry, decay_frames, room.level_db[_MUSIC_BANDS].mean()) + self.floor)
-        return controls._replace(level_db=controls.level_db + power_to_db(dry / wet, _DRIEST)[..., None, :])
+        gain_db = dereverberation_db(controls.level_db, room, self.spectrogram.frame_rate, self.floor)
+        return controls._replace(level_db=controls.level_db + gain_db)
 
     def penalty(self) -> Tensor:
         """What the recording does not ask for stays plain, so that other pitches sound right too."""
@@ -132,10 +139,3 @@ class InstrumentLoss(nn.Module):
             for name, value in self.instrument.named_parameters()
             if value.requires_grad
         ]
-
-    @torch.no_grad()
-    def finished(self, gain_db: Tensor, sample_rate: int | None = None) -> Instrument:
-        """A copy of the instrument, ``gain_db`` louder, with a response as long as its room's decay has become."""
-        instrument = self.instrument.at_rate(sample_rate or self.instrument.sample_rate)
-        instrument.loud_db += gain_db.to(instrument.loud_db)
-        return instrument

@@ -14,6 +14,7 @@ _ATTACK = 0.4, 0.9, 1.0, 0.8, 0.55, 0.35, 0.2, 0.1, 0.05  # a frame each
 _ATTACK_LEAD = 2  # frames of it before the note's pitch is heard
 _SWINGING = 0.3  # of the long notes: with vibrato on fewer, the player has none
 _LONG_FRAMES = 30
+_HELD_FRAMES, _ENOUGH_FRAMES = 50, 300  # of a note that a player would vibrate on, and of all such notes together
 
 
 def gestures(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float) -> InstrumentControls:
@@ -26,9 +27,11 @@ def gestures(f0_hz: Tensor, voiced: Tensor, level_db: Tensor, frame_rate: float)
     return InstrumentControls.of(f0_hz, level_db, attack=attack, noisiness=PITCHLESS_DB * ~voiced)
 
 
-def usual_vibrato(controls: InstrumentControls, frame_rate: float) -> Tensor:
-    """The median rate in Hz and depth in semitones over the long notes of one string."""
+def usual_vibrato(controls: InstrumentControls, frame_rate: float) -> Tensor | None:
+    """The median rate in Hz and depth in semitones over one string's long notes. None if too few are long to tell."""
     pitch, voiced = hz_to_midi(controls.f0_hz).cpu(), controls.voicing.cpu() > 0.5
     notes = [pitch[a:b] for a, b in note_spans(pitch, voiced, frame_rate) if b - a >= _LONG_FRAMES]
     swings = [swing for swing in (measure_vibrato(note - note.median()) for note in notes) if not math.isnan(swing[0])]
-    return torch.tensor(swings).median(0).values if len(swings) > _SWINGING * len(notes) else torch.zeros(2)
+    if len(swings) > _SWINGING * len(notes):
+        return torch.tensor(swings).median(0).values
+    return torch.zeros(2) if sum(len(note) for note in notes if len(note) >= _HELD_FRAMES) >= _ENOUGH_FRAMES else None

@@ -7,6 +7,9 @@ from torchbow._internal.checks import Samples, warn
 from torchbow._internal.tensors import Progress, with_progress
 from torchbow.fitting.adam import Adam, descend
 from torchbow.fitting.learned.examples import LEAD_FRAMES, Examples, InstrumentLoss, examples_of, initial_instrument
+from torchbow.fitting.learned.fluctuation import learn_fluctuation
+from torchbow.fitting.learned.gestures import usual_vibrato
+from torchbow.fitting.learned.prior import nearest_shipped
 from torchbow.fitting.violin.strings import StringAnalysis, analyze_strings
 from torchbow.hearing.polyphony import check_solo
 from torchbow.synth.controls import InstrumentControls
@@ -30,6 +33,8 @@ def learn_instrument(
 ) -> Instrument:
     """An instrument that sounds like a recording of one player. Twenty seconds with many pitches are enough.
 
+    Where they show little of the vibrato or the fluctuation, those of the nearest shipped instrument fill in.
+
     Args:
         audio: The recording, ``(samples,)``.
         sample_rate: Sample rate in Hz.
@@ -43,11 +48,32 @@ def learn_instrument(
     examples = examples_of(analysed)
     objective = InstrumentLoss(initial_instrument(analysed, examples, room=room), examples)
     learn(objective, examples, steps, progress)
-    return objective.finished(analysed.gain_db, sample_rate)
+    return completed(objective, analysed, objective.dried(examples.controls), sample_rate)
+
+
+@torch.no_grad()
+def completed(
+    objective: InstrumentLoss,
+    analysed: StringAnalysis,
+    dry: InstrumentControls,
+    sample_rate: int | None = None,
+    lean: bool = True,
+) -> Instrument:
+    """A copy of the instrument at the recording's level, with its vibrato and its fluctuation.
+
+    ``dry`` plays the recording. With ``lean``, what that does not show comes from the nearest shipped instrument.
+    """
+    instrument = objective.instrument.at_rate(objective.instrument.sample_rate)  # its reverb as long as it has become
+    prior = nearest_shipped(analysed) if lean else instrument
+    vibrato = usual_vibrato(InstrumentControls(*(control[0] for control in dry)), instrument.frame_rate)
+    instrument.vibrato.copy_(prior.vibrato if vibrato is None else vibrato)
+    instrument.fluctuation = learn_fluctuation(instrument, analysed, dry, prior.fluctuation)
+    instrument.loud_db += analysed.gain_db.to(instrument.loud_db)
+    return instrument.at_rate(sample_rate or instrument.sample_rate)
 
 
 def checked_for_learning(analysed: StringAnalysis) -> StringAnalysis:
-    check_solo(analysed.target, analysed.activations, analysed.voiced, double_stops=True)
+    check_solo(analysed.target, analysed.activations, analysed.voiced)
     if analysed.voiced.sum() < _ENOUGH_FRAMES:
         warn("under 3 s of the recording have a pitch, so the instrument will sound plain: give it 20 s or more")
     return analysed

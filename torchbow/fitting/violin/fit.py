@@ -6,6 +6,7 @@ from torchbow._internal.checks import Samples, as_recording, warn
 from torchbow._internal.tensors import Progress
 from torchbow.fitting.descent import Loss
 from torchbow.fitting.learned.compact import ROUNDS, fit_compactly, undo_early_reflections, with_detail
+from torchbow.fitting.learned.learning import completed
 from torchbow.fitting.violin.refinement import refine_on_average, refine_on_sound
 from torchbow.fitting.violin.strings import StringAnalysis, analyze_strings
 from torchbow.hearing.polyphony import check_solo
@@ -98,14 +99,14 @@ def fit_compact(
     analysed = analyze_strings(audio, sample_rate, instrument, _body_response(response, audio, sample_rate))
     _check_notes(analysed)
     objective, examples = fit_compactly(analysed, room, steps, progress)
-    learned = objective.finished(analysed.gain_db, sample_rate)
+    learned = completed(objective, analysed, examples.controls, sample_rate)
     first, second = _apart(undo_early_reflections(examples.controls, learned.room), analysed.gain_db)
     frame_rate = analysed.violin.frame_rate
     return CompactFit(first, frame_rate, sample_rate, len(audio), learned, seed=seed, double_stop=second)
 
 
 def _check_notes(analysed: StringAnalysis) -> None:
-    check_solo(analysed.target, analysed.activations, analysed.voiced, double_stops=True)
+    check_solo(analysed.target, analysed.activations, analysed.voiced)
 
 
 def _body_response(response: Samples | None, audio: Tensor, sample_rate: int) -> Tensor | None:

@@ -23,6 +23,7 @@ from torchbow.synth.violin.model import Violin, ViolinControls
 
 _HIGHEST_RATE = 48000
 _DOUBLE_STOP_FRAMES = 15  # shorter ones are slurs and ringing strings
+_DOUBTED = -1.0  # the logit under which a pitch cannot be a voice
 _SLACK = 0.85  # of the lowest string's pitch: a baroque tuning, or a string that is tuned down
 _RARELY = 0.02  # of the frames: pitches lower than that share are taken for errors
 
@@ -36,6 +37,7 @@ class StringAnalysis(NamedTuple):
     strings: ViolinControls
     activations: PitchActivations
     voiced: Tensor
+    family: str | None  # if the caller named it
 
 
 @torch.no_grad()
@@ -43,6 +45,7 @@ def analyze_strings(
     audio: Samples, sample_rate: int, family: str | None, response: Tensor | None = None
 ) -> StringAnalysis:
     """Without a ``family``, the lowest pitches choose it. ``response`` is a measured body's, at ``sample_rate``."""
+    named = family
     rate, keys = min(sample_rate, _HIGHEST_RATE), keys_between()
     if family is not None:
         keys = keys_between(_SLACK * get_family(family).lowest_hz, get_family(family).highest_hz)
@@ -58,25 +61,34 @@ def analyze_strings(
         pitches = track.f0_hz[track.voiced]
         family = family_for(float(pitches.quantile(_RARELY))) if len(pitches) else "violin"
     violin = Violin(rate, Body(rate, family, response=resample_response(response, sample_rate, rate))).to(target.device)
-    strings = _strings(target, track, voices_of(listened, settled, 2), violin)
-    return StringAnalysis(target, power_to_db(scale.square()), violin, strings, activations, track.voiced)
+    strings = _strings(target, *two_strings(listened, settled, track, _SLACK * get_family(family).lowest_hz), violin)
+    return StringAnalysis(target, power_to_db(scale.square()), violin, strings, activations, track.voiced, named)
 
 
-def _strings(audio: Tensor, track: PitchTrack, voices: Voices, violin: Violin) -> ViolinControls:
+def two_strings(
+    audio: Tensor, settled: PitchActivations, track: PitchTrack, lowest_hz: float
+) -> tuple[list[PitchTrack], Voices]:
+    """The track alone, or the upper and the lower string's if there are double stops; and the voices within those."""
+    two_heard = (settled.sounding > _DOUBTED).sum(-1) > 1
+    if not any(stop - start >= _DOUBLE_STOP_FRAMES for start, stop in runs(two_heard)):
+        return [track], Voices(track.times, track.f0_hz[:, None])
+    voices = voices_of(audio, settled, 2)
     pitches, double = voices.f0_hz, torch.zeros_like(track.voiced)
-    for start, stop in runs((pitches > _SLACK * violin.body.instrument.lowest_hz).all(-1)):
+    for start, stop in runs((pitches > lowest_hz).all(-1)):
         double[start:stop] = stop - start >= _DOUBLE_STOP_FRAMES
-    if not double.any():
-        return ViolinControls(
-            *(x[None] for x in estimate_controls(audio, track, violin, lowest_hz=float(track.f0_hz.min())))
-        )
-
-    upper = PitchTrack(track.times, pitches[:, 0].where(double, track.f0_hz), track.voiced | double)
-    lower = held_track(track.times, pitches[:, 1], double)
-    lowest_hz = float(min(upper.f0_hz.min(), pitches[double].min()))
     together = voices._replace(f0_hz=pitches.where(double[:, None], torch.nan))
+    if not double.any():
+        return [track], together
+    upper = PitchTrack(track.times, pitches[:, 0].where(double, track.f0_hz), track.voiced | double)
+    return [upper, held_track(track.times, pitches[:, 1], double)], together
+
+
+def _strings(audio: Tensor, tracks: list[PitchTrack], together: Voices, violin: Violin) -> ViolinControls:
+    lowest_hz = min(float(string.f0_hz.min()) for string in tracks)
+    if len(tracks) == 1:
+        return ViolinControls(*(x[None] for x in estimate_controls(audio, tracks[0], violin, lowest_hz=lowest_hz)))
     second = separate_voices(audio, violin.sample_rate, together)[1]
-    main = estimate_controls(audio - second, upper, violin, lowest_hz=lowest_hz)
-    other = estimate_controls(second, lower, violin, lowest_hz=lowest_hz, learn=False)
+    main = estimate_controls(audio - second, tracks[0], violin, lowest_hz=lowest_hz)
+    other = estimate_controls(second, tracks[1], violin, lowest_hz=lowest_hz, learn=False)
     other.bow_noise_db.fill_(OFF_DB)  # the first string carries all of it
     return ViolinControls(*map(torch.stack, zip(main, other)))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbow._internal.tensors import Progress, median_along, windows
 from torchbow.synth.controls import InstrumentControls
-from torchbow.synth.learned.instrument import Instrument
+from torchbow.synth.learned.instrument import Instrument, InstrumentState
 from torchbow.synth.reverb import Room
 from torchbow.synth.violin.body import Modes
 from torchbow.synth.violin.fit import ViolinFit
@@ -25,9 +25,11 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
         sample_rate: Rate of the instrument, and of ``render``.
         length: Samples of ``render``.
         instrument: What plays the controls, with its room.
-        seed: Which noise ``render`` draws.
+        seed: Which noise and which fluctuation ``render`` draws.
         double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
     """
+
+    _format_version = 2
 
     controls: InstrumentControls
     frame_rate: float
@@ -50,12 +52,17 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
         room = room and room.at_rate(self.sample_rate).to(self._f0_hz.device)
         return replace(self, instrument=self.instrument.in_room(room))
 
+    def steady(self) -> "CompactFit":
+        return replace(self, instrument=self.instrument.steady())
+
     @torch.no_grad()
     def expanded(self) -> ViolinFit:
         """The same sound as the violin model's own controls."""
-        violin, expand = self.instrument.violin, self.instrument.expanded
+        violin = self.instrument.violin
+        states = (InstrumentState(torch.tensor(self.seed + k, device=self._device)) for k in range(2))
+        first, *others = (self.instrument._fluctuating(*string)[0] for string in zip(self.strings, states))
         return ViolinFit(
-            controls=expand(self.controls),
+            controls=first,
             frame_rate=self.frame_rate,
             sample_rate=self.sample_rate,
             length=self.length,
@@ -64,7 +71,7 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
             attack=violin.attack_noise.posterior,
             response=violin.body.response,
             seed=self.seed,
-            double_stop=self.double_stop and expand(self.double_stop),
+            double_stop=next(iter(others), None),
             room=self.room,
         )
 
@@ -78,7 +85,7 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
 
     def render(self, *, progress: Progress | None = None) -> Tensor:
         """The sound, ``(length,)``, made in chunks."""
-        return self._played(self.instrument.violin, self.instrument.expanded, self.room, progress)
+        return self._played(self.instrument._stream_dry, InstrumentState, self.instrument.hop_samples, progress)
 
     def _player(self) -> Instrument:
         return self.instrument
@@ -88,7 +95,8 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
         return note._replace(**{name: median_along(windows(x, radius)) for name, x in timbre.items()})
 
     def _to_saved(self) -> dict[str, Any]:
-        return vars(self) | {"instrument": self.instrument._to_saved()}
+        instrument = self.instrument._to_saved()
+        return vars(self) | {"version": instrument.pop("version"), "instrument": instrument}
 
     @classmethod
     def _from_saved(cls, saved: dict[str, Any]) -> Self:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,15 +10,18 @@ from torch import Tensor, nn
 from torchbow._internal.checks import check_frames_last
 from torchbow._internal.precision import full_precision, takes_half, upcast_half
 from torchbow._internal.random import OwnGenerator
+from torchbow._internal.tensors import rows_between
 from torchbow.music.units import db_to_power, hz_to_midi, midi_to_hz, power_to_db
+from torchbow.ops.noise import draw_seed
 from torchbow.synth.base import KINDS, Fit
 from torchbow.synth.controls import FRAME_RATE, OFF_DB, InstrumentControls
+from torchbow.synth.learned.fluctuation import Fluctuation
 from torchbow.synth.reverb import Room, restored_room, saved_room
 from torchbow.synth.synthesiser import Synthesiser
 from torchbow.synth.violin.body import Body, Modes, as_body
 from torchbow.synth.violin.bow_noise import TOP_HZ, band_hz
 from torchbow.synth.violin.helmholtz import helmholtz_db
-from torchbow.synth.violin.model import Violin, ViolinControls, held_pitch
+from torchbow.synth.violin.model import Violin, ViolinControls, ViolinState, held_pitch
 
 _NOISE_BANDS, SHAPED, _MOST_HARMONICS = 64, 32, 128  # the network shapes the low harmonics one by one
 _HIGHEST_PARTIAL_HZ = 16000.0
@@ -34,14 +37,13 @@ _APART = ("room.", "violin.")  # submodules that are saved by their own argument
 _USUAL_VIBRATO = 5.5, 0.15  # Hz and semitones
 
 
-def _between(table: Tensor, place: Tensor) -> Tensor:
-    """Rows of a table at fractional places, and its ends beyond it."""
-    place = place.clamp(0, len(table) - 1)
-    below = place.detach().nan_to_num().long().clamp(max=len(table) - 2)
-    rows, rises = (
-        x.index_select(0, below.flatten()).view(*place.shape, table.shape[1]) for x in (table, table.diff(dim=0))
-    )
-    return rows + (place - below)[..., None] * rises
+class InstrumentState(NamedTuple):
+    """What one chunk hands to the next. ``InstrumentState(seed)`` is an instrument at rest."""
+
+    seed: Tensor
+    violin: ViolinState | None = None
+    fluctuation: Tensor | None = None
+    reverb: Tensor | None = None
 
 
 class Instrument(Synthesiser, kind="instrument"):
@@ -49,7 +51,8 @@ class Instrument(Synthesiser, kind="instrument"):
 
     A partial's level is the sum of what a small network says of its order, given the pitch and the level; of a
     colour that stays at its frequency, as the body does; and of each named control times a fixed shape. So each
-    control does what it says, on any instrument. Every frame stands alone, and nothing looks ahead.
+    control does what it says, on any instrument. A learned one also fluctuates about that
+    mean, as a seed decides. Nothing looks ahead.
 
     Args:
         sample_rate: Sample rate in Hz.
@@ -63,8 +66,12 @@ class Instrument(Synthesiser, kind="instrument"):
         heard: The lowest and highest MIDI number that it learned from. Beyond them, only the colour changes.
         top_hz: It is silent above this, where its recordings had no sound.
         vibrato: The player's rate in Hz and depth in semitones, for playing scores.
+        fluctuation: How each partial and the noise stray from their means, or None.
     """
 
+    _format_version = 2
+
+    fluctuation: Fluctuation | None
     loud_db: Tensor
     heard: Tensor
     top_hz: Tensor
@@ -95,6 +102,7 @@ class Instrument(Synthesiser, kind="instrument"):
         self.pitches = lowest, highest
         self.width = width
         self.violin, self.room = Violin(sample_rate, body, noise_bands=_NOISE_BANDS), room
+        self.fluctuation = None
         self.harmonics = min(int(_HIGHEST_PARTIAL_HZ / midi_to_hz(torch.tensor(lowest))) + 1, _MOST_HARMONICS)
 
         self.keys = nn.Parameter(torch.zeros(highest - lowest + 2, _KEY_FEATURES))  # what one semitone has of its own
@@ -141,6 +149,12 @@ class Instrument(Synthesiser, kind="instrument"):
     def without_room(self) -> "Instrument":
         return self.in_room(None)
 
+    def steady(self) -> "Instrument":
+        """A copy that plays its mean sound, without fluctuation."""
+        other = copy.deepcopy(self)
+        other.fluctuation = None
+        return other
+
     def in_room(self, room: Room | None) -> "Instrument":
         """A copy in another room, or in none."""
         other = copy.deepcopy(self)
@@ -163,22 +177,59 @@ class Instrument(Synthesiser, kind="instrument"):
     ) -> Tensor:
         check_frames_last("f0_hz", f0_hz)
         timbre = dict(zip(InstrumentControls._fields[2:], (brightness, noisiness, attack, warmth, hollowness, hiss)))
-        dry = self.violin(*self.expanded(InstrumentControls.of(f0_hz, level_db, **timbre)), generator=generator)
-        return dry if self.room is None else self.room(dry)
+        controls = InstrumentControls.of(f0_hz, level_db, **timbre)
+        return self.stream(controls, InstrumentState(draw_seed(generator, f0_hz.device)))[0]
+
+    def stream(self, controls: InstrumentControls, state: InstrumentState) -> tuple[Tensor, InstrumentState]:
+        """Render one chunk, in the room. Chunks of any sizes join up into the audio of one call."""
+        audio, state = self._stream_dry(controls, state)
+        if self.room is None:
+            return audio, state
+        audio, reverb = self.room.stream(audio, state.reverb)
+        return audio, state._replace(reverb=reverb)
 
     def expanded(self, controls: InstrumentControls) -> ViolinControls:
-        """The violin model's own controls."""
-        return self._expanded(*controls)
+        """The violin model's own controls, for the mean sound."""
+        return self._expanded(controls, self.violin.body.instrument.lowest_hz, None)
 
     @full_precision
-    def _expanded(self, *given: Tensor) -> ViolinControls:
-        controls = InstrumentControls(*given)
-        f0_hz = held_pitch(controls.f0_hz, self.violin.body.instrument.lowest_hz)
+    def _stream_dry(self, controls: InstrumentControls, state: InstrumentState) -> tuple[Tensor, InstrumentState]:
+        expanded, fluctuation = self._fluctuating(controls, state)
+        audio, violin = self.violin.stream(expanded, state.violin or ViolinState(state.seed))
+        return audio, state._replace(violin=violin, fluctuation=fluctuation)
+
+    def _fluctuating(self, controls: InstrumentControls, state: InstrumentState) -> tuple[ViolinControls, Any]:
+        """The violin model's controls, and the fluctuation's last states."""
+        violin = state.violin or ViolinState(state.seed)
+        before_hz = self.violin.body.instrument.lowest_hz if violin.last is None else violin.last.f0_hz
+        if self.fluctuation is None:
+            return self._expanded(controls, before_hz, None), None
+        frames, dtype = controls.f0_hz.shape[-1], controls.f0_hz.dtype
+        states = self.fluctuation.states(state.seed, violin.frames, frames, state.fluctuation, dtype)
+        return self._expanded(controls, before_hz, states), states[..., -1, :, :]
+
+    @full_precision
+    def _expanded(
+        self, controls: InstrumentControls, before_hz: Tensor | float, states: Tensor | None
+    ) -> ViolinControls:
+        levels = self._levels(controls._replace(f0_hz=held_pitch(controls.f0_hz, before_hz)), states)
+        level_db = controls.level_db.masked_fill(controls.f0_hz.isnan(), OFF_DB)
+        return ViolinControls(controls.f0_hz, level_db, *levels, torch.ones_like(level_db))
+
+    def _levels(self, controls: InstrumentControls, states: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """``playing_db``, ``bow_noise_db`` and ``attack_db``, for controls without rests."""
+        f0_hz = controls.f0_hz
         pitch, attack = hz_to_midi(f0_hz.clamp(min=1)), controls.attack.clamp(0, 1)
-        tone_db, noise_db = self._usual_sound(pitch, controls.level_db)
+        place = self._place(pitch, controls.level_db)
+        tone_db, noise_db = self._usual_sound(pitch, place)
+        if self.fluctuation is not None and states is not None:
+            tone_gain_db, noise_gain_db = self.fluctuation(states, place, pitch[..., None] + 12 * self.orders.log2())
+            tone_db, noise_db = tone_db + tone_gain_db, noise_db + noise_gain_db
 
         places = (pitch[..., None] + (12 * self.orders.log2() - COLOUR_PITCHES[0])) / COLOUR_STEP
-        colour_db, body_db = _between(torch.stack([upcast_half(self.colour_db), self.body_db], 1), places).unbind(-1)
+        colour_db, body_db = rows_between(torch.stack([upcast_half(self.colour_db), self.body_db], 1), places).unbind(
+            -1
+        )
         tone_db = tone_db + colour_db + attack[..., None] * upcast_half(self.attack_tone_db)
         tone_db = (
             tone_db + torch.stack([controls.brightness, controls.warmth, controls.hollowness], -1) @ self.tone_shapes
@@ -190,22 +241,20 @@ class Instrument(Synthesiser, kind="instrument"):
         noise_db = noise_db + attack[..., None] * attack_lift_db
         noise_db = noise_db + torch.stack([controls.noisiness, controls.hiss], -1) @ self.noise_shapes
         excess_db = power_to_db(1 + db_to_power(noise_db) @ self.noise_share)[..., None]
-        return ViolinControls(
-            controls.f0_hz,
-            controls.level_db.masked_fill(controls.f0_hz.isnan(), OFF_DB),
-            tone_db - excess_db - self.source_db,
-            noise_db - excess_db,
-            ATTACK_PARTIALS_DB + power_to_db(attack.square(), 1e-6) - excess_db[..., 0],
-            torch.ones_like(f0_hz),
-        )
+        attack_db = ATTACK_PARTIALS_DB + power_to_db(attack.square(), 1e-6) - excess_db[..., 0]
+        return tone_db - excess_db - self.source_db, noise_db - excess_db, attack_db
 
-    def _usual_sound(self, pitch: Tensor, level_db: Tensor) -> tuple[Tensor, Tensor]:
-        """The levels of the harmonics and of the noise bands, before the colour and the named controls."""
+    def _place(self, pitch: Tensor, level_db: Tensor) -> Tensor:
+        """The height in octaves and the force, ``(..., 2)``, both near zero in usual playing."""
         lowest, highest = self.heard
         height = (pitch.clamp(lowest, highest) - (lowest + highest) / 2) / 12
         force = (level_db - self.loud_db).clamp(SOFTEST_DB, LOUDEST_DB) / FORCE_DB + 1
-        key = _between(upcast_half(self.keys), pitch - self.pitches[0])
-        inputs = torch.cat([height[..., None], force[..., None], key], -1)
+        return torch.stack([height, force], -1)
+
+    def _usual_sound(self, pitch: Tensor, place: Tensor) -> tuple[Tensor, Tensor]:
+        """The levels of the harmonics and of the noise bands, before the colour and the named controls."""
+        key = rows_between(upcast_half(self.keys), pitch - self.pitches[0])
+        inputs = torch.cat([place, key], -1)
         outputs = OUTPUT_DB * self.out(self.hidden(inputs.to(self.out.weight.dtype))).to(pitch.dtype)
         low = outputs[..., : min(SHAPED, self.harmonics)]
         high = low[..., -1:].expand(*low.shape[:-1], self.harmonics - low.shape[-1])
@@ -214,6 +263,15 @@ class Instrument(Synthesiser, kind="instrument"):
 
     def usual_noise_db(self) -> Tensor:
         return upcast_half(self.noise_db) - _BEYOND_DB * (self.noise_hz / self.top_hz - 1).clamp(0, 1)
+
+    def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *others: Any) -> None:
+        """The weights say whether there is a fluctuation."""
+        fluctuates = any(name.startswith(f"{prefix}fluctuation.") for name in weights)
+        if fluctuates and self.fluctuation is None:
+            self.fluctuation = Fluctuation(self.harmonics, _NOISE_BANDS).to(self.loud_db)
+        elif not fluctuates and f"{prefix}tone_db" in weights:
+            self.fluctuation = None
+        super()._load_from_state_dict(weights, prefix, *others)
 
     def _habits(self) -> tuple[float, Sequence[float]]:
         return float(self.loud_db), self.vibrato.tolist()
@@ -227,6 +285,7 @@ class Instrument(Synthesiser, kind="instrument"):
     def _to_saved(self) -> dict[str, Any]:
         body = self.violin.body
         return {
+            "version": 1 if self.fluctuation is None else 2,  # the lowest that holds it
             "sample_rate": self.sample_rate,
             "options": self.options,
             "body": {"instrument": body.name, "modes": body.modes, "response": body.response},

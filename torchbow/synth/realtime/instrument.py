@@ -1,7 +1,7 @@
 """An instrument that is played a frame at a time, for a sound card.
 
-On 10 ms of sound, torch spends its time in starting operations. So this is the violin model again in NumPy,
-without gradients, and a test holds it to the same samples.
+On 10 ms of sound, torch spends its time in starting operations, even in the exported form. So this is
+the violin model again in NumPy, without gradients, and a test holds it to the same samples.
 """
 
 import math
@@ -103,13 +103,13 @@ class LiveInstrument:
 
     Args:
         instrument: What is played.
-        seed: Which noise is drawn.
+        seed: Which noise and which fluctuation are drawn.
     """
 
     def __init__(self, instrument: Instrument, *, seed: int = 0) -> None:
         dry = instrument.in_room(None).to("cpu", torch.float32).requires_grad_(False)
         violin = dry.violin
-        self._timbre, self._last_hz = LiveTimbre(dry), violin.body.instrument.lowest_hz
+        self._timbre, self._last_hz = LiveTimbre(dry, seed), violin.body.instrument.lowest_hz
         self.sample_rate = violin.sample_rate
         self.hop_samples = violin.hop_samples
         self.delay = 1 / violin.frame_rate
@@ -130,6 +130,7 @@ class LiveInstrument:
 
     def _next_hop(self, f0_hz: float, level_db: float, timbre: dict[str, float]) -> np.ndarray:
         resting = math.isnan(f0_hz)
-        self._last_hz, level_db = (self._last_hz, OFF_DB) if resting else (max(f0_hz, 0), level_db)
+        self._last_hz = self._last_hz if resting else max(f0_hz, 0)
         levels = self._timbre(self._last_hz, level_db, **timbre)
+        level_db = OFF_DB if resting else level_db
         return self._body_and_room.next_block(self._string.next_hop(self._last_hz, level_db, *levels, not resting))

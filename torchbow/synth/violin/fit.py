@@ -11,7 +11,7 @@ from torchbow.synth.impulse_responses import resample_response
 from torchbow.synth.reverb import Room, restored_room, saved_room
 from torchbow.synth.violin.attack_noise import AttackPosterior
 from torchbow.synth.violin.body import Body, Modes, get_family
-from torchbow.synth.violin.model import Violin, ViolinControls
+from torchbow.synth.violin.model import Violin, ViolinControls, ViolinState
 from torchbow.synth.violin.string_fit import StringFit
 
 
@@ -33,7 +33,7 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         room: The room that the playing is heard in, if there is one.
     """
 
-    _version = 2
+    _format_version = 2
 
     controls: ViolinControls
     frame_rate: float
@@ -87,7 +87,7 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         controls = controls._replace(f0_hz=geometric(ours.f0_hz, theirs.f0_hz))
         attack = AttackPosterior(*(a.lerp(b, weight) for a, b in zip(near.attack, far.attack)))
         blend = replace(near, controls=controls, modes=modes, attack=attack)
-        return blend.stretched(1 + weight * (far.duration / near.duration - 1))
+        return blend._slowed(1 + weight * (far.duration / near.duration - 1))
 
     def synthesiser(self, sample_rate: int | None = None) -> Violin:
         """The instrument as a module, on the controls' device."""
@@ -99,7 +99,8 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
 
     def render(self, *, progress: Progress | None = None) -> Tensor:
         """The sound, ``(length,)``, made in chunks. For gradients, call ``synthesiser()`` and then ``room``."""
-        return self._played(self.synthesiser(), lambda controls: controls, self.room, progress)
+        violin = self.synthesiser()
+        return self._played(violin.stream, ViolinState, violin.hop_samples, progress)
 
     def _steadied(self, note: ViolinControls, radius: int) -> ViolinControls:
         return note._replace(

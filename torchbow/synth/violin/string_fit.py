@@ -1,6 +1,6 @@
 """What the fits of one or two strings share: their edits, and rendering."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 import torch
@@ -9,10 +9,10 @@ from torch import Tensor
 from torchbow._internal.tensors import Progress, interpolate
 from torchbow.features.frames import mix
 from torchbow.features.vibrato import split_vibrato
-from torchbow.synth.base import Fit, check_edit
+from torchbow.synth.base import Fit
 from torchbow.synth.controls import FRAME_RATE, InstrumentControls
 from torchbow.synth.reverb import Room, apply_reverb
-from torchbow.synth.violin.model import Violin, ViolinControls, ViolinState
+from torchbow.synth.violin.model import ViolinControls
 
 C = TypeVar("C", ViolinControls, InstrumentControls)
 
@@ -47,10 +47,6 @@ class StringFit(Fit, Generic[C]):
         """Replace controls by name, as in ``fit.with_controls(level_db=fit.controls.level_db - 6)``."""
         return self._with(controls=self.controls._replace(**changes))
 
-    def transposed(self, semitones: float) -> Self:
-        check_edit(semitones=semitones)
-        return self.each_string(lambda string: string._replace(f0_hz=string.f0_hz * 2 ** (semitones / 12)))
-
     def with_vibrato(self, amount: float) -> Self:
         """``amount`` times the vibrato's depth: 0 plays straight, 2 twice as wide."""
 
@@ -70,6 +66,9 @@ class StringFit(Fit, Generic[C]):
     def expanded(self) -> Any:
         """The same sound as a :class:`ViolinFit`."""
         raise NotImplementedError
+
+    def _each_voice(self, change: Callable[[Mapping[str, Tensor]], dict[str, Tensor]]) -> Self:
+        return self.each_string(lambda string: string._replace(**change(string._asdict())))
 
     def _steadied(self, note: C, radius: int) -> C:
         """One note's controls without the ripples that its vibrato leaves in the timbre."""
@@ -95,13 +94,18 @@ class StringFit(Fit, Generic[C]):
 
     @torch.no_grad()
     def _played(
-        self, violin: Violin, expand: Callable[[C], ViolinControls], room: Room | None, progress: Progress | None
+        self,
+        stream: Callable[[C, Any], tuple[Tensor, Any]],
+        at_rest: Callable[[Tensor], Any],
+        hop: int,
+        progress: Progress | None,
     ) -> Tensor:
-        states = [ViolinState(torch.tensor(self.seed + k, device=self._f0_hz.device)) for k in range(len(self.strings))]
+        """``stream`` plays one string without the room, from the state that ``at_rest`` makes of a seed."""
+        states = [at_rest(torch.tensor(self.seed + k, device=self._device)) for k in range(len(self.strings))]
 
         def play(times: Tensor) -> Tensor:
-            sounds, states[:] = zip(*map(violin.stream, map(expand, self.strings_at(times)), states))
+            sounds, states[:] = zip(*map(stream, self.strings_at(times), states))
             return mix(*sounds)
 
-        dry = self._in_chunks(play, self.sample_rate, violin.hop_samples, 0, progress)
-        return dry if room is None else apply_reverb(room, dry)
+        dry = self._in_chunks(play, self.sample_rate, hop, 0, progress)
+        return dry if self.room is None else apply_reverb(self.room, dry)

@@ -1,0 +1,12 @@
+# The recipe of the shipped clarinet, on a sound font's notes at two dynamics: give --data.folder.
+task: instrument
+model:
+  room: false
+  lean: false
+  pitches: [50, 94]
+data:
+  pattern: "clarinet_*"
+  instrument: viola
+  validation: 0.04
+trainer:
+  max_epochs: 5
