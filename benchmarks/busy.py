@@ -24,7 +24,7 @@ LINES = [
     "accompany score.mid score.mid --input violin.wav -o b.mid",
 ]
 SETTINGS = [{}, {"OMP_NUM_THREADS": "1"}, {"OMP_NUM_THREADS": "2"}]
-ROUNDS = 3
+ROUNDS = 2
 
 
 def timed(folder, line, variables):

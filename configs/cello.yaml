@@ -8,4 +8,4 @@ data:
   instrument: cello
   validation: 0.04
 trainer:
-  max_epochs: 5
+  max_epochs: 15

@@ -9,4 +9,4 @@ data:
   instrument: viola
   validation: 0.04
 trainer:
-  max_epochs: 5
+  max_epochs: 15

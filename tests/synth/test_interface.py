@@ -64,5 +64,7 @@ def test_what_could_not_be_opened_is_not_saved(tmp_path):
         io.save_fit(tmp_path / "a.pt", object())
     with pytest.raises(ValueError, match="would not open again"):
         io.save_instrument(tmp_path / "a.pt", Whistle(RATE, range(3)))
+    with pytest.warns(UserWarning, match="will open as a Whistle"):
+        io.save_instrument(tmp_path / "a.pt", type("Louder", (Whistle,), {})(RATE))
     with pytest.raises(ValueError, match="choose another name"):
         type("Impostor", (synth.Synthesiser,), {}, kind="clarinet")

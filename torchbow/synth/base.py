@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchbow._internal.checks import warn
 from torchbow._internal.saved import plain
 from torchbow._internal.tensors import Progress, interpolate, spans, with_progress
 from torchbow.features.frames import evenly_timed
@@ -76,6 +77,8 @@ def to_saved(sound: Sound) -> dict[str, Any]:
     if not getattr(sound, "kind", ""):
         name = type(sound).__name__
         raise ValueError(f"a {name} has no kind to be saved as: declare it as class {name}(Synthesiser, kind=...)")
+    if type(sound).__qualname__ != KINDS[sound.kind].__qualname__:
+        warn(f"a {type(sound).__name__} will open as a {KINDS[sound.kind].__name__}: give its class a kind of its own")
     return {"kind": sound.kind, "version": sound._format_version, **plain(sound._to_saved())}
 
 

@@ -10,7 +10,7 @@ from torchbow.fitting.violin.paper import note_starts
 from torchbow.music.units import hz_to_midi
 from torchbow.synth.controls import PITCHLESS_DB, InstrumentControls
 
-_ATTACK = 0.4, 0.9, 1.0, 0.8, 0.55, 0.35, 0.2, 0.1, 0.05  # a frame each
+_ATTACK = 0.4, 0.9, 1.0, 0.8, 0.6, 0.45, 0.3, 0.2, 0.12, 0.06  # a frame each
 _ATTACK_LEAD = 2  # frames of it before the note's pitch is heard
 _SWINGING = 0.3  # of the long notes: with vibrato on fewer, the player has none
 _LONG_FRAMES = 30
