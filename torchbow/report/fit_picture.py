@@ -1,5 +1,7 @@
 """A recording beside its resynthesis and its controls."""
 
+from typing import Any
+
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -7,13 +9,10 @@ from torch import Tensor
 from torchbow.fitting.waveguide.paper import DISTANCES, Grid
 from torchbow.music.units import hz_to_midi
 from torchbow.report.figures import draw_spectrogram
-from torchbow.synth.learned.fit import CompactFit
-from torchbow.synth.violin.fit import ViolinFit
-from torchbow.synth.waveguide.fit import WaveguideFit
 
 
 @torch.no_grad()
-def fit_picture(fit: ViolinFit | CompactFit | WaveguideFit, sounds: dict[str, Tensor]) -> Figure:
+def fit_picture(fit: Any, sounds: dict[str, Tensor]) -> Figure:
     """Spectrograms of the named sounds on one scale, over the pitch, the level and the instrument's own part."""
     figure = Figure(figsize=(4 * len(sounds), 5.6), layout="constrained")
     rows = figure.add_gridspec(5)
@@ -23,7 +22,7 @@ def fit_picture(fit: ViolinFit | CompactFit | WaveguideFit, sounds: dict[str, Te
         peak_db = draw_spectrogram(axes, audio, fit.sample_rate, top_hz=8000, peak_db=peak_db)
         axes.set_title(name)
     (pitch, level, third), times = below.subplots(1, 3), fit.times.cpu()
-    if not isinstance(fit, WaveguideFit):
+    if fit._has_strokes:
         for string in fit.strings:
             pitch.plot(times, hz_to_midi(string.f0_hz).where(string.voicing > 0.5, torch.nan).cpu())
         level_db = fit.controls.level_db.cpu()
