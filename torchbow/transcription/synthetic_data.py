@@ -96,7 +96,7 @@ def _hands(beat: float, random: Generator) -> list[_Hand]:
     centres = random.normal(*_LEFT_HAND), random.normal(*_RIGHT_HAND), random.uniform(*_THIRD_HAND)
     hands = []
     for centre, weight in zip(centres[: random.choice([2, 2, 3])], (-_VOICING, _VOICING, 0)):
-        texture = random.choice(list(_TEXTURES), p=[texture.odds for texture in _TEXTURES.values()])
+        texture = str(random.choice(list(_TEXTURES), p=[texture.odds for texture in _TEXTURES.values()]))
         step = max(random.choice(_STEPS) * beat, _SHORTEST_STEP)
         hands.append(_Hand(centre, weight, texture, step, random.choice(_TOUCHES)))
     return hands
