@@ -10,7 +10,7 @@ from torchbow.hearing.offline import PitchActivations
 _LASTING = 8  # frames to either side: longer than a slur's overlap or a broken chord
 _WIDEST_STOP = 16  # semitones that one hand can span on two strings
 _RARELY, _OFTEN, _CHORDS, _MOSTLY = 0.03, 0.1, 0.35, 0.6  # shares of the frames
-# Three pitches at once: a violin in a hall has 0.06, a cello whose open strings ring 0.3, a singer over a soft piano 0.5.
+# Three pitches at once: a violin in a hall has 0.06, a cello whose strings ring 0.3, a singer with a piano 0.5.
 _PERHAPS_MIXED, _MIXED = 0.25, 0.38
 _FEWEST_FRAMES = 8
 

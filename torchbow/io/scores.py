@@ -1,12 +1,15 @@
 """Scores from MIDI, MusicXML and CSV."""
 
 import gc
+import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Union
+
+import torch
 
 from torchbow._internal.suffixes import MIDI_SUFFIXES
 from torchbow.io.files import FileError, PathLike, blaming, existing_file
@@ -16,19 +19,23 @@ from torchbow.io.musicxml import musicxml_parts
 from torchbow.io.text import Row, decode_text, read_table
 from torchbow.music.metre import barred
 from torchbow.music.midi_objects import as_score, is_pretty_midi
-from torchbow.music.notes import Notes, Score
+from torchbow.music.notes import TERM_RANGES, Notes, Score
 from torchbow.music.parts import chosen_part
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
 
 _HEAD_BYTES, _MOST_CSV_BYTES = 512, 50 << 20
+_COLUMNS = {"attack": "attack_end", "release": "release_start"}  # the terms that a table gives as times
+_ROUNDING = 1e-3  # seconds
 
 
 def load_score(
     path: Union[PathLike, "PrettyMIDI"], *, part: str | int | None = None, movement: int | None = None
 ) -> Score:
     """Read MIDI, MusicXML, or a CSV of ``onset,offset,pitch`` in seconds, which counts as 120 beats a minute.
+
+    A CSV may also have the columns of ``analyze``'s ``notes.csv``, which become the score's ``terms``.
 
     Args:
         path: The file, whose contents tell the format, or a ``PrettyMIDI``.
@@ -81,7 +88,25 @@ def _parts(path: Path, movement: int | None) -> list[Score]:
         return midi_parts(path)
     table = read_table(path, ("onset", "offset", "pitch"))
     rows = [row for row in table if row.cells.get("onset") or row.cells.get("offset")]
-    return barred([replace(Score.from_notes(Notes.from_rows(map(_note, rows))), name=path.stem)])
+    notes, unplayed = Notes.from_rows(map(_note, rows)), {}  # type: ignore[var-annotated]
+    named = [name for name in TERM_RANGES if rows and _COLUMNS.get(name, name) in rows[0].cells]
+    terms = {name: torch.tensor([_term(row, name, unplayed) for row in rows])[notes.order()] for name in named}
+    return barred([replace(Score.from_notes(notes), name=path.stem, terms=terms, unplayed=tuple(unplayed.values()))])
+
+
+def _term(row: Row, name: str, unplayed: dict[str, str]) -> float:
+    """NaN for an empty cell. A column of that name may mean something else, so a bad cell is noted and not refused."""
+    column, (lowest, highest) = _COLUMNS.get(name, name), TERM_RANGES[name]
+    if row.cells.get(column, "").lower() in ("", "nan", "na"):
+        return math.nan
+    with suppress(FileError):
+        value, onset, offset = row.number(column), row.number("onset"), row.number("offset")
+        if name not in _COLUMNS and lowest <= value <= highest:
+            return value
+        if name in _COLUMNS and onset - _ROUNDING <= value <= offset + _ROUNDING:
+            return min(max(value - onset if name == "attack" else offset - value, lowest), highest)
+    unplayed.setdefault(name, f"the {column} {row.cells[column]!r} in line {row.line}")
+    return math.nan
 
 
 def _note(row: Row) -> tuple[float, float, float, float]:

@@ -1,14 +1,17 @@
 """``pretty_midi.PrettyMIDI`` objects as scores."""
 
+import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 import torch
 
-from torchbow.music.channels import WHEEL_CENTRE, WHEEL_SEMITONES, with_bends, without_keyswitches
+from torchbow.music.controllers import BEND_RANGE, MEMBER_SEMITONES, MPE_ZONE, WHEEL, Move, setting, steered
+from torchbow.music.keyswitches import without_keyswitches
 from torchbow.music.metre import barred
 from torchbow.music.notes import Notes, Score
-from torchbow.music.parts import chosen_part
+from torchbow.music.parts import chosen_part, merged
 
 if TYPE_CHECKING:
     from pretty_midi import Instrument, PrettyMIDI
@@ -17,6 +20,7 @@ AnyScore: TypeAlias = Union[Score, "PrettyMIDI"]
 AnyNotes: TypeAlias = Union[Notes, "PrettyMIDI"]
 _MINOR = 12  # the first key number of a minor key
 _FOREVER = 1e7  # seconds
+_FEWEST_MEMBERS = 4  # instruments that are alike and bent, from which they look like MPE
 
 
 def is_pretty_midi(value: object) -> bool:
@@ -43,10 +47,45 @@ def _parts(midi: "PrettyMIDI") -> list[Score]:
     changes, tempi = midi.get_tempo_changes()
     seconds = np.r_[changes, _FOREVER]
     clock = seconds, np.r_[0, np.cumsum(np.diff(seconds) * tempi / 60)]
-    playing = [instrument for instrument in midi.instruments if instrument.notes and not instrument.is_drum]
     metres = {_beat(sign.time, clock): (sign.numerator, sign.denominator) for sign in midi.time_signature_changes}
     keys = {_beat(sign.time, clock): _fifths(sign.key_number) for sign in midi.key_signature_changes}
-    return barred([_part(instrument, k + 1, clock) for k, instrument in enumerate(playing)], metres, keys)
+    return barred(_steered_parts(midi.instruments, clock), metres, keys)
+
+
+def _steered_parts(instruments: list["Instrument"], clock: tuple[np.ndarray, np.ndarray]) -> list[Score]:
+    """An MPE zone's members become one part. pretty_midi forgets channels, so they are known by their track's name."""
+    channels = [(instrument, _moves(instrument)) for instrument in instruments]
+    masters = {instrument.name: moves for instrument, moves in channels if setting(moves, MPE_ZONE)}
+    reaches = {instrument.name: setting(moves, BEND_RANGE) for instrument, moves in channels if instrument.notes}
+    wide = {instrument.name for instrument, moves in channels if setting(moves, BEND_RANGE) == MEMBER_SEMITONES}
+    zones = {name for name in wide if sum(instrument.name == name for instrument in instruments) > 1} | set(masters)
+    if set(masters) - set(reaches):  # a master in a track of its own steers all
+        master, zones = next(iter(masters.values())), set(reaches)
+        masters = dict.fromkeys(zones, master)
+    parts: dict[object, list[Score]] = {}
+    for k, (instrument, moves) in enumerate(channels):
+        name = instrument.name
+        if instrument.notes and name in zones:
+            shared = [] if moves is masters.get(name) else masters.get(name, [])
+            reach = 0 if setting(moves, MPE_ZONE) else reaches[name] or MEMBER_SEMITONES
+            parts.setdefault(name, []).append(steered(_part(instrument, len(parts), clock), moves, shared, reach))
+        elif instrument.notes and not instrument.is_drum:
+            parts[k] = [steered(_part(instrument, len(parts) + 1, clock), moves)]
+    _check_not_mpe([x for x, moves in channels if x.name not in zones and setting(moves, BEND_RANGE) is None])
+    return [replace(merged(each), name=each[0].name) if each[1:] else each[0] for each in parts.values()]
+
+
+def _check_not_mpe(instruments: list["Instrument"]) -> None:
+    bent = [(instrument.name, instrument.program) for instrument in instruments if instrument.pitch_bends]
+    if any(bent.count(kind) >= _FEWEST_MEMBERS for kind in bent):
+        problem = "the PrettyMIDI looks like MPE, whose setup pretty_midi drops, so it bends by 2 semitones and not 48"
+        warnings.warn(f"{problem}; read the file with io.load_score", stacklevel=2)
+
+
+def _moves(instrument: "Instrument") -> list[Move]:
+    controllers = [Move(change.time, change.number, change.value) for change in instrument.control_changes]
+    wheel = [Move(bend.time, WHEEL, bend.pitch) for bend in instrument.pitch_bends]
+    return sorted(controllers + wheel, key=lambda move: move.time)
 
 
 def _beat(seconds: float, clock: tuple[np.ndarray, np.ndarray]) -> float:
@@ -61,7 +100,5 @@ def _fifths(key_number: int) -> int:
 def _part(instrument: "Instrument", number: int, clock: tuple[np.ndarray, np.ndarray]) -> Score:
     notes = Notes.from_rows((note.start, note.end, note.pitch, note.velocity) for note in instrument.notes)
     beats, ends = (torch.from_numpy(np.interp(x.numpy(), *clock).round(9)) for x in (notes.onsets, notes.offsets))
-    score = Score(notes, beats, ends, name=instrument.name.strip() or f"track {number}")
-    moves = sorted(instrument.pitch_bends, key=lambda bend: bend.time)
-    wheel = [(bend.time, WHEEL_SEMITONES * bend.pitch / WHEEL_CENTRE) for bend in moves]
-    return with_bends(without_keyswitches(score, instrument.program), wheel)
+    name = instrument.name.strip() or f"track {number}"
+    return without_keyswitches(Score(notes, beats, ends, name=name, program=int(instrument.program)))

@@ -1,13 +1,14 @@
 """What a musician sees in a score besides pitch and time."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 LETTERS = "CDEFGAB"
 NATURALS = (0, 2, 4, 5, 7, 9, 11)  # semitones above C
+USUAL_NEIGHBOURS = 2, -1
 
 
 class Mark(enum.IntFlag):
@@ -28,6 +29,11 @@ class Mark(enum.IntFlag):
     PIZZICATO = enum.auto()
     UP_BOW = enum.auto()
     DOWN_BOW = enum.auto()
+    INVERTED = enum.auto()  # of a mordent, which then goes up, or of a turn, which then begins below
+    GLISSANDO = enum.auto()  # to the next note
+    MUTED = enum.auto()
+    OPEN_STRING = enum.auto()
+    BREATH = enum.auto()  # after the note
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class Dynamic:
 
 @dataclass(frozen=True)
 class Notation:
-    """How each note of a score is written. All are ``(notes,)``, and all but ``beats_in_bar`` are integers.
+    """How each note of a score is written. The first eight are ``(notes,)``. All but ``beats_in_bar`` are integers.
 
     Attributes:
         bars: Its bar, as an index into the score's ``bars``.
@@ -73,6 +79,7 @@ class Notation:
         letters: Its line or space at sounding pitch: 28 for any C4, 29 for any D4.
         marks: A sum of :class:`Mark` values.
         slurs: A number that the notes under one slur share, or -1.
+        neighbours: Semitones to the notes above and below that an ornament takes, ``(notes, 2)``.
     """
 
     bars: Tensor
@@ -83,6 +90,11 @@ class Notation:
     letters: Tensor
     marks: Tensor
     slurs: Tensor
+    neighbours: Tensor = field(default_factory=lambda: torch.zeros(0, 2, dtype=torch.long))
+
+    def __post_init__(self) -> None:
+        if len(self.neighbours) != self.marks.numel():
+            object.__setattr__(self, "neighbours", torch.tensor(USUAL_NEIGHBOURS).expand(self.marks.numel(), 2))
 
     def __getitem__(self, index: Tensor | slice) -> "Notation":
         return Notation(*(column[index] for column in vars(self).values()))

@@ -1,6 +1,6 @@
 """Notes as played and as written."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,15 @@ if TYPE_CHECKING:
 
 SUSTAIN = 64  # the pedal's MIDI controller
 NO_BEND = torch.zeros(0, 2, dtype=torch.float64)
+TERM_RANGES = {
+    "level": (-120.0, 6.0),
+    "attack": (0.0, 60.0),
+    "release": (0.0, 60.0),
+    "intonation": (-200.0, 200.0),
+    "vibrato_rate": (0.0, 20.0),
+    "vibrato_depth": (0.0, 300.0),
+    "brightness": (-20.0, 20.0),
+}
 _VELOCITY = 80
 _TICKS_A_BEAT = 960
 
@@ -80,7 +89,12 @@ class Score:
         dynamics: The written dynamics and hairpins, which the notes' velocities follow.
         others: The parts that were not chosen, on the same clock.
         bends: For each note, rows of a fraction of its length and the semitones that hold from there; or none at all.
-        pedal: The printed sustain pedal, as pairs of seconds and a position from 0 to 127.
+        pedal: The part's sustain pedal, as pairs of seconds and a position from 0 to 127.
+        program: Its General MIDI program, from 0, if the file names one.
+        terms: How each note is to be played: see :meth:`with_terms`.
+        controllers: Rows as in ``bends``, of a ``"gain_db"``, a ``"modulation"`` from 0 to 1, or a ``"brightness"``.
+        unplayed: The marks that were read, but that no instrument here can play.
+        engraved: True for MusicXML, whose times are the player's to bend. Those of MIDI and CSV are meant exactly.
     """
 
     notes: Notes
@@ -94,6 +108,11 @@ class Score:
     others: tuple["Score", ...] = field(default=(), repr=False)
     bends: tuple[Tensor, ...] = field(default=(), repr=False)
     pedal: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    program: int | None = None
+    terms: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
+    controllers: Mapping[str, tuple[Tensor, ...]] = field(default_factory=dict, repr=False)
+    unplayed: tuple[str, ...] = field(default=(), repr=False)
+    engraved: bool = field(default=False, repr=False)
 
     @classmethod
     def from_notes(cls, notes: Notes, *, bpm: float = 120.0) -> "Score":
@@ -105,15 +124,50 @@ class Score:
         return len(self.notes)
 
     def __getitem__(self, index: Tensor | slice) -> "Score":
-        bent = torch.arange(len(self))[index].reshape(-1).tolist() if len(self.bends) == len(self) else []
+        def chosen(curves: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            rows = torch.arange(len(self))[index].reshape(-1).tolist() if len(curves) == len(self) else []
+            return tuple(curves[k] for k in rows)
+
         return replace(
             self,
             notes=self.notes[index],
             beats=self.beats[index],
             end_beats=self.end_beats[index],
             notation=self.notation[index] if self.is_notated and self.notation else None,
-            bends=tuple(self.bends[k] for k in bent),
+            bends=chosen(self.bends),
+            terms={name: values[index] for name, values in self.terms.items() if len(values) == len(self)},
+            controllers={name: chosen(curves) for name, curves in self.controllers.items() if len(curves) == len(self)},
         )
+
+    def with_terms(self, **terms: Tensor | Sequence[float] | float) -> "Score":
+        """Say how notes are to be played, in the terms that ``analyze`` reports.
+
+        Args:
+            **terms: One value, or one for each note, where NaN leaves the choice to the player. They are ``level``
+                (RMS in dB), ``attack`` and ``release`` (seconds), ``intonation`` (cents), ``vibrato_rate`` (Hz),
+                ``vibrato_depth`` (cents to either side) and ``brightness`` (dB an octave).
+
+        Returns:
+            A new score. Gradients flow back to the tensors that were given.
+
+        Example:
+            >>> score = Score.from_notes(Notes.from_rows([(0, 1, 69), (1, 2, 71)]))
+            >>> score.with_terms(vibrato_depth=[0, 30]).terms["vibrato_depth"].tolist()
+            [0.0, 30.0]
+        """
+        checked = {}
+        for name, given in terms.items():
+            if name not in TERM_RANGES:
+                raise ValueError(f"no term {name!r}: choose from {', '.join(TERM_RANGES)}")
+            values, (lowest, highest) = torch.as_tensor(given).cpu() * 1.0, TERM_RANGES[name]
+            if values.shape not in ((), (len(self),)):
+                raise ValueError(
+                    f"{name} is {tuple(values.shape)}: give one value, or one for each of {len(self)} notes"
+                )
+            if ((values < lowest) | (values > highest)).any():
+                raise ValueError(f"{name} must lie between {lowest:g} and {highest:g}")
+            checked[name] = values.expand(len(self))
+        return replace(self, terms={**self.terms, **checked})
 
     @property
     def is_notated(self) -> bool:

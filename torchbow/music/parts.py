@@ -34,17 +34,29 @@ def _columns(tables: list[Any]) -> list[torch.Tensor]:
 
 
 def merged(parts: list[Score]) -> Score:
-    bent = any(part.bends for part in parts)
+    def curves(each: list[tuple[torch.Tensor, ...]]) -> tuple[torch.Tensor, ...]:
+        filled = (own or [NO_BEND] * len(part) for part, own in zip(parts, each))
+        return tuple(curve for own in filled for curve in own) if any(each) else ()
+
+    def term(name: str) -> torch.Tensor:
+        return torch.cat([part.terms.get(name, torch.full((len(part),), torch.nan)) for part in parts])
+
+    controlled, programs = {name for part in parts for name in part.controllers}, {part.program for part in parts}
     score = Score(
         Notes(*_columns([part.notes for part in parts])),
         torch.cat([part.beats for part in parts]),
         torch.cat([part.end_beats for part in parts]),
         tuple(sorted({beat for part in parts for beat in part.fermatas})),
         name=", ".join(part.name for part in parts),
-        notation=Notation(*_columns([part.notation for part in parts])),
+        notation=parts[0].notation and Notation(*_columns([part.notation for part in parts])),
         bars=parts[0].bars,
         dynamics=tuple(sorted(dict.fromkeys(mark for part in parts for mark in part.dynamics), key=lambda m: m.beat)),
-        bends=tuple(bend for part in parts for bend in part.bends or [NO_BEND] * len(part)) if bent else (),
+        bends=curves([part.bends for part in parts]),
         pedal=tuple(sorted({move for part in parts for move in part.pedal})),
+        program=programs.pop() if len(programs) == 1 else None,
+        terms={name: term(name) for part in parts for name in part.terms},
+        controllers={name: curves([part.controllers.get(name, ()) for part in parts]) for name in sorted(controlled)},
+        unplayed=tuple(dict.fromkeys(mark for part in parts for mark in part.unplayed)),
+        engraved=parts[0].engraved,
     )
     return score[score.notes.order()]

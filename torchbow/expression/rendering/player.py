@@ -12,7 +12,7 @@ from torchbow._internal.tensors import interpolate
 from torchbow.expression.rendering.marks import Bowing, bowings
 from torchbow.expression.rendering.sounds import player_of
 from torchbow.expression.rendering.strokes import Stroke, manner_stroke, plain_stroke, recorded_strokes
-from torchbow.music.channels import keyswitches
+from torchbow.music.keyswitches import keyswitches
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import NO_BEND, Notes, Score
 from torchbow.music.units import hz_to_midi, midi_to_hz

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,13 +15,17 @@ from torchbow.io import formats
 from torchbow.io.files import PathLike, blaming, existing_file, writing
 from torchbow.io.midi import events as smf
 from torchbow.io.midi.events import Message, Meta, Track
-from torchbow.io.midi.notes import channel_notes, wheel_moves
+from torchbow.io.midi.notes import channel_notes
 from torchbow.io.text import decode_text
-from torchbow.music.channels import with_bends, without_keyswitches
+from torchbow.music import controllers
+from torchbow.music.controllers import Move, setting, steered
+from torchbow.music.keyswitches import without_keyswitches
 from torchbow.music.metre import barred
 from torchbow.music.notes import SUSTAIN, Notes, Score
+from torchbow.music.parts import merged
 
 DRUM_CHANNEL = 9
+_MASTERS = {0: 1, 15: -1}  # the channels that can head an MPE zone, and the side on which its members lie
 _TICKS_PER_SECOND = 2000
 _DEFAULT_TEMPO = 500_000  # microseconds a beat
 _SHORTEST_BEAT = 6  # as a power of two: a 64th note
@@ -74,22 +79,36 @@ def _has_notes(messages: list[Message]) -> bool:
 
 
 def midi_parts(path: Path) -> list[Score]:
-    """Each channel of each track that has notes, but for the drums. A track without notes may steer them."""
-    song, parts = _read(path), []
+    """Each channel of each track that has notes, but for the drums, and each MPE zone as one part.
+
+    A track without notes may steer them.
+    """
+    song = _read(path)
     tracks = [_channels(track) for track in song.tracks]
     steering: dict[int, list[Message]] = defaultdict(list)
     for channel, messages in (item for channels in tracks for item in channels.items() if not _has_notes(item[1])):
         steering[channel] += [message for message in messages if message.kind != smf.NOTE_ON]
+    conductors = [channels for channels in tracks if not any(map(_has_notes, channels.values()))]
+    shared_zones = {channel: zone for channels in conductors for channel, zone in _zones(song, channels).items()}
+    grouped: dict[tuple[int, int], list[Score]] = defaultdict(list)
     for number, (track, channels) in enumerate(zip(song.tracks, tracks), 1):
         names = (decode_text(meta.data.strip(b"\0 ")).strip() for meta in _metas([track], smf.TRACK_NAME))
-        name = next(names, "") or f"track {number}"
-        playing = [
-            channel for channel, messages in channels.items() if channel != DRUM_CHANNEL and _has_notes(messages)
-        ]
+        name, own_zones = next(names, "") or f"track {number}", _zones(song, channels)
+        zones = shared_zones | own_zones
+        playing = [k for k, messages in channels.items() if (k != DRUM_CHANNEL or k in zones) and _has_notes(messages)]
+        alone = len({zones[k].master if k in zones else k for k in playing}) == 1
         for channel in playing:
             messages = sorted(steering[channel] + channels[channel], key=lambda message: message.tick)
-            label = name if len(playing) == 1 else f"{name}, channel {channel + 1}"
-            parts.append(_part(song, messages, track.last_tick, label))
+            label = name if alone else f"{name}, channel {channel + 1}"
+            score, moves = _part(song, messages, track.last_tick, label), _moves(song, messages)
+            if zone := zones.get(channel):
+                score = replace(score, program=zone.program if score.program is None else score.program)
+                is_member = channel != zone.master
+                score = steered(score, moves, zone.moves, zone.reach) if is_member else steered(score, moves)
+                grouped[number * (channel in own_zones), zone.master].append(score)
+            else:
+                grouped[number, channel].append(steered(score, moves))
+    parts = [replace(merged(each), name=each[0].name) if each[1:] else each[0] for each in grouped.values()]
     times = song.signatures(smf.TIME_SIGNATURE)
     keys = song.signatures(smf.KEY_SIGNATURE)
     metres = {beat: (data[0], 2 ** data[1]) for beat, data in times.items() if data[0] and data[1] <= _SHORTEST_BEAT}
@@ -101,11 +120,47 @@ def _part(song: _Song, messages: list[Message], last_tick: int, name: str) -> Sc
     starts, ends, pitches, velocities = zip(*channel_notes(messages, last_tick))
     onsets, offsets = song.at(starts, song.seconds), song.at(ends, song.seconds)
     notes = Notes(onsets, offsets, torch.tensor(pitches), torch.tensor(velocities))
-    score = Score(notes, song.at(starts, song.beats), song.at(ends, song.beats), name=name)
+    beats, end_beats = song.at(starts, song.beats), song.at(ends, song.beats)
+    return without_keyswitches(Score(notes, beats, end_beats, name=name, program=_program(messages)))
+
+
+def _program(messages: list[Message]) -> int | None:
     programs = {message.first for message in messages if message.kind == smf.PROGRAM}
-    moves = wheel_moves(messages)
-    wheel = zip(song.at((tick for tick, _ in moves), song.seconds).tolist(), (semitones for _, semitones in moves))
-    return with_bends(without_keyswitches(score, programs.pop() if len(programs) == 1 else None), list(wheel))
+    return programs.pop() if len(programs) == 1 else None
+
+
+def _moves(song: _Song, messages: list[Message]) -> list[Move]:
+    moves = []
+    for time, (_, kind, _, first, second) in zip(song.at((x.tick for x in messages), song.seconds).tolist(), messages):
+        if kind == smf.CONTROLLER:
+            moves.append(Move(time, first, second))
+        elif kind == smf.WHEEL:
+            moves.append(Move(time, controllers.WHEEL, (second << 7 | first) - controllers.WHEEL_CENTRE))
+        elif kind == smf.PRESSURE:
+            moves.append(Move(time, controllers.PRESSURE, first))
+    return moves
+
+
+class _Zone(NamedTuple):
+    """Of MPE: its master channel with that channel's moves and program, and the bend range of its members."""
+
+    master: int
+    moves: list[Move]
+    program: int | None
+    reach: float
+
+
+def _zones(song: _Song, channels: dict[int, list[Message]]) -> dict[int, _Zone]:
+    """The zones that one track sets up, by each of their channels. A range that is sent to one member is all theirs."""
+    zones: dict[int, _Zone] = {}
+    for master, side in _MASTERS.items():
+        moves = _moves(song, channels.get(master, []))
+        if count := setting(moves, controllers.MPE_ZONE):
+            members = [master + side * k for k in range(1, min(count, max(_MASTERS)) + 1)]
+            reaches = (setting(_moves(song, channels.get(k, [])), controllers.BEND_RANGE) for k in members)
+            reach = next(filter(None, reaches), controllers.MEMBER_SEMITONES)
+            zones |= dict.fromkeys([master, *members], _Zone(master, moves, _program(channels[master]), reach))
+    return zones
 
 
 def load_pedal(path: PathLike) -> Tensor:

@@ -1,13 +1,10 @@
-"""From the messages of one MIDI channel to its notes and its pitch wheel."""
+"""From the messages of one MIDI channel to its notes."""
 
 from collections import defaultdict, deque
 
-from torchbow.io.midi.events import CONTROLLER, NOTE_OFF, NOTE_ON, WHEEL, Message
-from torchbow.music.channels import WHEEL_CENTRE, WHEEL_SEMITONES
+from torchbow.io.midi.events import CONTROLLER, NOTE_OFF, NOTE_ON, Message
 
 _SILENCERS = {120, 123, 124, 125, 126, 127}  # all sound off, all notes off, and the changes of mode that imply it
-_SEMITONES, _CENTS, _RESET = 6, 38, 121
-_PARAMETER_LOW, _PARAMETER_HIGH, _UNREGISTERED = 100, 101, (98, 99)
 
 Row = tuple[int, int, int, int]  # start tick, end tick, pitch, velocity
 
@@ -53,23 +50,3 @@ def _unreleased(events: list[Message], strikes: list[bool], last_tick: int) -> d
     for k in waiting:
         ends[k] = next((events[later].tick for later in range(k + 1, len(events)) if strikes[later]), last_tick)
     return ends
-
-
-def wheel_moves(messages: list[Message]) -> list[tuple[int, float]]:
-    """Ticks and semitones, within the range that registered parameter 0 sets."""
-    moves, reach = [], WHEEL_SEMITONES
-    parameter = {_PARAMETER_LOW: 127, _PARAMETER_HIGH: 127}
-    for tick, kind, _, first, second in messages:
-        if kind == WHEEL:
-            moves.append((tick, reach * ((second << 7 | first) - WHEEL_CENTRE) / WHEEL_CENTRE))
-        elif kind != CONTROLLER:
-            continue
-        elif first == _RESET:
-            moves.append((tick, 0.0))
-        elif first in parameter:
-            parameter[first] = second
-        elif first in _UNREGISTERED:
-            parameter = dict.fromkeys(parameter, 127)
-        elif first in (_SEMITONES, _CENTS) and not any(parameter.values()):
-            reach = second if first == _SEMITONES else int(reach) + second / 100
-    return moves

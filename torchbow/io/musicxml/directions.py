@@ -1,4 +1,4 @@
-"""Reading what stands over and under the staff: tempo, dynamics, hairpins, pizzicato and the pedal."""
+"""Reading what stands over and under the staff: tempo, dynamics, hairpins, pizzicato, mutes and the pedal."""
 
 import re
 from collections.abc import Iterator
@@ -14,7 +14,13 @@ _WORDS = {
     ("swell", "diminuendo"): re.compile(r"\b(dim\b|dimin|decresc)"),
     ("plucked", "yes"): re.compile(r"\bpizz"),
     ("plucked", "no"): re.compile(r"\barco\b"),
+    ("muted", "yes"): re.compile(r"\b(con sord|mit dämpf|avec (la )?sourdine|with mute|mute on)|^(sord|mute[d.]?$)"),
+    ("muted", "no"): re.compile(r"\b((senza|via) sord|ohne dämpf|sans sourdine|without mute|mute off|unmute)"),
 }
+_UNPLAYED = re.compile(
+    r"\b(sul (pont\w*|tasto|[gdace]\b)|col legno|flautando|flutter\w*|ricochet|(non|senza|molto) vib\w*"
+    r"|rit(ard\w*|en\w*)?\b|rall\w*|accel\w*|stringendo|allargando|calando|morendo|smorz\w*)"
+)
 _DOWN = 127
 _PEDAL = {"start": (_DOWN,), "resume": (_DOWN,), "change": (0, _DOWN), "stop": (0,)}
 _DYNAMIC_IN_WORDS = re.compile(r"(p{1,6}|f{1,6}|m[pf]|sfz?|fp)(\s|$)")
@@ -44,6 +50,11 @@ def directions_in(element: Element, start: float, divisions: float) -> Iterator[
         marks = [Direction(start, "level", spelled[1] if spelled else "", velocity_of(percent) if percent > 0 else 0)]
     yield from marks
     yield from (Direction(start, *meaning) for meaning, pattern in _WORDS.items() if pattern.search(words))
+    yield from (Direction(start, "unplayed", found[0]) for found in _UNPLAYED.finditer(words))
+    for mute in element.iter("string-mute"):
+        yield Direction(start, "muted", "yes" if mute.get("type") == "on" else "no")
+    for mute in element.iter("mute"):
+        yield Direction(start, "muted", "no" if (mute.text or "").strip() == "off" else "yes")
     for wedge in element.iter("wedge"):
         yield Direction(shifted, "wedge", wedge.get("type", ""), number(wedge.get("number"), 1))
     if "pizzicato" in sound:

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 from torchbow.io.musicxml.directions import directions_in, dynamics_in, velocity_of
 from torchbow.io.musicxml.document import number
 from torchbow.io.musicxml.order.signs import read_barline, read_jumps
-from torchbow.io.musicxml.printed import Chord, Head, Measure, Signs
+from torchbow.io.musicxml.printed import Chord, Direction, Head, Measure, Signs
 from torchbow.music.notation import LETTERS, NATURALS, Mark
 
 _MARKS = {
@@ -23,15 +23,23 @@ _MARKS = {
     "shake": Mark.TRILL,
     "wavy-line": Mark.TRILL,
     "mordent": Mark.MORDENT,
-    "inverted-mordent": Mark.MORDENT,
+    "inverted-mordent": Mark.MORDENT | Mark.INVERTED,
     "turn": Mark.TURN,
-    "inverted-turn": Mark.TURN,
+    "inverted-turn": Mark.TURN | Mark.INVERTED,
     "delayed-turn": Mark.TURN,
     "harmonic": Mark.HARMONIC,
     "snap-pizzicato": Mark.PIZZICATO,
     "up-bow": Mark.UP_BOW,
     "down-bow": Mark.DOWN_BOW,
+    "open-string": Mark.OPEN_STRING,
+    "breath-mark": Mark.BREATH,
+    "caesura": Mark.BREATH,
 }
+_GROUPS = "ornaments", "technical", "articulations"
+_KNOWN = {*_MARKS, "tremolo", "accidental-mark", "fingering", "string", "fret", "thumb-position", "heel", "toe"}
+_ORNAMENTS = int(Mark.TRILL | Mark.MORDENT | Mark.TURN)
+_ACCIDENTALS = {"sharp": 1, "natural": 0, "flat": -1, "double-sharp": 2, "sharp-sharp": 2, "flat-flat": -2}
+_ORDER_OF_SHARPS = 3, 0, 4, 1, 5, 2, 6  # as steps from C
 _ROLES = {"base-pitch": "base", "touching-pitch": "touching", "sounding-pitch": "sounding"}
 _STEPS = {letter: step for step, letter in enumerate(LETTERS)}
 _FLAGS = {"eighth": 1, "16th": 2, "32nd": 3, "64th": 4, "128th": 5}
@@ -46,7 +54,8 @@ class PartReader:
     def __init__(self, note_numbers: Iterator[int]) -> None:
         self.note_numbers = note_numbers
         self.divisions, self.nominal, self.unit = 1.0, 0.0, 1.0
-        self.semitones = self.steps = 0
+        self.semitones = self.steps = self.fifths = 0
+        self.accidentals: dict[int, int] = {}  # in this bar so far, by written letter
         self.measure, self.cursor = Measure(), 0.0
         self.chord = Chord(0.0, 0.0, "")
 
@@ -54,6 +63,7 @@ class PartReader:
         """The measure that is bar ``index`` of the score. Its repeats and jumps go into ``signs``."""
         self.measure, self.cursor = Measure(), 0.0
         self.chord = Chord(0.0, 0.0, "")
+        self.accidentals.clear()
         for child in element:
             if child.tag == "note":
                 self._note(child)
@@ -86,6 +96,7 @@ class PartReader:
             units = [4 / max(number(lower.text, 4), 1) for lower in time.iterfind("beat-type")]
             self.nominal = sum(upper * unit for upper, unit in zip(uppers, units))
             self.unit = min(units, default=1.0)
+        self.fifths = round(number(element.findtext("key/fifths"), self.fifths))
         if (transpose := element.find("transpose")) is not None:
             octaves, semitones = (round(number(transpose.findtext(tag))) for tag in ("octave-change", "chromatic"))
             self.semitones = semitones + 12 * octaves
@@ -127,7 +138,8 @@ class PartReader:
         if step is None or percent == 0 or note.find("cue") is not None:
             return None
         octave = round(number(pitch.findtext("octave"), 4))
-        key = 12 * (octave + 1) + NATURALS[step] + round(number(pitch.findtext("alter"))) + self.semitones
+        alter = self.accidentals[7 * octave + step] = round(number(pitch.findtext("alter")))
+        key = 12 * (octave + 1) + NATURALS[step] + alter + self.semitones
         if not 0 <= key <= 127:
             return None
         head = Head(key, 7 * octave + step + self.steps, printed)
@@ -145,6 +157,13 @@ class PartReader:
                     self.measure.fermatas.append(self.chord.start + self.chord.length)
             elif sign.tag == "slur":
                 self.chord.slur_signs.append((sign.get("type", ""), sign.get("number", "1")))
+            elif sign.tag in ("glissando", "slide") and sign.get("type") == "start":
+                self.chord.marks |= Mark.GLISSANDO
+            elif sign.tag in _GROUPS:
+                unknown = (mark.tag for mark in sign if mark.tag not in _KNOWN)
+                self.measure.directions += (Direction(self.chord.start, "unplayed", tag) for tag in unknown)
+            elif sign.tag == "arpeggiate":
+                self.measure.directions.append(Direction(self.chord.start, "unplayed", "arpeggio"))
             elif sign.tag == "tied":
                 _tie(head, sign)
             elif sign.tag in _ROLES:
@@ -153,6 +172,26 @@ class PartReader:
                 self.measure.directions += dynamics_in(sign, self.chord.start, 0.0)
             elif sign.tag == "tremolo" and not self.chord.stroke and self.chord.length:
                 self._tremolo(sign, note)
+        if self.chord.marks & _ORNAMENTS:
+            head.neighbours = self._neighbours(head, notations)
+
+    def _neighbours(self, head: Head, notations: Element) -> tuple[int, int]:
+        """By an accidental at the ornament, else by one earlier in the bar, else by the key."""
+        marked = {}
+        for sign in notations.iter("accidental-mark"):
+            goes_down = self.chord.marks & (Mark.MORDENT | Mark.INVERTED) == Mark.MORDENT
+            is_lower = goes_down or (self.chord.marks & Mark.TURN and sign.get("placement") == "below")
+            marked[-1 if is_lower else 1] = _ACCIDENTALS.get((sign.text or "").strip(), 0)
+
+        def interval(side: int) -> int:
+            letter = head.letter - self.steps + side
+            octave, step = divmod(letter, 7)
+            by_key = (self.fifths - _ORDER_OF_SHARPS.index(step) + 6) // 7
+            alter = marked.get(side, self.accidentals.get(letter, by_key))
+            semitones = 12 * (octave + 1) + NATURALS[step] + alter + self.semitones - head.pitch
+            return side * min(max(side * semitones, 1), 3)
+
+        return interval(1), interval(-1)
 
     def _tremolo(self, sign: Element, note: Element) -> None:
         """Each stroke through the stem halves the note's own flags once more."""

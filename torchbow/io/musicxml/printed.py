@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torchbow.music.notation import USUAL_NEIGHBOURS
+
 
 @dataclass(slots=True)
 class Head:
@@ -16,6 +18,7 @@ class Head:
     role: str = ""
     velocity: int | None = None
     share: float = 1.0  # of its chord's length: a violin leaves the lower strings early
+    neighbours: tuple[int, int] = USUAL_NEIGHBOURS
 
 
 @dataclass(slots=True)
@@ -36,7 +39,9 @@ class Chord:
 
 
 class Direction(NamedTuple):
-    """A ``kind`` of "level", "wedge", "swell" (a hairpin in words), "plucked", "pedal", "tempo" or "faster"."""
+    """A ``kind`` of "level", "wedge", "swell" (a hairpin in words), "plucked", "muted", "pedal", "tempo", "faster" or
+    "unplayed".
+    """
 
     start: float
     kind: str

@@ -1,4 +1,4 @@
-"""What a part's chords mean to the player: harmonics, two-note tremolos, slurs, pizzicato and dynamics."""
+"""What a part's chords mean to the player: harmonics, two-note tremolos, slurs, pizzicato, mutes and dynamics."""
 
 import re
 from bisect import bisect_right
@@ -18,6 +18,7 @@ _STRINGS = {  # pitches and letters, from the highest down
     r"viol[ií]n|violon\b|geige|\bvl?n\b": ((76, 37), (69, 33), (62, 29), (55, 25)),
 }
 _MOST_SLURS = 16
+_LASTING = {"plucked": Mark.PIZZICATO, "muted": Mark.MUTED}  # what holds until it is called off
 
 
 def interpret(
@@ -35,12 +36,14 @@ def interpret(
     timed = [mark._replace(start=at + mark.start) for at, bar in zip(starts, measures) for mark in bar.directions]
     directions = sorted(timed, key=lambda mark: mark.start)
     dynamics = written_dynamics(directions)
-    plucks = [mark for mark in directions if mark.kind == "plucked"]
-    changes = [mark.start for mark in plucks]
-    for chord, beat, velocity in zip(chords, beats, velocities_at(beats, directions, dynamics)):
+    for chord, velocity in zip(chords, velocities_at(beats, directions, dynamics)):
         chord.velocity = velocity
-        if (k := bisect_right(changes, beat + 1e-6)) and plucks[k - 1].text == "yes":
-            chord.marks |= Mark.PIZZICATO
+    for kind, lasting in _LASTING.items():
+        switches = [mark for mark in directions if mark.kind == kind]
+        changes = [mark.start for mark in switches]
+        for chord, beat in zip(chords, beats) if switches else ():
+            if (k := bisect_right(changes, beat + 1e-6)) and switches[k - 1].text == "yes":
+                chord.marks |= lasting
     _number_slurs(chords, slur_numbers)
     return dynamics
 

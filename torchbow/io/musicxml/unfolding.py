@@ -3,6 +3,7 @@
 import warnings
 from bisect import bisect_right
 from collections import Counter, defaultdict
+from dataclasses import replace
 from itertools import accumulate, count
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 
 from torchbow.io.musicxml.clock import Span, bar_spans
-from torchbow.io.musicxml.document import read_document
+from torchbow.io.musicxml.document import number, read_document
 from torchbow.io.musicxml.measures import PartReader
 from torchbow.io.musicxml.note_events import NoteEvent, count_notes, note_events
 from torchbow.io.musicxml.order.jumps import order_of_bars
@@ -24,6 +25,7 @@ from torchbow.music.notes import Notes, Score
 
 MOST_NOTES = 1_000_000
 _USUAL_PARTS = 10  # a score with more may have so many fewer bars
+_PROGRAMS = 128
 _RETAKE = 0.1  # seconds that the pedal stays up where it is changed
 _DIGITS = 9  # of beats: what is simultaneous on paper is equal
 
@@ -49,17 +51,33 @@ def musicxml_parts(path: Path, movement: int | None = None) -> list[Score]:
     fermatas = {bar.beat + at for bar in bars for measures in parts for at in measures[bar.printed].fermatas}
     listed = {entry.get("id"): entry for entry in document.iterfind("part-list/score-part")}
     scores = []
-    for number, (element, measures) in enumerate(zip(elements, parts), 1):
+    for place, (element, measures) in enumerate(zip(elements, parts), 1):
         if any(measure.chords for measure in measures):
             entry = listed.get(element.get("id"), Element("score-part"))
-            name = " ".join(entry.findtext("part-name", "").split()) or f"part {number}"
+            name = " ".join(entry.findtext("part-name", "").split()) or f"part {place}"
             dynamics = interpret(measures, starts, f"{name} {entry.findtext('.//instrument-name')}", slur_numbers)
             notes, beats, end_beats, notation = _columns(note_events(measures, bars), bars, spans, clock)
             held = tuple(sorted({round(beat, _DIGITS) for beat in fermatas}))
             played_dynamics = _passes(dynamics, starts, bars)
             pedal = _pedal(measures, bars, clock)
-            scores.append(Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics, pedal=pedal))
+            score = Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics, pedal=pedal)
+            scores.append(replace(score, program=_program(entry), unplayed=_unplayed(measures, bars), engraved=True))
     return scores
+
+
+def _program(entry: Element) -> int | None:
+    program = round(number(entry.findtext(".//midi-program")))
+    return program - 1 if 0 < program <= _PROGRAMS else None
+
+
+def _unplayed(measures: list[Measure], bars: tuple[Bar, ...]) -> tuple[str, ...]:
+    """Each kind once, with the bar where it first stands."""
+    first: dict[str, int] = {}
+    for bar in bars:
+        for mark in measures[bar.printed].directions:
+            if mark.kind == "unplayed":
+                first.setdefault(mark.text, bar.number)
+    return tuple(f"{text} (bar {bar})" for text, bar in first.items())
 
 
 def _read_parts(elements: list[Element]) -> tuple[list[Signs], list[list[Measure]]]:
@@ -134,6 +152,7 @@ def _columns(
         letters=column([note.head.letter for note in sounded]),
         marks=column([note.marks for note in sounded]),
         slurs=slurs.where(slurs < 0, slurs + MOST_NOTES * (times - 1)),
+        neighbours=column([side for note in sounded for side in note.head.neighbours]).reshape(-1, 2),
     )
     notes = Notes(onsets, offsets, column([note.head.pitch for note in sounded]), velocities)
     return notes, torch.from_numpy(beats[0]), torch.from_numpy(beats[1]), notation
