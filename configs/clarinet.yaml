@@ -1,6 +1,7 @@
 # The recipe of the shipped clarinet, on a sound font's notes at two dynamics: give --data.folder.
 task: instrument
 model:
+  wind: true
   room: false
   lean: false
   pitches: [50, 94]

@@ -1,6 +1,7 @@
 # The recipe of the shipped flute, on single notes at three dynamics: give --data.folder.
 task: instrument
 model:
+  wind: true
   room: false
   lean: false
   pitches: [60, 96]

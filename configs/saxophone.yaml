@@ -1,6 +1,7 @@
 # The recipe of the shipped saxophone, on single notes of an alto saxophone at two dynamics: give --data.folder.
 task: instrument
 model:
+  wind: true
   room: false
   lean: false
   pitches: [49, 81]

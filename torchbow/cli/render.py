@@ -1,6 +1,5 @@
 import functools
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -16,7 +15,9 @@ from torchbow.io import formats
 @click.option("--transpose", type=float, default=0.0, metavar="SEMITONES", help="Move the pitch; the body stays.")
 @click.option("--stretch", type=float, default=1.0, metavar="FACTOR", help="Multiply the duration; the pitch stays.")
 @click.option("--like", metavar="SOUND", help="Play a score like this. " + common.SOUNDS)
-@click.option("--manner", type=click.Choice(["dolce", "marcato", "feroce"]), help="Or in this one.  [default: dolce]")
+@click.option("--manner", type=click.Choice(["dolce", "marcato", "feroce"]), help="Play it in this manner.")
+@click.option("--player", metavar="FILE", help="Play it with this trained player's habits.")
+@click.option("--stems", type=common.PATH, metavar="FOLDER", help="Write a file for each of its parts here too.")
 @common.seed_option
 @common.steady_option
 @common.dry_option
@@ -32,6 +33,8 @@ def command(
     stretch: float,
     like: str | None,
     manner: str | None,
+    player: str | None,
+    stems: Path | None,
     seed: int | None,
     steady: bool,
     dry: bool,
@@ -42,41 +45,40 @@ def command(
 ) -> int:
     """Play fitted controls (.pt) or a score.
 
+    A score of several parts becomes a stereo mix, unless --part chooses one. An edited notes.csv of analyze is a score.
+
     Example: torchbow render take.pt --transpose 3 -o higher.wav
 
     Example: torchbow render piece.mid --like take.pt -o piece.wav
     """
-    if like and manner:
-        raise click.UsageError("--like and --manner both say how to play; give one of them")
     on = common.start(device)
-    from torchbow import expression, io
-    from torchbow.cli.support.audio_output import chosen_room, chosen_sound, write_sound
-    from torchbow.expression.rendering.sounds import player_of
+    from torchbow import io
+    from torchbow.cli.support.audio_output import chosen_room, chosen_soloist, write_sound
+    from torchbow.cli.support.score_output import Playing
+    from torchbow.io.scores import load_parts
     from torchbow.io.sounds import is_saved_file, sound_files
-    from torchbow.synth.base import Fit, check_edit
+    from torchbow.synth.base import check_edit
 
     check_edit(semitones=transpose, factor=stretch)
     hall = chosen_room(room, dry)
     common.will_read(*sound_files(like) if like else ())
+    habits = io.load_player(player) if player else None
 
     @functools.cache
-    def sound() -> Any:
-        if not like:
-            return manner or "dolce"
-        found = chosen_sound(like, on)
-        return found if found._has_strokes else player_of(found)
+    def playing() -> Playing:
+        soloist = chosen_soloist(like, habits, on) if like else None
+        return Playing(soloist, habits, manner, seed or 0, transpose, steady, dry, hall, on)
 
     def work(path: Path, target: Path) -> None:
         if not is_saved_file(path):
-            score = io.load_score(path, part=part, movement=movement).stretched(stretch)
-            fit: Fit = expression.play_score(score, sound())
-        elif like or manner or part or movement:
-            raise io.FileError(
-                path, "holds controls, but --like, --manner, --part and --movement are for scores; omit them"
-            )
-        else:
-            fit = io.load_fit(path, device=on).stretched(stretch)
-        if dry and is_saved_file(path) and not fit.room:
+            parts = [io.load_score(path, part=part, movement=movement)] if part else load_parts(path, movement)
+            folder = stems / target.stem if stems and source.is_dir() else stems
+            return playing().write([each.stretched(stretch) for each in parts], target, folder)
+        if like or manner or player or stems or part or movement:
+            options = "--like, --manner, --player, --stems, --part and --movement"
+            raise io.FileError(path, f"holds controls, but {options} are for scores; omit them")
+        fit = io.load_fit(path, device=on).stretched(stretch)
+        if dry and not fit.room:
             common.say(f"warning: {path} has no room to leave out; fit it with --room")
         write_sound(target, fit.transposed(transpose), hall, dry, seed, steady=steady)
 

@@ -8,7 +8,11 @@ from .notes.phases import Phases as Phases
 from .notes.phases import envelope_phases as envelope_phases
 from .rendering.edits import exchange_articulation as exchange_articulation
 from .rendering.edits import widen_dynamics as widen_dynamics
-from .rendering.player import play_score as play_score
+from .rendering.ensembles import Ensemble as Ensemble
+from .rendering.ensembles import play_ensemble as play_ensemble
+from .rendering.player.habits import learn_player as learn_player
+from .rendering.player.model import Player as Player
+from .rendering.scores import play_score as play_score
 from .rendering.transfer import transfer as transfer
 from .tempo.curves import TempoCurve as TempoCurve
 from .tempo.curves import local_tempo as local_tempo

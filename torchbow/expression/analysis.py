@@ -15,7 +15,14 @@ from torchbow.alignment.played_notes import PRACTISING, confidence_of, follow_pl
 from torchbow.expression.dynamics.layer import SwitchingDynamics
 from torchbow.expression.dynamics.model import Split
 from torchbow.expression.dynamics.paper import gibbs_dynamics
-from torchbow.expression.notes.details import NoteDetails, frames_of, note_measures, note_phases, with_decays
+from torchbow.expression.notes.details import (
+    NoteDetails,
+    frames_of,
+    note_brightness,
+    note_measures,
+    note_phases,
+    with_decays,
+)
 from torchbow.expression.notes.partials import Cells, Partials, measure_partials
 from torchbow.expression.tempo.played import Tempo, played_tempo
 from torchbow.features.conditioning import LEVEL, conditioned
@@ -53,6 +60,7 @@ class Performance:
         tuning: Semitones from A = 440 Hz.
         score: The written note of each of ``notes``, with its beat, bar and marks; None without a score.
         attempts: With ``played``, each note's unbroken stretch of playing, from 0.
+        brightness: The dB an octave by which each note's harmonics rise, against the take's usual ones there.
     """
 
     notes: Notes
@@ -66,6 +74,7 @@ class Performance:
     tuning: float
     score: Score | None = None
     attempts: Tensor | None = None
+    brightness: Tensor | None = None
 
 
 @torch.no_grad()
@@ -138,9 +147,8 @@ def explain(
     else:
         notes, confidence, tuning = align_activations(audio, activations, score)
 
-    whole, details, loudness, timbre, marks, cells, partials = _measure_notes(
-        front_end, notes, confidence, tuning, method
-    )
+    measured = _measure_notes(front_end, notes, confidence, tuning, method)
+    whole, details, brightness, loudness, timbre, marks, cells, partials = measured
     rest = sub_progress(progress, _ALIGNED, 1)
     if marks["sounding"].sum() < 3:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
@@ -167,12 +175,14 @@ def explain(
         tuning=tuning,
         score=score,
         attempts=attempts,
+        brightness=brightness,
     )
 
 
-class _Measured(NamedTuple):
+class MeasuredNotes(NamedTuple):
     notes: Notes  # with their decays
     details: NoteDetails
+    brightness: Tensor
     loudness: Tensor
     timbre: Tensor
     marks: dict[str, Tensor]
@@ -182,7 +192,7 @@ class _Measured(NamedTuple):
 
 def _measure_notes(
     front_end: EarAnalysis, notes: Notes, confidence: Tensor, tuning: float, method: Method
-) -> _Measured:
+) -> MeasuredNotes:
     audio, gain_db, activations = front_end
     meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
     loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4).cpu()
@@ -199,15 +209,20 @@ def _measure_notes(
     held = frames_of(notes, len(loudness))[1] - starts
     measures = _measures(levels + gain_db, partials.deviation, stops - starts, held, confidence)
     details = NoteDetails(confidence, *phases, *measures)
-    return _Measured(whole, details, loudness, timbre, marks, cells, partials)
+    brightness = note_brightness(partials.slope.split((stops - starts).tolist()), notes.pitches, details.level)
+    return MeasuredNotes(whole, details, brightness, loudness, timbre, marks, cells, partials)
 
 
 @torch.no_grad()
-def analyze_notes(audio: Samples, sample_rate: int) -> tuple[Notes, NoteDetails]:
-    """What :func:`analyze` finds of each note without a score, and not the dynamics, which cost most."""
-    front_end = run_front_end(audio, sample_rate, "default", None)
-    notes, confidence = _heard_alone(front_end.audio, front_end.activations)
-    return _measure_notes(front_end, notes, confidence, front_end.activations.tuning, "default")[:2]
+def analyze_notes(front_end: EarAnalysis, score: Score | None) -> tuple[Notes, Score | None, MeasuredNotes]:
+    """The notes without their decays, their written ones, and their measures; not the dynamics, which cost most."""
+    audio, _, activations = front_end
+    if score is None:
+        (notes, confidence), tuning = _heard_alone(audio, activations), activations.tuning
+    else:
+        take = follow_playing(audio, activations, score, PRACTISING)
+        notes, confidence, tuning, score = take.notes, take.confidence, take.tuning, score[take.written]
+    return notes, score, _measure_notes(front_end, notes, confidence, tuning, "default")
 
 
 def check_method(method: str, seconds: float, longest_paper: float) -> None:

@@ -86,6 +86,16 @@ def measure_vibrato(deviation: Tensor) -> tuple[float, float]:
     return float(rates[swinging].median()), float(depths[swinging].median())
 
 
+def demodulate_vibrato(pitch: Tensor, hz: float, frame_rate: float) -> tuple[Tensor, Tensor]:
+    """The depth and the unwrapped phase at each frame of one note, whose vibrato is ``depth * cos(phase)``."""
+    nominal = 2 * math.pi * hz / frame_rate * torch.arange(len(pitch), dtype=pitch.dtype)
+    shifted = _swing(pitch, frame_rate) * torch.exp(-1j * nominal)
+    envelope = _smoothed(shifted[:, None], round(_CYCLES * frame_rate / hz))[:, 0]
+    drift = envelope.angle()
+    steps = (drift.diff(prepend=drift[:1]) + math.pi) % (2 * math.pi) - math.pi
+    return 2 * envelope.abs(), nominal + drift[0] + steps.cumsum(0)
+
+
 def hastened_vibrato(f0_hz: Tensor, voiced: Tensor, frame_rate: float, factor: float, curves: Tensor) -> Tensor:
     """What to add to ``curves`` ``(frames, n)``, the pitch first, for each vibrato to make ``factor`` times the cycles.
 
@@ -99,11 +109,9 @@ def hastened_vibrato(f0_hz: Tensor, voiced: Tensor, frame_rate: float, factor: f
         hz, depth = measure_vibrato(interpolate(places, frames, note - note.median()).float())
         if not depth:
             continue
-        radius, nominal = round(_CYCLES * frame_rate / hz), 2 * math.pi * hz / frame_rate * frames
-        swing = _swing(note, frame_rate)[:, None]
-        drift = _smoothed(swing * torch.exp(-1j * nominal)[:, None], radius)[:, 0].angle()
-        steps = (drift.diff(prepend=drift[:1]) + math.pi) % (2 * math.pi) - math.pi
-        phase = (nominal + steps.cumsum(0))[:, None]
+        radius, swing = round(_CYCLES * frame_rate / hz), _swing(note, frame_rate)[:, None]
+        phase = demodulate_vibrato(note, hz, frame_rate)[1][:, None]
+        phase = phase - phase[0]
         own = curves[start:stop]
         own = (own - own.median(0).values).clamp(-_WIDEST_RIPPLE, _WIDEST_RIPPLE)
         own = torch.cat([swing, (own - _smoothed(own, radius))[:, 1:]], 1)

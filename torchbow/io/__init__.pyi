@@ -7,6 +7,8 @@ from .midi.files import load_pedal as load_pedal
 from .midi.files import save_midi as save_midi
 from .models import load_model as load_model
 from .models import save_model as save_model
+from .players import load_player as load_player
+from .players import save_player as save_player
 from .scores import load_score as load_score
 from .sounds import load_fit as load_fit
 from .sounds import load_instrument as load_instrument

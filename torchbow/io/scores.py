@@ -18,7 +18,7 @@ from torchbow.io.midi.files import midi_parts
 from torchbow.io.musicxml import musicxml_parts
 from torchbow.io.text import Row, decode_text, read_table
 from torchbow.music.metre import barred
-from torchbow.music.midi_objects import as_score, is_pretty_midi
+from torchbow.music.midi_objects import as_parts, as_score, is_pretty_midi
 from torchbow.music.notes import TERM_RANGES, Notes, Score
 from torchbow.music.parts import chosen_part
 
@@ -48,6 +48,13 @@ def load_score(
     path = existing_file(path)
     with blaming(path), _without_collections():
         return chosen_part(_parts(path, movement), part)
+
+
+def load_parts(path: PathLike, movement: int | None = None) -> list[Score]:
+    """Every part that has notes, each with the rest as its ``others``."""
+    path = existing_file(path)
+    with blaming(path), _without_collections():
+        return as_parts(chosen_part([part for part in _parts(path, movement) if len(part)], 1))
 
 
 @contextmanager

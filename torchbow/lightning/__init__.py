@@ -4,5 +4,15 @@ from torchbow.lightning.instrument import InstrumentData, InstrumentTask
 from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
 from torchbow.lightning.piano_task import PianoTask
+from torchbow.lightning.player import PlayerData, PlayerTask
 
-__all__ = ["InstrumentData", "InstrumentTask", "PerformerTask", "PianoData", "PianoTask", "SoloData"]
+__all__ = [
+    "InstrumentData",
+    "InstrumentTask",
+    "PerformerTask",
+    "PianoData",
+    "PianoTask",
+    "PlayerData",
+    "PlayerTask",
+    "SoloData",
+]

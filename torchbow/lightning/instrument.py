@@ -1,7 +1,6 @@
 """Training an :class:`Instrument` on recordings of one player."""
 
 import copy
-import math
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchbow.fitting.violin.strings import analyze_strings
 from torchbow.io.audio.recordings import joined_recordings
 from torchbow.io.files import blaming
 from torchbow.io.sounds import save_instrument
+from torchbow.lightning.optimiser import cosine_schedule
 from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.synth.learned.instrument import Instrument
@@ -90,13 +90,20 @@ class InstrumentTask(LightningModule):
         pitches: The lowest and highest MIDI number that it can play. By default, those of its body.
         pace: Multiplies every learning rate. They fall to zero at the Trainer's last step.
         lean: Take the vibrato and the fluctuation that the recordings do not show from a shipped instrument.
+        wind: It is blown, so that its player breathes.
     """
 
     def __init__(
-        self, room: bool = True, pitches: tuple[int, int] | None = None, pace: float = 1.0, lean: bool = True
+        self,
+        room: bool = True,
+        pitches: tuple[int, int] | None = None,
+        pace: float = 1.0,
+        lean: bool = True,
+        wind: bool = False,
     ) -> None:
         super().__init__()
         self.room, self.pitches, self.pace, self.lean = room, pitches, pace, lean
+        self.wind = wind
 
     @property
     def data(self) -> InstrumentData:
@@ -112,7 +119,8 @@ class InstrumentTask(LightningModule):
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "error"):
-            first = initial_instrument(self.data.analysed, self.data.examples, room=self.room, pitches=self.pitches)
+            analysed, examples = self.data.analysed, self.data.examples
+            first = initial_instrument(analysed, examples, room=self.room, pitches=self.pitches, wind=self.wind)
             self.error = InstrumentLoss(first, self.data.examples)
 
     def training_step(self, batch: Examples) -> Tensor:
@@ -126,13 +134,7 @@ class InstrumentTask(LightningModule):
 
     def configure_optimizers(self) -> Any:
         groups = [{"params": [value], "lr": self.pace * rate} for value, rate in self.error.learning_rates()]
-        adam = torch.optim.Adam(groups, betas=_MEMORIES)
-        steps = self.trainer.estimated_stepping_batches
-        steps = steps if steps > 0 else math.inf
-        falling = torch.optim.lr_scheduler.LambdaLR(
-            adam, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-        )
-        return {"optimizer": adam, "lr_scheduler": {"scheduler": falling, "interval": "step"}}
+        return cosine_schedule(torch.optim.Adam(groups, betas=_MEMORIES), self.trainer)
 
     def on_fit_end(self) -> None:
         if self.trainer.is_global_zero:

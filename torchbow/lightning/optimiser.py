@@ -1,9 +1,11 @@
-"""Muon and Adam as one optimiser."""
+"""Muon and Adam as one optimiser, and a schedule for any."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
+from pytorch_lightning import Trainer
 from torch import Tensor
 
 _MATRIX_DECAY = 0.02
@@ -43,3 +45,13 @@ def joined_states(states: list[dict[str, Any]]) -> dict[str, Any]:
         joined["param_groups"] += [g | {"params": [first + k for k in g["params"]]} for g in saved["param_groups"]]
         first += sum(len(group["params"]) for group in saved["param_groups"])
     return joined
+
+
+def cosine_schedule(optimiser: torch.optim.Optimizer, trainer: Trainer) -> Any:
+    """For ``configure_optimizers``: each learning rate falls to zero at the Trainer's last step."""
+    steps = trainer.estimated_stepping_batches
+    steps = steps if steps > 0 else math.inf
+    falling = torch.optim.lr_scheduler.LambdaLR(
+        optimiser, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+    )
+    return {"optimizer": optimiser, "lr_scheduler": {"scheduler": falling, "interval": "step"}}

@@ -28,12 +28,14 @@ from torchbow.lightning.pairs import split_tables
 from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
 from torchbow.lightning.piano_task import PianoTask
+from torchbow.lightning.player import PlayerData, PlayerTask, score_beside
 from torchbow.lightning.run_folder import CHECKPOINT, LOGS, MODEL, RunFolder, fingerprints, inside
 
 _TASKS: dict[str, tuple[type[LightningModule], type[LightningDataModule]]] = {
     "piano": (PianoTask, PianoData),
     "instrument": (InstrumentTask, InstrumentData),
     "performer": (PerformerTask, SoloData),
+    "player": (PlayerTask, PlayerData),
 }
 
 
@@ -140,6 +142,8 @@ def _data_files(data: dict[str, Any]) -> dict[str, Path]:
     files = recordings_in(folder, data.get("pattern", "*"))
     if "generate" in data:  # a piano's
         files += [path for path in files_under(folder) if path.suffix.lower() in MIDI_SUFFIXES] + split_tables(folder)
+    if "notes" in data:  # a player's
+        files += filter(None, map(score_beside, list(files)))
     return {os.path.relpath(path, folder): path for path in map(existing_file, files)}
 
 

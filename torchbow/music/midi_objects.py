@@ -39,6 +39,13 @@ def as_score(score: AnyScore, part: str | int | None = None) -> Score:
         raise ValueError(f"the PrettyMIDI {error}") from None
 
 
+def as_parts(score: AnyScore) -> list[Score]:
+    """A part and its others, each with the rest as its own."""
+    first = as_score(score, 1)
+    parts = [replace(first, others=()), *first.others]
+    return [replace(part, others=tuple(other for other in parts if other is not part)) for part in parts]
+
+
 def as_notes(notes: AnyNotes) -> Notes:
     return notes if isinstance(notes, Notes) else as_score(notes, "all").notes
 

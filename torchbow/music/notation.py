@@ -30,6 +30,7 @@ class Mark(enum.IntFlag):
     UP_BOW = enum.auto()
     DOWN_BOW = enum.auto()
     INVERTED = enum.auto()  # of a mordent, which then goes up, or of a turn, which then begins below
+    DELAYED = enum.auto()  # of a turn, which then ends its note
     GLISSANDO = enum.auto()  # to the next note
     MUTED = enum.auto()
     OPEN_STRING = enum.auto()

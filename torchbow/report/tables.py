@@ -45,8 +45,9 @@ def performance_tables(played: Performance) -> dict[str, Table]:
     split, unknown = played.split, torch.full_like(played.notes.onsets, torch.nan)
     places = _places(played.score) if played.score else dict.fromkeys(("beat", "bar", "beat_in_bar"), unknown)
     attempts = {} if played.attempts is None else {"attempt": played.attempts + 1}
+    brightness = {"brightness": unknown if played.brightness is None else played.brightness}
     return {
-        "notes.csv": {**_timing(played.notes), **played.details._asdict(), **places, **attempts},
+        "notes.csv": {**_timing(played.notes), **played.details._asdict(), **places, **attempts, **brightness},
         "loudness.csv": {
             "time": played.times,
             "loudness": played.loudness,

@@ -32,7 +32,7 @@ class Sound:
 
     kind: ClassVar[str] = ""
     _format_version: ClassVar[int] = 1
-    _has_strokes: ClassVar[bool] = False  # whether it holds played notes, which a score can borrow
+    _has_strokes: ClassVar[bool] = False  # whether it holds played notes, which show a player's habits
 
     sample_rate: int
     room: Room | None
@@ -63,6 +63,10 @@ class Sound:
     def _perform(self, voices: Sequence[Any], sample_rate: int, length: int, loud_db: Tensor | None = None) -> "Fit":
         """A fit of one or two voices' controls at ``FRAME_RATE``, whose loud playing is at ``loud_db``."""
         raise NotImplementedError
+
+    def _in_own_class(self, fit: "Fit") -> "Fit":
+        """What ``play_score`` returns of a fit that its ``_player`` made."""
+        return fit
 
     def _to_saved(self) -> dict[str, Any]:
         raise NotImplementedError

@@ -35,11 +35,15 @@ class Synthesiser(Sound, Layer):
     Attributes:
         ranges: The lowest and highest value of each control that is to be fitted.
         pitches: The lowest and highest MIDI number that it can play.
+        wind: Whether its player has to breathe.
+        open_strings: Their MIDI numbers from the lowest up, if it has any. They get no vibrato.
         options: The constructor's arguments.
     """
 
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}
     pitches: tuple[int, int] = 21, 108
+    wind: bool = False
+    open_strings: tuple[int, ...] = ()
     options: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:

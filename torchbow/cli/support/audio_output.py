@@ -7,6 +7,10 @@ import torch
 
 from torchbow import io
 from torchbow.cli.support.common import progress_bar
+from torchbow.expression.rendering.player.habits import learn_player
+from torchbow.expression.rendering.player.model import Player
+from torchbow.expression.rendering.scores import HABIT_SECONDS, Soloist, soloist_of
+from torchbow.fitting.learned.learning import learn_instrument
 from torchbow.io.audio.recordings import joined_recordings
 from torchbow.io.files import blaming
 from torchbow.io.sounds import is_saved_file, load_sound
@@ -21,11 +25,19 @@ def chosen_sound(name: str, device: torch.device) -> Sound:
     """What --to or --like names. From recordings, an instrument is learned."""
     if (sound := load_sound(name, device)) is not None:
         return sound
-    from torchbow.fitting import learn_instrument
-
     with blaming(name), progress_bar(name) as progress:
         samples, rate = joined_recordings(Path(name))
         return learn_instrument(samples.to(device), rate, progress=progress)
+
+
+def chosen_soloist(name: str, player: Player | None, device: torch.device) -> Soloist:
+    """What --like names for a score. From recordings, an instrument and its player's habits are learned."""
+    if (sound := load_sound(name, device)) is not None:
+        return soloist_of(sound, player)
+    with blaming(name), progress_bar(name) as progress:
+        samples, rate = joined_recordings(Path(name))
+        instrument = learn_instrument(samples.to(device), rate, progress=progress)
+        return Soloist(instrument, player or learn_player(samples[: HABIT_SECONDS * rate], rate, room=instrument.room))
 
 
 def chosen_room(name: str | None, dry: bool) -> Room | None:

@@ -1,6 +1,7 @@
 """What can be said of each played note: its phases, level, intonation and vibrato."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ _LEAST_CONFIDENCE, _LEAST_PITCHED = 0.1, 0.4  # under either, a note's pitch is 
 _STRAY = 0.7  # semitones from a note's median, beyond which a frame is of something else
 _LONGEST_DECAY, _DECAY_DB = 40, 25.0
 _BATCH = 256
+_RIDGE = 100.0  # squared semitones or dB that a take must span before a trend is believed
 _NEAR_FLOOR_DB = 3  # a decay has ended this close to its lowest level
 
 
@@ -97,3 +99,21 @@ def note_measures(levels: Tensor, deviation: Tensor, confidence: float) -> tuple
     filled = interpolate(torch.arange(int(near[0]), int(near[-1]) + 1).float(), near.float(), deviation[near])
     rate, depth = measure_vibrato(filled)
     return level, 100 * float(deviation[near].median()), rate, 100 * depth
+
+
+def note_brightness(slopes: Sequence[Tensor], pitches: Tensor, levels: Tensor) -> Tensor:
+    """Each note's spectral slope in dB an octave, against what is usual in this take at its pitch and level."""
+    slope = torch.tensor([float(cells.median()) for cells in slopes])
+    known = slope.isfinite() & levels.isfinite()
+    if not known.any():
+        return torch.full_like(slope, math.nan)
+    causes = torch.stack([pitches[known].float(), levels[known]], 1)
+    causes, own = causes - causes.mean(0), slope[known] - slope[known].mean()
+    own = own - causes @ torch.linalg.solve(causes.T @ causes + _RIDGE * torch.eye(2), causes.T @ own)
+    return without_resonances(torch.full_like(slope, math.nan).index_put((known,), own), pitches)
+
+
+def without_resonances(values: Tensor, pitches: Tensor) -> Tensor:
+    """Less what the body and the room do to all notes of one pitch. A rare pitch keeps more of its own."""
+    resonances = pitches.bincount(values.nan_to_num()) / (pitches.bincount(values.isfinite().float()) + 1)
+    return values - resonances[pitches].to(values)

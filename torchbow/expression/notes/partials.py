@@ -21,6 +21,7 @@ _PROMINENT = 2.0  # how far the harmonics must stand over the gaps between them
 _RIVAL = -1.0  # the logit from which another key counts as sounding
 _LOBE_BINS, _MISTUNED = 2.5, 0.006  # how far a rival's partial reaches: in padded bins, and as a share of its frequency
 _SHYNESS = 30.0  # a harmonic under a rival's partial of the same number counts so many times less
+_PASSBAND = 0.9  # of the spectrum, which resampling leaves as it is
 _MOST_CELLS = 3000
 _MOST_LIFT = 0.1  # nepers by which a parabola may rise over its bin; more is the slope of another peak
 
@@ -46,19 +47,22 @@ class Partials(NamedTuple):
         level: The RMS level of its harmonics in dB.
         colour: The mean and the spread of their logarithmic numbers, and the fundamental's share, ``(cells, 3)``.
         crowded: Whether another pitch sounds too.
+        slope: The dB that each octave of its harmonics has over the one below.
     """
 
     deviation: Tensor
     level: Tensor
     colour: Tensor
     crowded: Tensor
+    slope: Tensor
 
 
 def measure_partials(audio: Tensor, activations: PitchActivations, cells: Cells, pitches: Tensor) -> Partials:
     """``pitches`` are the notes' keys as they sound, to which the heard tuning is added. The result is on the CPU."""
     keys = keys_of(pitches)[cells.notes]
     sounding = (activations.sounding.cpu() > _RIVAL).index_put((cells.frames, keys), torch.tensor(True))
-    found = Partials(torch.zeros(len(keys)), torch.zeros(len(keys)), torch.zeros(len(keys), 3), keys < 0)
+    deviation, level, slope = torch.zeros(3, len(keys))
+    found = Partials(deviation, level, torch.zeros(len(keys), 3), keys < 0, slope)
     for window, chosen in zip(_WINDOWS, (pitches >= _LOW_PITCH, pitches < _LOW_PITCH)):
         rows = chosen[cells.notes].nonzero()[:, 0]
         if not len(rows):
@@ -73,7 +77,7 @@ def measure_partials(audio: Tensor, activations: PitchActivations, cells: Cells,
             rivals = sounding[cells.frames[block]] & ((torch.arange(PITCHES) - keys[block, None]).abs() > 1)
             f0_hz = midi_to_hz(pitches[cells.notes[block]] + activations.tuning).to(audio)
             measured = _measured(spectra, rivals.to(audio) @ combs, f0_hz * 2 * window / ANALYSIS_RATE)
-            for whole, part in zip(found, (*measured, rivals.any(-1))):
+            for whole, part in zip(found, (*measured[:-1], rivals.any(-1), measured[-1])):
                 whole[block] = part.cpu()
     return found
 
@@ -93,7 +97,7 @@ def _at(table: Tensor, bins: Tensor) -> Tensor:
     return (table.gather(1, index.clamp(0, table.shape[1] - 1)) * (index < table.shape[1])).view(bins.shape)
 
 
-def _measured(spectra: Tensor, rivalry: Tensor, f0_bins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _measured(spectra: Tensor, rivalry: Tensor, f0_bins: Tensor) -> tuple[Tensor, ...]:
     numbers = torch.arange(1, _HARMONICS + 1, device=spectra.device)
     written = f0_bins[:, None] * numbers
     trust = 1 / (1 + _SHYNESS * _at(rivalry, written) * numbers.square())
@@ -118,7 +122,16 @@ def _measured(spectra: Tensor, rivalry: Tensor, f0_bins: Tensor) -> tuple[Tensor
     shares, height = powers / (powers.sum(-1, keepdim=True) + 1e-20), numbers.log()
     centre = shares @ height
     colour = torch.stack([centre, (shares @ height.square() - centre.square()).clamp(min=0).sqrt(), shares[:, 0]], -1)
-    return deviation[:, 0].where(clear, math.nan), power_to_db(powers.sum(-1)), colour
+    slope = _slope(power_to_db(powers), trust * (written < _PASSBAND * spectra.shape[1]))
+    return deviation[:, 0].where(clear, math.nan), power_to_db(powers.sum(-1)), colour, slope
+
+
+def _slope(levels_db: Tensor, weights: Tensor) -> Tensor:
+    """By least squares over the octaves of ``(cells, harmonics)``, each of which counts alike."""
+    numbers = torch.arange(1, _HARMONICS + 1, device=weights.device)
+    weights = weights / numbers + 1e-9
+    octaves = numbers.log2() - (weights * numbers.log2()).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+    return (weights * octaves * levels_db).sum(-1) / (weights * octaves.square()).sum(-1)
 
 
 def _peaks_near(spectra: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,80 +1,169 @@
-"""How a score's marks ask for each note of one line to be bowed."""
+"""What a score's marks and controllers ask of the player: of each note's terms, and of each frame."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbow._internal.tensors import interpolate
+from torchbow.expression.rendering.ornaments import ORNAMENTS, ornament
+from torchbow.expression.rendering.player.strokes import Strokes
+from torchbow.expression.rendering.player.terms import Terms
+from torchbow.expression.rendering.strings import must_be_open
+from torchbow.expression.rendering.timing import marks_of
+from torchbow.music.controllers import PLAIN_VELOCITY
 from torchbow.music.notation import Mark
 from torchbow.music.notes import Score
+from torchbow.synth.controls import FRAME_RATE
 
-_PLAIN_VELOCITY = 80
 _HAIRPIN_STEP = 16  # of velocity, as from mf to f: what a hairpin without a goal does
-_SHORTENED = (  # marks, the share of its written length that such a note sounds for, and the most seconds
-    (Mark.STACCATISSIMO, 0.3, 0.12),
-    (Mark.STACCATO | Mark.TENUTO, 0.8, math.inf),
-    (Mark.STACCATO, 0.5, 0.25),
+_ACCENT_DB, _ACCENT_SECONDS, _ACCENT_ATTACK = 6.0, 0.15, 0.02
+_OWN_DYNAMICS = 0.35  # of the player's differences in level, which stay where the score has dynamics of its own
+_SLUR_DIP_DB, _BOW_DIP_DB, _REPEAT_DIP_DB = 2.0, 8.0, 10.0  # at most in a slur; at least otherwise
+_GLISSANDO = 0.6  # the share of its note in which a glissando moves
+_MODULATED_CENTS = 50.0  # of the vibrato, at the top of the modulation wheel
+_DRAWN_VIBRATO = 3  # turns of a bend, from which it is a vibrato already
+_TIMBRES = (  # a mark, and what it adds to the level, the brightness and the warmth
+    (Mark.MUTED, -4.0, -3.0, 0.0),
+    (Mark.HARMONIC, -2.0, -5.0, 6.0),
 )
-_ACCENT_DB, _ACCENT_SECONDS = 6.0, 0.15
-_TOUCHING = 0.03  # seconds between two notes that a slur still joins
-_KNOTS = 17  # of a note's level
 
 
-class Bowing(NamedTuple):
-    """One note: how long it sounds, whether a slur joins it to its neighbours, and its gain over its written length."""
+class Written(NamedTuple):
+    """What the score adds to the player's curves, each ``(cells,)``.
 
-    seconds: float | None  # None if the player chooses
-    slurred_in: bool
-    slurred_out: bool
-    knots: Tensor  # rows of seconds and dB
+    Attributes:
+        gain_db: From velocities, hairpins, accents and controllers.
+        semitones: From bends and ornaments.
+        brightness: In dB an octave.
+        warmth: In dB.
+        vibrato_cents: The depth that a controller sets, or NaN.
+        steady: True where no finger is on the string, which so holds its pitch.
+        plucked: True for pizzicato.
+    """
 
-    def gain_db(self, seconds: Tensor) -> Tensor:
-        return interpolate(seconds, *self.knots.T)
+    gain_db: Tensor
+    semitones: Tensor
+    brightness: Tensor
+    warmth: Tensor
+    vibrato_cents: Tensor
+    steady: Tensor
+    plucked: Tensor
 
 
-def bowings(line: Score) -> list[Bowing]:
-    written = line.notation if line.is_notated else None
-    marks = written.marks.tolist() if written else [0] * len(line)
-    slurs = written.slurs.tolist() if written else [-1] * len(line)
-    rows = line.notes.rows()
-    lengths = [_sounding(mark, offset - onset) for mark, (onset, offset, _, _) in zip(marks, rows)]
-    joined = [
-        slurs[k] == slurs[k + 1] >= 0
-        and lengths[k] is None
-        and rows[k + 1][0] - rows[k][1] < _TOUCHING
-        and rows[k + 1][2] != rows[k][2]
-        for k in range(len(line) - 1)
+def unstopped(score: Score, open_strings: Sequence[int]) -> Tensor:
+    """The notes on open strings, and the harmonics."""
+    return must_be_open(score.notes, open_strings) | (marks_of(score) & (Mark.OPEN_STRING | Mark.HARMONIC) != 0)
+
+
+def marked_terms(terms: Terms, strokes: Strokes, score: Score, steady: Tensor, slides: bool) -> Terms:
+    """The player's terms within what the marks allow. ``steady`` is :func:`unstopped`."""
+
+    def each(values: Tensor) -> Tensor:
+        return values[strokes.sources].to(terms.level.device)
+
+    marks, steady = each(marks_of(score)), each(steady)
+    bends = score.bends or [torch.zeros(0, 2)] * len(score)
+    bent, wavy = each(torch.tensor([(len(bend) > 0, _turns(bend) >= _DRAWN_VIBRATO) for bend in bends])).T
+    slurs, intervals, joined, lengths = (
+        x.to(marks.device) for x in (strokes.slurs, strokes.intervals, strokes.joined, strokes.lengths)
+    )
+    gliding = (marks & Mark.GLISSANDO != 0).roll(1) & joined
+    dip = terms.dip.clamp(max=_SLUR_DIP_DB).where((slurs > 0) | gliding, terms.dip)
+    dip = dip.clamp(min=_BOW_DIP_DB).where((slurs < 0) & ~gliding, dip)
+    may_slide = slides & strokes.may_slide.to(marks.device) & ~(steady | steady.roll(1) | bent | bent.roll(1))
+    has_dynamics = len(score.notes.velocities.unique()) > 1 or score.dynamics or "gain_db" in score.controllers
+    return terms._replace(
+        level=terms.level * (_OWN_DYNAMICS if has_dynamics else 1),
+        attack=terms.attack.clamp(max=_ACCENT_ATTACK).where(marks & (Mark.ACCENT | Mark.MARCATO) != 0, terms.attack),
+        intonation=terms.intonation * ~(steady | bent),
+        vibrato_depth=terms.vibrato_depth * ~(steady | wavy | (marks & (ORNAMENTS | Mark.PIZZICATO) != 0)),
+        dip=dip.clamp(min=_REPEAT_DIP_DB).where(joined & (intervals == 0), dip),
+        slide=(_GLISSANDO * lengths.roll(1) / FRAME_RATE).where(
+            gliding, terms.slide * (may_slide & (marks & (Mark.PIZZICATO | Mark.TREMOLO) == 0))
+        ),
+    )
+
+
+def _turns(bend: Tensor) -> int:
+    if len(bend) <= _DRAWN_VIBRATO:
+        return 0
+    directions = bend[:, 1].diff().sign()
+    return int(directions[directions != 0].diff().count_nonzero())
+
+
+def written_curves(strokes: Strokes, score: Score, steady: Tensor) -> Written:
+    owners, frames = strokes.cells
+    notes, ages = strokes.sources[owners], strokes.ages / FRAME_RATE
+    marks = marks_of(score)[notes]
+    seconds = (score.notes.offsets - score.notes.onsets).clamp(min=1e-6)
+    fractions = ((frames.double() / FRAME_RATE - score.notes.onsets[notes]) / seconds[notes]).clamp(0, 1 - 1e-6)
+
+    def controlled(curves: Sequence[Tensor], idle: float) -> Tensor:
+        return _stepped(curves, notes + fractions, idle)
+
+    accents = _ACCENT_DB * (marks & (Mark.ACCENT | Mark.MARCATO) != 0) * (1 - ages / _ACCENT_SECONDS).clamp(min=0)
+    velocities = _velocities(strokes, score, fractions).clamp(min=1)
+    timbre = sum(torch.tensor(changes) * (marks[:, None] & mark != 0) for mark, *changes in _TIMBRES)
+    gain_db, brightness, warmth = torch.as_tensor(timbre).T
+    gain_db = gain_db + 40 * (velocities / PLAIN_VELOCITY).log10() + accents
+    return Written(
+        gain_db=gain_db + controlled(score.controllers.get("gain_db", ()), 0),
+        semitones=_ornaments(strokes, score) + controlled(score.bends, 0),
+        brightness=brightness + controlled(score.controllers.get("brightness", ()), 0),
+        warmth=warmth,
+        vibrato_cents=_MODULATED_CENTS * controlled(score.controllers.get("modulation", ()), math.nan),
+        steady=steady[notes],
+        plucked=marks & Mark.PIZZICATO != 0,
+    )
+
+
+def _stepped(curves: Sequence[Tensor], places: Tensor, idle: float) -> Tensor:
+    """Each note's steps at ``places``, which are a note's index plus a fraction of its length."""
+    if not curves:
+        return torch.full(places.shape, idle)
+    first = torch.tensor([[0, idle]], dtype=torch.float64)
+    rows = torch.cat([torch.cat([first, steps]) + first.new_tensor([k, 0]) for k, steps in enumerate(curves)])
+    return rows[torch.searchsorted(rows[:, 0].contiguous(), places, right=True) - 1, 1].float()
+
+
+def _velocities(strokes: Strokes, score: Score, fractions: Tensor) -> Tensor:
+    """Each cell's. Within a note, a hairpin moves towards the next note's velocity, or else by its own step."""
+    owners = strokes.cells.notes
+    own, starts, ends = (x[strokes.sources] for x in (score.notes.velocities, score.beats, score.end_beats))
+    to_next = own.diff(append=own[-1:]) * strokes.joined.roll(-1)
+    beats, velocities = starts[owners] + fractions * (ends - starts)[owners], own[owners].float()
+    firsts = torch.nn.functional.pad(strokes.lengths.cumsum(0), (1, 0)).tolist()
+    spans = [
+        (mark, starts.clamp(min=mark.beat), ends.clamp(max=mark.end_beat))
+        for mark in score.dynamics
+        if mark.end_beat > mark.beat
     ]
-    joined = [False, *joined, False]
-    return [Bowing(lengths[k], joined[k], joined[k + 1], _knots(line, k, marks[k])) for k in range(len(line))]
+    counts = sum((last > first).long() for _, first, last in spans)
+    for hairpin, first, last in spans:
+        step = _HAIRPIN_STEP * (1 if hairpin.text == "crescendo" else -1) / (hairpin.end_beat - hairpin.beat)
+        changes = to_next.where((counts == 1) & (to_next * step > 0), step * (last - first))
+        for k in (last > first).nonzero()[:, 0].tolist():
+            cells = slice(firsts[k], firsts[k + 1])
+            velocities[cells] += changes[k] * ((beats[cells] - first[k]) / (last[k] - first[k])).clamp(0, 1)
+    return velocities
 
 
-def _sounding(marks: int, seconds: float) -> float | None:
-    return next((min(share * seconds, most) for wanted, share, most in _SHORTENED if marks & wanted == wanted), None)
+def _ornaments(strokes: Strokes, score: Score) -> Tensor:
+    semitones = torch.zeros(int(strokes.lengths.sum()))
+    marks, lengths = marks_of(score)[strokes.sources], strokes.lengths
+    under_another = _under_another(strokes)
+    for k in ((marks & ORNAMENTS != 0) & ~under_another).nonzero()[:, 0].tolist():
+        assert score.notation
+        upper, lower = score.notation.neighbours[strokes.sources[k]].tolist()
+        semitones[int(lengths[:k].sum()) :][: lengths[k]] = ornament(int(marks[k]), upper, lower, int(lengths[k]))
+    return semitones
 
 
-def _knots(line: Score, k: int, marks: int) -> Tensor:
-    """The note's velocity, the part of any hairpin that falls within it, and an accent."""
-    start = float(line.beats[k])
-    end = float(line.end_beats[k])
-    velocity = float(line.notes.velocities[k])
-    seconds = float(line.notes.offsets[k] - line.notes.onsets[k])
-    times = torch.cat([torch.linspace(0, seconds, _KNOTS), torch.tensor([_ACCENT_SECONDS])]).sort().values
-    beats = start + times * ((end - start) / max(seconds, 1e-6))
-    velocities = torch.full_like(times, velocity)
-    hairpins = [mark for mark in line.dynamics if min(mark.end_beat, end) > max(mark.beat, start)]
-    for hairpin in hairpins:
-        first, last = max(hairpin.beat, start), min(hairpin.end_beat, end)
-        change = (
-            _HAIRPIN_STEP
-            * (1 if hairpin.text == "crescendo" else -1)
-            * (last - first)
-            / (hairpin.end_beat - hairpin.beat)
-        )
-        to_next = float(line.notes.velocities[min(k + 1, len(line) - 1)]) - velocity
-        change = to_next if len(hairpins) == 1 and to_next * change > 0 else change
-        velocities += change * ((beats - first) / (last - first)).clamp(0, 1)
-    accent_db = _ACCENT_DB * bool(marks & (Mark.ACCENT | Mark.MARCATO)) * (1 - times / _ACCENT_SECONDS).clamp(min=0)
-    return torch.stack([times, 40 * (velocities.clamp(min=1) / _PLAIN_VELOCITY).log10() + accent_db], 1)
+def _under_another(strokes: Strokes) -> Tensor:
+    """A chord's marks are those of all its notes, but only its top is ornamented."""
+    owners, frames = strokes.cells
+    highest = torch.zeros(int(strokes.stops.max()), dtype=torch.long)
+    highest = highest.scatter_reduce(0, frames, strokes.pitches[owners], "amax")
+    return highest[strokes.stops - 1] > strokes.pitches

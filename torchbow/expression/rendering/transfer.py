@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchbow._internal.checks import Samples, as_recording, warn
 from torchbow._internal.tensors import Progress, interpolate, windows
@@ -17,7 +16,7 @@ from torchbow.features.loudness import Loudness
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES, resample
 from torchbow.features.vibrato import note_spans
 from torchbow.fitting.learned.examples import dereverberation_db
-from torchbow.fitting.learned.gestures import gestures
+from torchbow.fitting.learned.gestures import gestures, leap_dips_db
 from torchbow.fitting.violin.strings import two_strings
 from torchbow.hearing.offline import run_ear_both_ways
 from torchbow.hearing.polyphony import check_not_a_mix, check_solo
@@ -34,7 +33,6 @@ _EDGE_FRAMES = 4  # beside a note, in which its pitch is still worth playing
 _GAP_FRAMES = 12  # without a pitch, up to which the tone goes on: a consonant, or a change of bow
 _FADE_DB, _FADE_FRAMES = 6.0, 6  # a frame, into a rest and out of it
 _SAME_NOTE = 0.8  # semitones between two frames
-_LEAP, _DIP_DB, _DEEPEST_DIP_DB = 4.0, 2.0, 10.0  # semitones; and dB for each further one
 _FLOOR_DB = -75.0  # against loud playing
 _LOWEST_HZ = 55.0  # of a double stop
 _CREST_DB, _PEAK = 18.0, 0.97  # by which peaks may exceed the highest level; and the highest sample
@@ -75,7 +73,7 @@ def transfer(
         controls = gestures(track.f0_hz, windows(track.voiced, _EDGE_FRAMES).any(-1), level_db, FRAME_RATE)
         moves = whole + (_strays(player.pitches, pitch + 12 * whole, sounding) if octaves is None else 0)
         f0_hz = controls.f0_hz * 2.0**moves
-        voices.append(InstrumentControls.of(f0_hz, level_db - _dips_db(f0_hz), attack=controls.attack))
+        voices.append(InstrumentControls.of(f0_hz, level_db - leap_dips_db(f0_hz), attack=controls.attack))
 
     def performed(gain_db: float) -> Fit:
         moved = [voice._replace(level_db=voice.level_db + gain_db) for voice in voices]
@@ -134,13 +132,6 @@ def _levels(level_db: Tensor, track: PitchTrack) -> tuple[Tensor, Tensor]:
     beyond = torch.stack([~windows(bridged, reach).any(-1) for reach in reaches]).sum(0)
     sounding = beyond < _FADE_FRAMES
     return (level_db - _FADE_DB * beyond).where(sounding, OFF_DB), sounding
-
-
-def _dips_db(f0_hz: Tensor) -> Tensor:
-    """An oscillator glides through a leap, which at full level would chirp. A string is all but stopped meanwhile."""
-    leaps = hz_to_midi(f0_hz).diff().abs()
-    depths_db = (_DIP_DB * (leaps - _LEAP)).clamp(0, _DEEPEST_DIP_DB)
-    return pad(depths_db, (0, 1)).maximum(pad(depths_db, (1, 0)))
 
 
 def _best_octave(limits: tuple[int, int], pitches: Tensor) -> int:

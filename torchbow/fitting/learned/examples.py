@@ -61,14 +61,20 @@ def examples_of(analysed: StringAnalysis) -> Examples:
 
 @torch.no_grad()
 def initial_instrument(
-    analysed: StringAnalysis, examples: Examples, *, room: bool, pitches: tuple[int, int] | None = None
+    analysed: StringAnalysis,
+    examples: Examples,
+    *,
+    room: bool,
+    pitches: tuple[int, int] | None = None,
+    wind: bool = False,
 ) -> Instrument:
     """An instrument with the recording's body, range and vibrato, and with its mean sound."""
     violin = analysed.violin
     first = InstrumentControls(*(control[0] for control in examples.controls))
     hall = Room(violin.sample_rate, decay=_FIRST_DECAY, level_db=_FIRST_ROOM_DB) if room else None
     with OwnGenerator():
-        instrument = Instrument(violin.sample_rate, violin.body, room=hall, pitches=pitches).to(analysed.target.device)
+        instrument = Instrument(violin.sample_rate, violin.body, room=hall, pitches=pitches, wind=wind)
+    instrument.to(analysed.target.device)
     instrument.loud_db.fill_(power_to_db(torch.tensor(LEVEL**2)))
     instrument.top_hz.clamp_(max=violin.sample_rate / 2)
     voiced = first.voicing > 0.5

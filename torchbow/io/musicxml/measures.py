@@ -26,7 +26,7 @@ _MARKS = {
     "inverted-mordent": Mark.MORDENT | Mark.INVERTED,
     "turn": Mark.TURN,
     "inverted-turn": Mark.TURN | Mark.INVERTED,
-    "delayed-turn": Mark.TURN,
+    "delayed-turn": Mark.TURN | Mark.DELAYED,
     "harmonic": Mark.HARMONIC,
     "snap-pizzicato": Mark.PIZZICATO,
     "up-bow": Mark.UP_BOW,

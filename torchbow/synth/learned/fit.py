@@ -6,13 +6,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbow._internal.tensors import Progress, median_along, windows
+from torchbow._internal.tensors import Progress, spans
 from torchbow.synth.controls import InstrumentControls
 from torchbow.synth.learned.instrument import Instrument, InstrumentState
 from torchbow.synth.reverb import Room
 from torchbow.synth.violin.body import Modes
 from torchbow.synth.violin.fit import ViolinFit
+from torchbow.synth.violin.model import ViolinControls, ViolinState
 from torchbow.synth.violin.string_fit import StringFit
+
+_CHUNK = 6000  # frames
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
         double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
     """
 
-    _format_version = 2
+    _format_version = 3
 
     controls: InstrumentControls
     frame_rate: float
@@ -59,8 +62,7 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
     def expanded(self) -> ViolinFit:
         """The same sound as the violin model's own controls."""
         violin = self.instrument.violin
-        states = (InstrumentState(torch.tensor(self.seed + k, device=self._device)) for k in range(2))
-        first, *others = (self.instrument._fluctuating(*string)[0] for string in zip(self.strings, states))
+        first, *others = (self._expanded_string(string, self.seed + k) for k, string in enumerate(self.strings))
         return ViolinFit(
             controls=first,
             frame_rate=self.frame_rate,
@@ -74,6 +76,15 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
             double_stop=next(iter(others), None),
             room=self.room,
         )
+
+    def _expanded_string(self, string: InstrumentControls, seed: int) -> ViolinControls:
+        state, chunks = InstrumentState(torch.tensor(seed, device=self._device)), []
+        for span in spans(len(string.f0_hz), _CHUNK):
+            chunk, fluctuation = self.instrument._fluctuating(InstrumentControls(*(x[span] for x in string)), state)
+            violin = ViolinState(state.seed, span.stop, chunk.over_frames(lambda x: x[-1:]))
+            state = InstrumentState(state.seed, violin, fluctuation)
+            chunks.append(chunk)
+        return ViolinControls(*map(torch.cat, zip(*chunks)))
 
     def morphed(self, other: StringFit[Any], amount: float) -> ViolinFit:
         """As :meth:`ViolinFit.morphed`. Two learned instruments cannot be mixed, so the result is expanded."""
@@ -89,10 +100,6 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
 
     def _player(self) -> Instrument:
         return self.instrument
-
-    def _steadied(self, note: InstrumentControls, radius: int) -> InstrumentControls:
-        timbre = {name: getattr(note, name) for name in ("brightness", "noisiness", "warmth", "hollowness", "hiss")}
-        return note._replace(**{name: median_along(windows(x, radius)) for name, x in timbre.items()})
 
     def _to_saved(self) -> dict[str, Any]:
         instrument = self.instrument._to_saved()

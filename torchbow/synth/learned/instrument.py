@@ -60,6 +60,7 @@ class Instrument(Synthesiser, kind="instrument"):
         room: The room, if any.
         pitches: The lowest and highest MIDI number that it can play. By default, those of its body.
         width: Units of the network's layers.
+        wind: It is blown, so that in a score its player breathes, and it has no open strings.
 
     Attributes:
         loud_db: The level of loud playing.
@@ -69,7 +70,7 @@ class Instrument(Synthesiser, kind="instrument"):
         fluctuation: How each partial and the noise stray from their means, or None.
     """
 
-    _format_version = 2
+    _format_version = 3
 
     fluctuation: Fluctuation | None
     loud_db: Tensor
@@ -92,13 +93,15 @@ class Instrument(Synthesiser, kind="instrument"):
         room: Room | None = None,
         pitches: tuple[int, int] | None = None,
         width: int = 64,
+        wind: bool = False,
     ) -> None:
         super().__init__(sample_rate)
         if room is not None and room.sample_rate != sample_rate:
             raise ValueError(f"the room runs at {room.sample_rate} Hz, not at {sample_rate} Hz: use room.at_rate")
         body = as_body(body, sample_rate).at_rate(sample_rate).requires_grad_(False).cpu()
         lowest, highest = pitches or body.instrument.pitches
-        self.options = {"pitches": [lowest, highest], "width": width}
+        self.options = {"pitches": [lowest, highest], "width": width} | ({"wind": True} if wind else {})
+        self.wind, self.open_strings = wind, () if wind else body.instrument.open_strings
         self.pitches = lowest, highest
         self.width = width
         self.violin, self.room = Violin(sample_rate, body, noise_bands=_NOISE_BANDS), room
@@ -285,7 +288,7 @@ class Instrument(Synthesiser, kind="instrument"):
     def _to_saved(self) -> dict[str, Any]:
         body = self.violin.body
         return {
-            "version": 1 if self.fluctuation is None else 2,  # the lowest that holds it
+            "version": 3 if self.wind else 1 if self.fluctuation is None else 2,  # the lowest that holds it
             "sample_rate": self.sample_rate,
             "options": self.options,
             "body": {"instrument": body.name, "modes": body.modes, "response": body.response},

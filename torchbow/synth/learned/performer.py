@@ -36,6 +36,7 @@ class Performer(Synthesiser, kind="performer"):
         super().__init__(sample_rate)
         self.violin = Violin(sample_rate, instrument, noise_bands=_NOISE_BANDS)
         self.pitches = self.violin.body.instrument.pitches
+        self.open_strings = self.violin.body.instrument.open_strings
         self.sizes = [1, harmonics, self.violin.noise_bands, 1]
         self.embed = nn.Conv1d(2, width, 1)
         self.layers = nn.ModuleList(

@@ -42,6 +42,11 @@ class Family(NamedTuple):
         lowest, highest = hz_to_midi(torch.tensor([self.lowest_hz, self.highest_hz])).round().long().tolist()
         return lowest, highest
 
+    @property
+    def open_strings(self) -> tuple[int, ...]:
+        """Tuned in fifths."""
+        return tuple(self.pitches[0] + 7 * k for k in range(4))
+
 
 INSTRUMENTS = {
     "violin": Family(196.0, 3600.0, 285.0, (405.0, 470.0, 550.0), 2500.0),

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchbow._internal.tensors import Progress, median_along, windows
+from torchbow._internal.tensors import Progress
 from torchbow.synth.impulse_responses import resample_response
 from torchbow.synth.reverb import Room, restored_room, saved_room
 from torchbow.synth.violin.attack_noise import AttackPosterior
@@ -102,11 +102,8 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         violin = self.synthesiser()
         return self._played(violin.stream, ViolinState, violin.hop_samples, progress)
 
-    def _steadied(self, note: ViolinControls, radius: int) -> ViolinControls:
-        return note._replace(
-            playing_db=windows(note.playing_db.T, radius // 2).mean(-1).T,
-            bow_noise_db=median_along(windows(note.bow_noise_db.T, radius)).T,
-        )
+    def _in_own_class(self, fit: Any) -> "ViolinFit":
+        return fit.expanded()
 
     def _learning_options(self) -> dict[str, Any]:
         return {"instrument": self.instrument, "room": not self.room}

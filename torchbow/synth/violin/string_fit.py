@@ -1,6 +1,6 @@
 """What the fits of one or two strings share: their edits, and rendering."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, Self, TypeVar
 
 import torch
@@ -10,7 +10,7 @@ from torchbow._internal.tensors import Progress, interpolate
 from torchbow.features.frames import mix
 from torchbow.features.vibrato import split_vibrato
 from torchbow.synth.base import Fit
-from torchbow.synth.controls import FRAME_RATE, InstrumentControls
+from torchbow.synth.controls import InstrumentControls
 from torchbow.synth.reverb import Room, apply_reverb
 from torchbow.synth.violin.model import ViolinControls
 
@@ -69,14 +69,6 @@ class StringFit(Fit, Generic[C]):
 
     def _each_voice(self, change: Callable[[Mapping[str, Tensor]], dict[str, Tensor]]) -> Self:
         return self.each_string(lambda string: string._replace(**change(string._asdict())))
-
-    def _steadied(self, note: C, radius: int) -> C:
-        """One note's controls without the ripples that its vibrato leaves in the timbre."""
-        raise NotImplementedError
-
-    def _perform(self, voices: Sequence[C], sample_rate: int, length: int, loud_db: Tensor | None = None) -> Self:
-        second = voices[1] if len(voices) > 1 else None
-        return self._with(controls=voices[0], double_stop=second, frame_rate=float(FRAME_RATE), length=length)
 
     @classmethod
     def _strings_of(cls, saved: dict[str, Any], controls: type[C]) -> dict[str, Any]:

@@ -65,6 +65,7 @@ class BowedString(Waveguide, kind="bowed"):
         highest_hz = highest_hz or min(_TOP_HZ, sample_rate / SHORTEST_PERIOD)
         super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
         self.body = as_body(body, sample_rate)
+        self.open_strings = self.body.instrument.open_strings
 
     def _loop_controls(
         self, period: Tensor, phase: Tensor | None, **values: Tensor

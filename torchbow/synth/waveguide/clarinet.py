@@ -41,6 +41,7 @@ class Clarinet(Waveguide, kind="clarinet"):
         "vibrato_hz": Control(5.5, 0, 20),
     }
     # The loss is flat where the reed shuts, and misleads below the threshold, so the search stays inside.
+    wind = True
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
         "pressure": (0.54, 1.1),
         "noise": (0.005, 0.45),
