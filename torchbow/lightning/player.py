@@ -92,7 +92,7 @@ class PlayerData(LightningDataModule):
     def _observed(self) -> Iterator[Take]:
         for path in recordings_in(self.folder, self.pattern):
             (audio, rate), written = load_audio(path), score_beside(path)
-            score = written and load_score(written)
+            score = load_score(written) if written else None
             with blaming(path):
                 room = learn_instrument(audio[: _ROOM_SECONDS * rate], rate).room if self.room else None
                 take = observe(audio, rate, score, room)

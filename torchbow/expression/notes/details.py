@@ -104,13 +104,16 @@ def note_measures(levels: Tensor, deviation: Tensor, confidence: float) -> tuple
 def note_brightness(slopes: Sequence[Tensor], pitches: Tensor, levels: Tensor) -> Tensor:
     """Each note's spectral slope in dB an octave, against what is usual in this take at its pitch and level."""
     slope = torch.tensor([float(cells.median()) for cells in slopes])
-    known = slope.isfinite() & levels.isfinite()
-    if not known.any():
-        return torch.full_like(slope, math.nan)
+    return without_resonances(without_trend(slope, pitches, levels), pitches)
+
+
+def without_trend(values: Tensor, pitches: Tensor, levels: Tensor) -> Tensor:
+    """Less their mean, and what a straight line over pitch and level explains. NaN where a level is."""
+    known = values.isfinite() & levels.isfinite()
     causes = torch.stack([pitches[known].float(), levels[known]], 1)
-    causes, own = causes - causes.mean(0), slope[known] - slope[known].mean()
+    causes, own = causes - causes.mean(0), values[known] - values[known].mean()
     own = own - causes @ torch.linalg.solve(causes.T @ causes + _RIDGE * torch.eye(2), causes.T @ own)
-    return without_resonances(torch.full_like(slope, math.nan).index_put((known,), own), pitches)
+    return torch.full_like(values, math.nan).index_put((known,), own)
 
 
 def without_resonances(values: Tensor, pitches: Tensor) -> Tensor:

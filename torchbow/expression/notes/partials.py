@@ -48,6 +48,7 @@ class Partials(NamedTuple):
         colour: The mean and the spread of their logarithmic numbers, and the fundamental's share, ``(cells, 3)``.
         crowded: Whether another pitch sounds too.
         slope: The dB that each octave of its harmonics has over the one below.
+        noise: The dB that the gaps between its harmonics have over those.
     """
 
     deviation: Tensor
@@ -55,14 +56,15 @@ class Partials(NamedTuple):
     colour: Tensor
     crowded: Tensor
     slope: Tensor
+    noise: Tensor
 
 
 def measure_partials(audio: Tensor, activations: PitchActivations, cells: Cells, pitches: Tensor) -> Partials:
     """``pitches`` are the notes' keys as they sound, to which the heard tuning is added. The result is on the CPU."""
     keys = keys_of(pitches)[cells.notes]
     sounding = (activations.sounding.cpu() > _RIVAL).index_put((cells.frames, keys), torch.tensor(True))
-    deviation, level, slope = torch.zeros(3, len(keys))
-    found = Partials(deviation, level, torch.zeros(len(keys), 3), keys < 0, slope)
+    deviation, level, slope, noise = torch.zeros(4, len(keys))
+    found = Partials(deviation, level, torch.zeros(len(keys), 3), keys < 0, slope, noise)
     for window, chosen in zip(_WINDOWS, (pitches >= _LOW_PITCH, pitches < _LOW_PITCH)):
         rows = chosen[cells.notes].nonzero()[:, 0]
         if not len(rows):
@@ -77,7 +79,7 @@ def measure_partials(audio: Tensor, activations: PitchActivations, cells: Cells,
             rivals = sounding[cells.frames[block]] & ((torch.arange(PITCHES) - keys[block, None]).abs() > 1)
             f0_hz = midi_to_hz(pitches[cells.notes[block]] + activations.tuning).to(audio)
             measured = _measured(spectra, rivals.to(audio) @ combs, f0_hz * 2 * window / ANALYSIS_RATE)
-            for whole, part in zip(found, (*measured[:-1], rivals.any(-1), measured[-1])):
+            for whole, part in zip(found, (*measured[:3], rivals.any(-1), *measured[3:])):
                 whole[block] = part.cpu()
     return found
 
@@ -123,7 +125,8 @@ def _measured(spectra: Tensor, rivalry: Tensor, f0_bins: Tensor) -> tuple[Tensor
     centre = shares @ height
     colour = torch.stack([centre, (shares @ height.square() - centre.square()).clamp(min=0).sqrt(), shares[:, 0]], -1)
     slope = _slope(power_to_db(powers), trust * (written < _PASSBAND * spectra.shape[1]))
-    return deviation[:, 0].where(clear, math.nan), power_to_db(powers.sum(-1)), colour, slope
+    level = power_to_db(powers.sum(-1))
+    return deviation[:, 0].where(clear, math.nan), level, colour, slope, power_to_db(gaps.square().sum(-1) / 2) - level
 
 
 def _slope(levels_db: Tensor, weights: Tensor) -> Tensor:

@@ -194,7 +194,7 @@ def ensemble_of(
 
 def _reaches(soloist: Soloist, part: Score) -> bool:
     lowest, highest = soloist.instrument.pitches
-    return lowest <= part.notes.pitches.min() and part.notes.pitches.max() <= highest
+    return lowest <= int(part.notes.pitches.min()) and int(part.notes.pitches.max()) <= highest
 
 
 def _pans(fits: Sequence[Fit | None]) -> tuple[float, ...]:

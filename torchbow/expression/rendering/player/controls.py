@@ -16,7 +16,7 @@ from torchbow.synth.controls import FRAME_RATE, OFF_DB, InstrumentControls
 RING = 25  # frames that a string sounds on after a note
 
 _RING_DB = 2.5  # a frame
-_FULL_BOW_DB = 10.0  # of the dip before a note, from which its start scrapes fully
+_FULL_BOW_DB, _LEAST_SCRAPE = 6.0, 0.5  # the dip before a note from which its start scrapes fully; and a slur's share
 _STEADY_WANDER = 0.15  # of a finger's, which an open string's pitch has from the bow
 _FASTEST, _DEEPEST = 0.3, 0.9  # the most by which a vibrato's rate and depth stray from its note's, as shares
 _VIBRATO_RISE = 6  # frames
@@ -43,9 +43,10 @@ def controls_of(strokes: Strokes, terms: Terms, curves: Curves, written: Written
     dulling = _PLUCK_DULLING * torch.expm1(-seconds / _PLUCK_SECONDS)
     brightness = own.brightness + written.brightness + dulling.where(written.plucked, curves.brightness)
 
-    scrapes = (own.dip / _FULL_BOW_DB).clamp(max=1).where(strokes.joined.to(like.device)[owners], 1)
+    scrapes = (own.dip / _FULL_BOW_DB).clamp(_LEAST_SCRAPE, 1).where(strokes.joined.to(like.device)[owners], 1)
     attack = scrapes * like.new_tensor([*ATTACK[1:], 0])[ages.long().clamp(max=len(ATTACK) - 1)]
-    noisiness = _PLUCK_NOISE_DB * written.plucked * (1 - attack)
+    sustained = curves.noisiness.clamp(max=0)  # more noise than usual is the attack's, which the instrument knows
+    noisiness = (_PLUCK_NOISE_DB * (1 - attack)).where(written.plucked, sustained)
     cells = InstrumentControls.of(
         midi_to_hz(pitch), level_db, brightness=brightness, noisiness=noisiness, attack=attack, warmth=written.warmth
     )

@@ -1,4 +1,4 @@
-"""The second step: from each note's terms to the course of its level, pitch, brightness and vibrato.
+"""The second step: from each note's terms to the course of its level, pitch, timbre and vibrato.
 
 A network gives each note the weights of a few fixed shapes, which add up to a curve's mean and to its spread. The
 attack and the release are ramps of a fixed depth, so that they do what they say.
@@ -26,6 +26,7 @@ class Curves(NamedTuple):
         brightness: dB an octave.
         depth: The vibrato's, less 1 as a factor.
         rate: The same for its rate.
+        noisiness: dB, against the instrument's usual noise.
     """
 
     level: Tensor
@@ -33,17 +34,19 @@ class Curves(NamedTuple):
     brightness: Tensor
     depth: Tensor
     rate: Tensor
+    noisiness: Tensor
 
 
 CURVES = len(Curves._fields)
-_UNITS = 4.0, 0.1, 1.0, 0.3, 0.1
+_UNITS = 4.0, 0.1, 1.0, 0.3, 0.1, 5.0
 _DECAYS = 1.5, 4.0, 12.0, 35.0  # frames from a note's start or end
 _SHAPES = 2 * len(_DECAYS) + 3
 _WIDTHS = 0.8, 1.6, 4.0, 10.0, 25.0  # frames
 # How much of each curve's measured noise, at each of those widths, is the player's. The rest is the room's flutter, the
 # instrument's own fluctuation or an error of measurement, and would be heard twice.
-_OWN_NOISE = (0.2, 0.3, 0.5, 0.7, 0.9), (0.5, 0.6, 0.8, 0.8, 0.8), (0,) * 5, (1,) * 5, (0.7,) * 5
+_OWN_NOISE = (0.2, 0.3, 0.5, 0.7, 0.9), (0.8,) * 5, (0,) * 5, (1,) * 5, (0.7,) * 5, (0,) * 5
 _ATTACK_DB, _RELEASE_DB = 12.0, 10.0  # that the level rises over the attack, and falls over the release
+_WIDEST = 0.7  # the logarithm of the greatest spread, in units
 _FURTHEST = 3.0  # units of a term, beyond which the curves stay as they are
 _NEIGHBOURING = [Terms._fields.index(name) for name in ("level", "dip")]
 
@@ -87,7 +90,7 @@ class CurveModel(nn.Module):
         """A draw. ``variation`` multiplies each curve's spread."""
         means, log_scales = self.predict(strokes, context, terms)
         noise = self.noise(len(means), means.new_tensor(_OWN_NOISE), generator)
-        codes = means + variation * DEVIATION * log_scales.clamp(max=0).exp() * noise
+        codes = means + variation * DEVIATION * log_scales.clamp(max=_WIDEST).exp() * noise
         return Curves(*(codes * codes.new_tensor(_UNITS)).T)
 
     def loss(self, strokes: Strokes, context: Tensor, terms: Terms, curves: Curves) -> Tensor:

@@ -24,6 +24,7 @@ from torchbow.synth.controls import FRAME_RATE, InstrumentControls
 
 KIND, VERSION = "player", 1
 
+_BOW_CHANGE = 5  # frames between two notes, up to which there is no rest
 _MOST_CENTS = 14.0  # by which the player is ever out of tune
 
 
@@ -73,7 +74,7 @@ class Player(nn.Module):
             raise ValueError("need a score with notes")
         score, like = with_fermatas(score[:]), self.terms.habits
         notes = replace(score.notes, offsets=sounding_offsets(score, breathes=wind, held=setting.held))
-        strokes = as_written(strokes_of(on_two_strings(notes), notes.pitches), score)
+        strokes = as_written(strokes_of(on_two_strings(notes), notes.pitches).closed_up(_BOW_CHANGE), score)
         context, steady = context_of(strokes).to(like), unstopped(score, open_strings)
 
         terms = self.terms(context, variation, generator)

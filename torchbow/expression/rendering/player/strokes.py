@@ -14,7 +14,6 @@ from torchbow.synth.controls import FRAME_RATE
 CONTEXT_FEATURES = 18
 SHORTEST_FRAMES = 3
 
-_JOINED_FRAMES = 4  # between two notes, up to which there is no rest
 _TOUCHING = 0.03  # seconds between two written notes that a slur still joins
 _USUAL_FRAMES, _LONGEST_FRAMES = 25, 150  # beyond the longest, notes are played alike
 _LEAP, _WIDE = 4.0, 12.0  # semitones
@@ -60,8 +59,7 @@ class Strokes(NamedTuple):
     @property
     def joined(self) -> Tensor:
         """Whether each follows the stroke before without a rest."""
-        gaps = self.starts - self.stops.roll(1)
-        return (self.strings == self.strings.roll(1)) & (gaps >= 0) & (gaps <= _JOINED_FRAMES)
+        return (self.strings == self.strings.roll(1)) & (self.starts == self.stops.roll(1))
 
     @property
     def doubled(self) -> Tensor:
@@ -78,6 +76,12 @@ class Strokes(NamedTuple):
     def intervals(self) -> Tensor:
         """Semitones from the stroke before, or 0 after a rest."""
         return (self.pitches - self.pitches.roll(1)) * self.joined
+
+    def closed_up(self, most: int) -> "Strokes":
+        """A gap of up to so many frames becomes the release of the stroke before it."""
+        gaps = self.starts.roll(-1) - self.stops
+        closed = (gaps > 0) & (gaps <= most) & (self.strings.roll(-1) == self.strings)
+        return self._replace(stops=self.stops + gaps * closed)
 
 
 def strokes_of(rows: Sequence[tuple[float, float, int, int]], pitches: Tensor) -> Strokes:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbow._internal.checks import Samples
 from torchbow._internal.tensors import interpolate, windows
 from torchbow.expression.analysis import EarAnalysis, MeasuredNotes, analyze_notes, run_front_end
-from torchbow.expression.notes.details import without_resonances
+from torchbow.expression.notes.details import without_resonances, without_trend
 from torchbow.expression.rendering.player.curves import Curves
 from torchbow.expression.rendering.player.strokes import SHORTEST_FRAMES, Strokes, as_written, strokes_of
 from torchbow.expression.rendering.player.terms import Terms
@@ -22,7 +22,7 @@ from torchbow.pitch.one_voice import keys_between, track_activations
 from torchbow.synth.controls import FRAME_RATE
 from torchbow.synth.reverb import Room
 
-_LONGEST_GAP = 15  # frames
+_LONGEST_GAP = 15  # frames of silence that a score would count to the note before
 _SNAP = 3  # frames by which a boundary may move into the dip between two notes
 _DEEPEST_DB = 25.0  # under a note's level
 _STRAY = 0.7  # semitones from a note's median, beyond which a frame is of something else
@@ -51,9 +51,11 @@ def observe(audio: Samples, sample_rate: int, score: Score | None, room: Room | 
     if not measured.details.level.isfinite().any():
         return None
     level_db = _dry_level_db(measured.loudness, room)
-    strokes = _closed_up(strokes_of(on_two_strings(notes, broken=False), notes.pitches), len(level_db))
+    strokes = strokes_of(on_two_strings(notes, broken=False), notes.pitches).closed_up(_LONGEST_GAP)
+    strokes = strokes._replace(stops=strokes.stops.clamp(max=len(level_db)))
+    strokes = Strokes(*(column[strokes.lengths > 0] for column in strokes))
     strokes = _snapped(strokes if score is None else as_written(strokes, score), level_db)
-    deviations, shares_db, slopes = _own_cells(strokes, measured)
+    deviations, shares_db, slopes, noises = _own_cells(strokes, measured)
     levels_db = (level_db[strokes.cells.frames] + shares_db).split(strokes.lengths.tolist())
 
     details, own = measured.details, strokes.sources
@@ -71,10 +73,14 @@ def observe(audio: Samples, sample_rate: int, score: Score | None, room: Room | 
         dip=((dry + dry.roll(1)) / 2 - edges).clamp(0, _DEEPEST_DB).where(strokes.joined, math.nan),
         slide=_slides(strokes, front_end),
     )
-    each = zip(levels_db, *(x.split(strokes.lengths.tolist()) for x in (deviations, slopes)))
-    curves = [_curves(*cells, Terms(*(term[k] for term in terms))) for k, cells in enumerate(each)]
-    joined = Curves(*map(torch.cat, zip(*curves)))
-    return Take(strokes, terms, joined._replace(level=joined.level.where(alone[strokes.cells.notes], math.nan)))
+    each = zip(levels_db, deviations.split(strokes.lengths.tolist()), slopes.split(strokes.lengths.tolist()))
+    curves = [_curves(a, b, c, Terms(*(term[k] for term in terms))) for k, (a, b, c) in enumerate(each)]
+    level, pitch, brightness, depth, rate = map(torch.cat, zip(*curves))
+    owners = strokes.cells.notes
+    noisiness = without_trend(
+        noises.where(alone[owners], math.nan), strokes.pitches[owners], details.level[own][owners]
+    )
+    return Take(strokes, terms, Curves(level.where(alone[owners], math.nan), pitch, brightness, depth, rate, noisiness))
 
 
 def _dry_level_db(loudness: Tensor, room: Room | None) -> Tensor:
@@ -82,14 +88,6 @@ def _dry_level_db(loudness: Tensor, room: Room | None) -> Tensor:
         return loudness
     floor = db_to_power(loudness.max() + _FLOOR_DB)
     return loudness + dereverberation_db(loudness[None], room.at_rate(room.sample_rate).cpu(), FRAME_RATE, floor)[0]
-
-
-def _closed_up(strokes: Strokes, frames: int) -> Strokes:
-    """A short silence is part of the stroke before it, as a score would have it."""
-    gaps = strokes.starts.roll(-1) - strokes.stops
-    closed = (gaps > 0) & (gaps <= _LONGEST_GAP) & (strokes.strings.roll(-1) == strokes.strings)
-    strokes = strokes._replace(stops=(strokes.stops + gaps * closed).clamp(max=frames))
-    return Strokes(*(column[strokes.lengths > 0] for column in strokes))
 
 
 def _snapped(strokes: Strokes, level_db: Tensor) -> Strokes:
@@ -102,8 +100,8 @@ def _snapped(strokes: Strokes, level_db: Tensor) -> Strokes:
     return strokes._replace(starts=starts, stops=starts.roll(-1).where(strokes.joined.roll(-1), strokes.stops))
 
 
-def _own_cells(strokes: Strokes, measured: MeasuredNotes) -> tuple[Tensor, Tensor, Tensor]:
-    """For each cell of the strokes: the pitch's deviation, its share in dB of all the strokes, and its slope."""
+def _own_cells(strokes: Strokes, measured: MeasuredNotes) -> tuple[Tensor, ...]:
+    """For each cell: the pitch's deviation, its share in dB of all the strokes, its slope and its noise."""
     owners, frames = strokes.cells
     counts = measured.cells.notes.bincount(minlength=len(measured.notes))
     first, count = (counts.cumsum(0) - counts)[strokes.sources[owners]], counts[strokes.sources[owners]]
@@ -113,7 +111,10 @@ def _own_cells(strokes: Strokes, measured: MeasuredNotes) -> tuple[Tensor, Tenso
     partials = measured.partials
     powers = db_to_power(partials.level[rows])
     shares_db = power_to_db(powers / frames.bincount(powers).float()[frames])
-    return partials.deviation[rows].where(inside, math.nan), shares_db, partials.slope[rows].where(inside, math.nan)
+    deviation, slope, noise = (
+        x[rows].where(inside, math.nan) for x in (partials.deviation, partials.slope, partials.noise)
+    )
+    return deviation, shares_db, slope, noise
 
 
 def _slides(strokes: Strokes, front_end: EarAnalysis) -> Tensor:
@@ -129,8 +130,8 @@ def _slides(strokes: Strokes, front_end: EarAnalysis) -> Tensor:
     return (frames * (frames >= _SHORTEST_SLIDE) / FRAME_RATE).where(strokes.may_slide, math.nan)
 
 
-def _curves(level_db: Tensor, deviation: Tensor, slope: Tensor, terms: Terms) -> Curves:
-    """Of one stroke."""
+def _curves(level_db: Tensor, deviation: Tensor, slope: Tensor, terms: Terms) -> tuple[Tensor, ...]:
+    """The first five of one stroke."""
     pitch = deviation - terms.intonation / 100
     pitch = pitch.where(pitch.abs() < _STRAY, math.nan)
     depth = rate = unknown = torch.full_like(level_db, math.nan)
@@ -143,5 +144,5 @@ def _curves(level_db: Tensor, deviation: Tensor, slope: Tensor, terms: Terms) ->
         rate = torch.gradient(phase)[0] * FRAME_RATE / (2 * math.pi * terms.vibrato_rate) - 1
     level = (level_db - level_db.median()).clamp(min=-_DEEPEST_DB)
     if terms.level.isnan():
-        return Curves(unknown, unknown, unknown, unknown, unknown)
-    return Curves(level, pitch, slope - slope.nanmedian(), depth, rate)
+        return (unknown,) * 5
+    return level, pitch, slope - slope.nanmedian(), depth, rate
