@@ -29,7 +29,7 @@ def dynamics():
     for name, rests, step in (("smooth curves", 0.0, 0), ("with rests and 8 dB subito steps", 1.2, 8)):
         errors = []
         for score, manner, random in phrases(rests):
-            fit = play_score(score, manner)
+            fit = play_score(score, manner, variation=0).without_room()
             depth, pace, phase = random.uniform([3, 0.4, 0], [7, 0.9, 6])
             gain = depth * np.sin(pace * fit.times.numpy() + phase) - step * (
                 np.searchsorted(score.notes.onsets[6::7].numpy(), fit.times.numpy()) % 2
@@ -53,6 +53,7 @@ def retiming():
         slipped = intended + torch.tensor(random.normal(0, 0.04, 40))
         ends = torch.cat([slipped[1:], clock(score.notes.offsets[-1:])])
         fit = play_score(Score.from_notes(Notes(slipped, ends, score.notes.pitches, score.notes.velocities)), manner)
+        fit = fit.without_room()
         takes = (retime(fit.render(), fit.sample_rate, score, method=method) for method in ("default", "paper"))
         ratios.append(
             [

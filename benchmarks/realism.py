@@ -4,21 +4,22 @@ The measure is the kernel audio distance of Chung and colleagues (2025) on YAMNe
 """
 
 import functools
+import subprocess
+import tempfile
 
 import librosa
 import numpy as np
 import torch
 from harness import data, row, run, table
 from instruments import at_levels_of, font_playing
+from playing import as_timed
 
 from torchbow import expression, fitting, io
 
 FONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"
 RATE, SECONDS = 44100, 20
-PATCH, QUIET = (
-    15600,
-    0.2,
-)  # samples that YAMNet takes at 16 kHz; the share of the clip's RMS under which a patch is a rest
+PATCH = 15600  # samples that YAMNet takes at 16 kHz
+QUIET = 0.2  # the share of the clip's RMS under which a patch is a rest
 
 
 @functools.cache
@@ -84,5 +85,31 @@ def transfers():
         compare(f"{name}, shipped", takes(pattern), [io.load_instrument(name)] * 2, program)
 
 
+def font_score(score):
+    with tempfile.TemporaryDirectory() as folder:
+        score.notes.to_pretty_midi(program=40).write(f"{folder}/a.mid")
+        subprocess.run(
+            ["fluidsynth", "-niq", f"-r{RATE}", "-F", f"{folder}/a.wav", FONT, f"{folder}/a.mid"], check=True
+        )
+        return librosa.load(f"{folder}/a.wav", sr=RATE, duration=SECONDS)[0]
+
+
+def scores():
+    """Each take's notes and times alone. The shipped player learned from neither take."""
+    table("distance of a score from the real takes", "like the other take", "shipped", "FluidR3")
+    for name, real in (
+        ("Bach10 violin", takes("bach10/*_violin.flac")),
+        ("a concert", [takes("concert/garner*mov8.mp3", offset)[0] for offset in (30, 60)]),
+    ):
+        written = [as_timed(expression.analyze(take, RATE)) for take in real]
+        alike = []
+        for score, take in zip(written, real[::-1]):
+            violin = fitting.learn_instrument(take, RATE)
+            player = expression.learn_player(take, RATE, room=violin.room)
+            alike.append(expression.play_score(score, violin, player=player).render())
+        shipped = [expression.play_score(score).render() for score in written]
+        row(name, *(distance(made, real) for made in (alike, shipped, map(font_score, written))))
+
+
 if __name__ == "__main__":
-    run(transfers)
+    run(transfers, scores)

@@ -61,6 +61,12 @@ def vibrato_in(path):
     return torch.stack([details.vibrato_rate[swinging].median(), details.vibrato_depth[swinging].median() / 100])
 
 
+def remove_attack_peaks(instrument):
+    """A median over three bands. Staccatos of few pitches teach an attack whose noise rings at those pitches."""
+    levels = instrument.attack_noise_db.data
+    levels[1:-1] = levels.unfold(0, 3, 1).median(-1).values
+
+
 def make(name, sources):
     with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch, "takes")).mkdir()
@@ -73,6 +79,7 @@ def make(name, sources):
             instrument.vibrato.copy_(vibrato_in(min(folder.glob(VIBRATO_TAKE))))
     if name == "cello":
         instrument.vibrato.copy_(torch.tensor(CELLO_VIBRATO))
+        remove_attack_peaks(instrument)
     if name in RELATIVES:
         relative = io.load_instrument(sources.output / f"{RELATIVES[name]}.pt").fluctuation
         instrument.fluctuation.log_deviation.data = relative.log_deviation.data

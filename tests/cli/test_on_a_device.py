@@ -20,6 +20,7 @@ LINES = [
     "render violin.pt --transpose 2 --stretch 1.1 -o out/sound.wav",
     "render waveguide.pt -o out/sound.wav",
     "render score.mid -o out/sound.wav",
+    "render score.mid --like violin.pt --manner feroce -o out/sound.wav",
     "render score.mid --like violin --room body.wav -o out/sound.wav",
     "transfer take.wav --to violin -o out/sound.wav",
     "fit take.wav --room --steps 1 -o out/fit.pt",

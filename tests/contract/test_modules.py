@@ -10,13 +10,19 @@ from torch.testing import assert_close
 
 import torchbow
 
+ON_SCORES = {
+    torchbow.expression.Player
+}  # it takes no tensors, and tests/expression/test_player.py holds it to the same
+
 
 def test_no_public_module_is_left_out():
     packages = [getattr(torchbow, name) for name in torchbow.__all__]
     public = [getattr(package, name) for package in packages for name in package.__all__]
-    assert {kind for kind in public if isinstance(kind, type) and issubclass(kind, torch.nn.Module)} == set(
-        CASES
-    ) | ABSTRACT
+    assert {kind for kind in public if isinstance(kind, type) and issubclass(kind, torch.nn.Module)} == {
+        *CASES,
+        *ABSTRACT,
+        *ON_SCORES,
+    }
 
 
 def test_gradcheck(case):

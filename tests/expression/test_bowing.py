@@ -17,8 +17,8 @@ def levels(request, tmp_path):
     def played(*bars):
         (tmp_path / "a.xml").write_text(document(bars))
         like = request.param if request.param == "dolce" else io.load_instrument(request.param).at_rate(RATE)
-        fit = expression.play_score(io.load_score(tmp_path / "a.xml"), like)
-        audio = fit.with_vibrato(0).render()
+        fit = expression.play_score(io.load_score(tmp_path / "a.xml"), like, variation=0)
+        audio = fit.with_vibrato(0).without_room().render()
         return lambda start, stop: level_db(audio[round(start * fit.sample_rate) : round(stop * fit.sample_rate)])
 
     return played

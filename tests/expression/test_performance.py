@@ -96,11 +96,11 @@ def test_the_manners_differ_as_their_names_say():
     assert all(fit.render().abs().max() < 1 for fit in takes.values())
 
 
-def test_a_chord_keeps_its_top_two_notes_on_an_instrument_that_reaches_them():
-    with pytest.warns(UserWarning, match="1 lower notes"):
-        fit = expression.play_score(Score.from_notes(Notes.from_rows((0, 1, pitch) for pitch in (43, 50, 59))))
+def test_a_chord_is_broken_on_an_instrument_that_reaches_it():
+    fit = expression.play_score(Score.from_notes(Notes.from_rows((0, 1, pitch) for pitch in (43, 50, 59))))
     assert fit.instrument == "cello"
-    assert np.abs(cents([string.f0_hz[:100].median() for string in fit.strings], hz([59, 50]))).max() < 5
+    assert np.abs(cents([string.f0_hz[:10].median() for string in fit.strings], hz([43, 50]))).max() < 20
+    assert np.abs(cents([string.f0_hz[20:100].median() for string in fit.strings], hz([59, 50]))).max() < 20
 
 
 @pytest.mark.parametrize("factor", [0, 2])

@@ -5,7 +5,8 @@ import torch
 from sounds import RATE, dominant_hz, tone
 
 from torchbow.fitting import SpectralLoss, fit_violin
-from torchbow.io import FileError, load_fit, load_instrument, load_performer, save_fit
+from torchbow.io import FileError, load_fit, load_instrument, load_performer, load_player, save_fit
+from torchbow.music import Notes, Score
 from torchbow.synth import LiveInstrument
 
 FILES = Path(__file__).parents[1] / "files"
@@ -66,6 +67,15 @@ def test_the_formats_of_any_instrument_still_play_what_they_did():
     fit = load_fit(FILES / "synthesiser_fit_1.pt")
     assert torch.allclose(fit.render()[-500:], expected, atol=1e-3)
     assert load_instrument(FILES / "clarinet_1.pt").options == fit.instrument.options
+
+
+def test_the_formats_of_a_wind_and_its_player_still_play_what_they_did():
+    expected = torch.load(FILES / "renders_3.pt", weights_only=True)
+    fit, player = load_fit(FILES / "compact_fit_3.pt"), load_player(FILES / "player_1.pt")
+    assert fit.instrument.wind and load_instrument(FILES / "instrument_3.pt").wind
+    assert torch.allclose(fit.render()[-500:], expected["compact_fit_3.pt"], atol=1e-4)
+    score = Score.from_notes(Notes.from_rows([(0, 0.5, 64), (0.5, 1, 67)]))
+    assert torch.allclose(player(score, variation=0).level_db, expected["player_1.pt"], atol=1e-2)
 
 
 def test_a_file_needs_no_ending(tmp_path):

@@ -147,3 +147,7 @@ def test_a_body_that_is_changed_between_chunks_sounds_changed():
     body.gain_db.data += 1
     assert_close(body(click), body.impulse_response()[:400])
     assert not torch.allclose(body(click), before, atol=1e-3)
+
+
+def test_the_shipped_winds_know_that_they_are_blown():
+    assert [name for name in NAMES if io.load_instrument(name).wind] == ["flute", "clarinet", "saxophone"]

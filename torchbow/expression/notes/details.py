@@ -104,7 +104,7 @@ def note_measures(levels: Tensor, deviation: Tensor, confidence: float) -> tuple
 def note_brightness(slopes: Sequence[Tensor], pitches: Tensor, levels: Tensor) -> Tensor:
     """Each note's spectral slope in dB an octave, against what is usual in this take at its pitch and level."""
     slope = torch.tensor([float(cells.median()) for cells in slopes])
-    return without_resonances(without_trend(slope, pitches, levels), pitches)
+    return _without_resonances(without_trend(slope, pitches, levels), pitches)
 
 
 def without_trend(values: Tensor, pitches: Tensor, levels: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ def without_trend(values: Tensor, pitches: Tensor, levels: Tensor) -> Tensor:
     return torch.full_like(values, math.nan).index_put((known,), own)
 
 
-def without_resonances(values: Tensor, pitches: Tensor) -> Tensor:
+def _without_resonances(values: Tensor, pitches: Tensor) -> Tensor:
     """Less what the body and the room do to all notes of one pitch. A rare pitch keeps more of its own."""
     resonances = pitches.bincount(values.nan_to_num()) / (pitches.bincount(values.isfinite().float()) + 1)
     return values - resonances[pitches].to(values)

@@ -19,7 +19,7 @@ from torchbow.synth.controls import FRAME_RATE
 
 _HAIRPIN_STEP = 16  # of velocity, as from mf to f: what a hairpin without a goal does
 _ACCENT_DB, _ACCENT_SECONDS, _ACCENT_ATTACK = 6.0, 0.15, 0.02
-_OWN_DYNAMICS = 0.35  # of the player's differences in level, which stay where the score has dynamics of its own
+_OWN_DYNAMICS = 0.35
 _SLUR_DIP_DB, _BOW_DIP_DB, _REPEAT_DIP_DB = 2.0, 8.0, 10.0  # at most in a slur; at least otherwise
 _GLISSANDO = 0.6  # the share of its note in which a glissando moves
 _MODULATED_CENTS = 50.0  # of the vibrato, at the top of the modulation wheel
@@ -57,6 +57,12 @@ def unstopped(score: Score, open_strings: Sequence[int]) -> Tensor:
     return must_be_open(score.notes, open_strings) | (marks_of(score) & (Mark.OPEN_STRING | Mark.HARMONIC) != 0)
 
 
+def own_dynamics(score: Score) -> float:
+    """How much of the player's own changes of level stays. Where the score has dynamics, those must be heard."""
+    is_marked = len(score.notes.velocities.unique()) > 1 or score.dynamics or "gain_db" in score.controllers
+    return _OWN_DYNAMICS if is_marked else 1.0
+
+
 def marked_terms(terms: Terms, strokes: Strokes, score: Score, steady: Tensor, slides: bool) -> Terms:
     """The player's terms within what the marks allow. ``steady`` is :func:`unstopped`."""
 
@@ -73,9 +79,8 @@ def marked_terms(terms: Terms, strokes: Strokes, score: Score, steady: Tensor, s
     dip = terms.dip.clamp(max=_SLUR_DIP_DB).where((slurs > 0) | gliding, terms.dip)
     dip = dip.clamp(min=_BOW_DIP_DB).where((slurs < 0) & ~gliding, dip)
     may_slide = slides & strokes.may_slide.to(marks.device) & ~(steady | steady.roll(1) | bent | bent.roll(1))
-    has_dynamics = len(score.notes.velocities.unique()) > 1 or score.dynamics or "gain_db" in score.controllers
     return terms._replace(
-        level=terms.level * (_OWN_DYNAMICS if has_dynamics else 1),
+        level=terms.level * own_dynamics(score),
         attack=terms.attack.clamp(max=_ACCENT_ATTACK).where(marks & (Mark.ACCENT | Mark.MARCATO) != 0, terms.attack),
         intonation=terms.intonation * ~(steady | bent),
         vibrato_depth=terms.vibrato_depth * ~(steady | wavy | (marks & (ORNAMENTS | Mark.PIZZICATO) != 0)),

@@ -116,7 +116,7 @@ def perform(score: Score, soloist: Soloist, manner: str | None, variation: float
     if score.unplayed:
         warn(f"not played in {score.name or 'the score'}: {', '.join(score.unplayed)}")
     instrument, room = soloist.instrument, soloist.instrument.room
-    usual_db = usual_level_db(score, min(instrument._habits()[0] - _LOUD_DB, _HIGHEST_USUAL_DB))
+    usual_db = float(usual_level_db(score, min(instrument._habits()[0] - _LOUD_DB, _HIGHEST_USUAL_DB)))
     controls = soloist.player(
         score,
         level_db=usual_db,

@@ -10,6 +10,7 @@ from torchbow.music.notes import Notes, chord_numbers
 Row = tuple[float, float, int, int]  # onset, offset, string, and the index of the note
 
 _LEGATO = 0.06  # seconds by which the notes of one string may overlap
+_SHORTEST_CHORD = 0.1  # seconds that the bow needs to cross the strings
 _BREAK, _MOST_BREAK = 0.13, 0.45  # seconds on the lower strings of a chord, and their greatest share of it
 
 
@@ -40,7 +41,8 @@ def _pairs(notes: Notes, broken: bool) -> list[list[tuple[float, float, int]]]:
             chord = list({rows[k][2]: k for k in sorted(chord, key=lambda k: (rows[k][2], rows[k][1]))}.values())
         lower = [chord[max(stop - 2, 0) : stop] for stop in range(len(chord) - 2, 0, -2)][::-1] if broken else []
         onset = min(rows[k][0] for k in chord)
-        end = min([rows[k][1] for k in chord[-2:]] + [rows[k][0] for k in following])
+        end = max(min(rows[k][1] for k in chord[-2:]), onset + _SHORTEST_CHORD)
+        end = min([end, *(rows[k][0] for k in following)])
         step = min(_BREAK, _MOST_BREAK * (end - onset) / max(len(lower), 1))
         if len(chord) == 3 and broken:  # the middle string sounds throughout
             low, middle, top = chord

@@ -85,9 +85,9 @@ class CurveModel(nn.Module):
         return total[:, :CURVES] + ramps, total[:, CURVES:]
 
     def forward(
-        self, strokes: Strokes, context: Tensor, terms: Terms, variation: float, generator: torch.Generator | None
+        self, strokes: Strokes, context: Tensor, terms: Terms, variation: Tensor, generator: torch.Generator | None
     ) -> Curves:
-        """A draw. ``variation`` multiplies each curve's spread."""
+        """A draw. ``variation`` ``(CURVES,)`` multiplies each curve's spread."""
         means, log_scales = self.predict(strokes, context, terms)
         noise = self.noise(len(means), means.new_tensor(_OWN_NOISE), generator)
         codes = means + variation * DEVIATION * log_scales.clamp(max=_WIDEST).exp() * noise

@@ -13,8 +13,8 @@ from torchbow.synth.reverb import Room
 
 _STEPS, _MOST_STROKES, _FEWEST_STROKES = 60, 400, 8
 _HABIT_RATE, _NOISE_RATE, _CURVE_RATE = 0.15, 0.1, 0.004
-# The prior's deviations: of the habits, of the log odds, of the noise's logits and of the curves' weights.
-_HABIT_PRIOR, _LEANING_PRIOR, _NOISE_PRIOR, _CURVE_PRIOR = 0.7, 2.0, 1.5, 0.03
+# The prior's deviations: of the habits, the resonances, the log odds, the noise's logits and the curves' weights.
+_HABIT_PRIOR, _RESONANCE_PRIOR, _LEANING_PRIOR, _NOISE_PRIOR, _CURVE_PRIOR = 0.7, 0.4, 2.0, 1.5, 0.03
 _NEVER = -20.0  # log odds
 
 
@@ -47,7 +47,9 @@ def adapted(player: Player, takes: list[Take]) -> Player:
     with torch.inference_mode(False):
         player = copy.deepcopy(player)
         terms, curves = player.terms, player.curves
+        torch.nn.init.zeros_(terms.resonances.weight)  # they were another instrument's
         free = [
+            (terms.resonances.weight, _HABIT_RATE / 2, _RESONANCE_PRIOR),
             (terms.habits, _HABIT_RATE, _HABIT_PRIOR),
             (terms.leanings, 2 * _HABIT_RATE, _LEANING_PRIOR),
             (terms.noise.logits, _NOISE_RATE, _NOISE_PRIOR),

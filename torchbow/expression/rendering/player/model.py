@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._internal.saved import from_bytes, restore_module, shipped_path
-from torchbow.expression.rendering.marks import marked_terms, unstopped, written_curves
+from torchbow.expression.rendering.marks import marked_terms, own_dynamics, unstopped, written_curves
 from torchbow.expression.rendering.player.controls import RING, controls_of
 from torchbow.expression.rendering.player.curves import CurveModel, Curves
 from torchbow.expression.rendering.player.manners import get_manner
@@ -25,6 +25,7 @@ from torchbow.synth.controls import FRAME_RATE, InstrumentControls
 KIND, VERSION = "player", 1
 
 _BOW_CHANGE = 5  # frames between two notes, up to which there is no rest
+_GIVEN_SPREAD = 0.4
 _MOST_CENTS = 14.0  # by which the player is ever out of tune
 
 
@@ -77,17 +78,18 @@ class Player(nn.Module):
         strokes = as_written(strokes_of(on_two_strings(notes), notes.pitches).closed_up(_BOW_CHANGE), score)
         context, steady = context_of(strokes).to(like), unstopped(score, open_strings)
 
-        terms = self.terms(context, variation, generator)
+        terms = self.terms(context, strokes.pitches, variation, generator)
         terms = terms._replace(intonation=_MOST_CENTS * (terms.intonation / _MOST_CENTS).tanh())
         terms = setting.applied(marked_terms(terms, strokes, score, steady, slides=not wind))
-        terms, level_db = _as_given(terms, strokes, score, level_db)
-        curves = self.curves(strokes, context, terms, variation, generator)
+        terms, usual_db = _as_given(terms, strokes, score, level_db)
+        spreads = like.new_tensor(_spreads(score))
+        curves = self.curves(strokes, context, terms, variation * spreads, generator)
 
         written, frames = written_curves(strokes, score, steady), _frames(score, strokes)
         if "level" in score.terms:  # a level that is given already holds the note's dynamics
             given = score.terms["level"].isfinite()[strokes.sources[strokes.cells.notes]]
             written = written._replace(gain_db=written.gain_db * ~given)
-        controls = controls_of(strokes, terms._replace(level=terms.level + level_db), curves, written, frames)
+        controls = controls_of(strokes, terms._replace(level=terms.level + usual_db), curves, written, frames)
         return controls._replace(noisiness=controls.noisiness + setting.noisiness_db)
 
     def _loss(self, take: Take) -> tuple[Tensor, Tensor]:
@@ -96,7 +98,7 @@ class Player(nn.Module):
         strokes = Strokes(*(x.cpu() for x in take.strokes))
         terms, curves = Terms(*(x.to(like) for x in take.terms)), Curves(*(x.to(like) for x in take.curves))
         context = context_of(strokes).to(like)
-        return self.terms.loss(context, terms), self.curves.loss(strokes, context, terms, curves)
+        return self.terms.loss(context, strokes.pitches, terms), self.curves.loss(strokes, context, terms, curves)
 
     def _to_saved(self) -> dict[str, Any]:
         return {"kind": KIND, "version": VERSION, "options": {"width": self.width}, "weights": dict(self.state_dict())}
@@ -111,25 +113,31 @@ def shipped_player(*, wind: bool = False) -> Player:
     return Player._from_saved(from_bytes(shipped_path("checkpoints", name).read_bytes()))
 
 
-def usual_level_db(score: Score, otherwise: float) -> float:
+def usual_level_db(score: Score, otherwise: float) -> Tensor:
     """Where a score gives most notes their level, the others keep to those."""
-    levels = score.terms.get("level", torch.zeros(0)).detach()
-    return float(levels.nanmedian()) if 2 * levels.isfinite().sum() > len(score) else otherwise
+    levels = score.terms.get("level", torch.zeros(0))
+    return levels.nanmedian() if 2 * levels.isfinite().sum() > len(score) else torch.tensor(otherwise)
 
 
-def _as_given(terms: Terms, strokes: Strokes, score: Score, level_db: float) -> tuple[Terms, float]:
+def _as_given(terms: Terms, strokes: Strokes, score: Score, level_db: float) -> tuple[Terms, Tensor]:
     """With the score's own terms, and the level from which all levels count."""
     given = {
         name: values.to(terms.level)[strokes.sources.to(terms.level.device)] for name, values in score.terms.items()
     }
-    level_db = usual_level_db(score, level_db)
+    usual_db = usual_level_db(score, level_db).to(terms.level)
     if "level" in given:
-        given["level"] = given["level"] - level_db
+        given["level"] = given["level"] - usual_db
     if "vibrato_rate" in given:  # a rate asks for a vibrato
         depth = terms.vibrato_depth.where(terms.vibrato_depth > 0, USUAL_DEPTH) * (given["vibrato_rate"] > 0)
         terms = terms._replace(vibrato_depth=terms.vibrato_depth.where(given["vibrato_rate"].isnan(), depth))
     chosen = {name: values.where(values.isfinite(), getattr(terms, name)) for name, values in given.items()}
-    return terms._replace(**chosen), level_db
+    return terms._replace(**chosen), usual_db
+
+
+def _spreads(score: Score) -> list[float]:
+    """How much of each curve's chance stays. What the score asks for must be heard through it."""
+    kept = {name: _GIVEN_SPREAD for name in ("depth", "rate") if f"vibrato_{name}" in score.terms}
+    return [own_dynamics(score) if name == "level" else kept.get(name, 1.0) for name in Curves._fields]
 
 
 def _frames(score: Score, strokes: Strokes) -> int:

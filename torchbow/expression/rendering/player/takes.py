@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbow._internal.checks import Samples
 from torchbow._internal.tensors import interpolate, windows
 from torchbow.expression.analysis import EarAnalysis, MeasuredNotes, analyze_notes, run_front_end
-from torchbow.expression.notes.details import without_resonances, without_trend
+from torchbow.expression.notes.details import without_trend
 from torchbow.expression.rendering.player.curves import Curves
 from torchbow.expression.rendering.player.strokes import SHORTEST_FRAMES, Strokes, as_written, strokes_of
 from torchbow.expression.rendering.player.terms import Terms
@@ -63,7 +63,7 @@ def observe(audio: Samples, sample_rate: int, score: Score | None, room: Room | 
     dry = torch.stack([levels.median() for levels in levels_db])
     edges = torch.stack([levels[0] for levels in levels_db])
     terms = Terms(
-        level=without_resonances(details.level - details.level.nanmedian(), notes.pitches)[own],
+        level=(details.level - details.level.nanmedian())[own],
         attack=(details.attack_end - notes.onsets)[own].float(),
         release=(strokes.stops / FRAME_RATE - details.release_start[own]).float().clamp(min=0),
         intonation=details.intonation[own],

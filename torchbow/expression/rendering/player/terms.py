@@ -68,6 +68,7 @@ _SCALES = {
 }
 TERMS = len(Terms._fields)
 OPTIONAL = [Terms._fields.index(name) for name in ("vibrato_depth", "slide")]  # a note has these or not
+_PITCHES = 128
 _WIDTHS = 0.2, 1.0, 4.0, 12.0  # notes
 # How much of a measured spread is the player's, where the rest is the room's or an error of measurement.
 _OWN_NOISE = {"intonation": 0.5, "vibrato_rate": 0.7, "brightness": 0.4}
@@ -86,6 +87,7 @@ class TermModel(nn.Module):
         habits: What sets one player apart, ``(3, TERMS)``: a shift of each mean, and the logarithms of factors on the
             context's effect and on the spread.
         leanings: The same for the log odds.
+        resonances: By pitch, the level that the instrument and the room add.
     """
 
     def __init__(self, width: int) -> None:
@@ -93,22 +95,24 @@ class TermModel(nn.Module):
         layers = nn.Linear(CONTEXT_FEATURES, width), nn.SiLU(), nn.Linear(width, 2 * TERMS + len(OPTIONAL))
         self.network = nn.Sequential(*layers)
         self.noise = SmoothNoise(TERMS, _WIDTHS)
+        self.resonances = nn.Embedding.from_pretrained(torch.zeros(_PITCHES, 1), freeze=False)
         self.habits = nn.Parameter(torch.zeros(3, TERMS))
         self.leanings = nn.Parameter(torch.zeros(len(OPTIONAL)))
 
-    def predict(self, context: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def predict(self, context: Tensor, pitches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The encoded means, the logarithms of their mean absolute errors, and the log odds."""
         means, log_scales, logits = self.network(context).to(context.dtype).split([TERMS, TERMS, len(OPTIONAL)], -1)
         shift, log_gain, log_spread = self.habits
-        return shift + log_gain.exp() * means, log_scales + log_spread, logits + self.leanings
+        resonances = nn.functional.pad(self.resonances(pitches.to(context.device)), (0, TERMS - 1))
+        return shift + log_gain.exp() * means + resonances, log_scales + log_spread, logits + self.leanings
 
     def move(self, name: str, usual: float) -> None:
         """Shift a term by as much as ``usual`` lies from its scale's centre."""
         self.habits[0, Terms._fields.index(name)] = _SCALES[name].encoded(torch.tensor(usual))
 
-    def forward(self, context: Tensor, variation: float, generator: torch.Generator | None) -> Terms:
+    def forward(self, context: Tensor, pitches: Tensor, variation: float, generator: torch.Generator | None) -> Terms:
         """A draw. ``variation`` multiplies each term's spread."""
-        means, log_scales, logits = self.predict(context)
+        means, log_scales, logits = self.predict(context, pitches)
         own = means.new_tensor([[_OWN_NOISE.get(name, 1.0)] for name in Terms._fields])
         noise = _FURTHEST * (self.noise(len(context), own, generator) / _FURTHEST).tanh()
         codes = means + variation * DEVIATION * log_scales.exp() * noise
@@ -117,9 +121,9 @@ class TermModel(nn.Module):
         vibrates, slides = (chances < logits.sigmoid()).T
         return terms._replace(vibrato_depth=terms.vibrato_depth * vibrates, slide=terms.slide * slides)
 
-    def loss(self, context: Tensor, terms: Terms) -> Tensor:
+    def loss(self, context: Tensor, pitches: Tensor, terms: Terms) -> Tensor:
         """The negative log-likelihood of a note, and the misfit of the correlation between notes."""
-        means, log_scales, logits = self.predict(context)
+        means, log_scales, logits = self.predict(context, pitches)
         values, codes = torch.stack(terms, -1)[:, OPTIONAL], encoded(terms)
         codes[:, OPTIONAL] = codes[:, OPTIONAL].where(values > 0, math.nan)
         losses, residuals = laplace_loss(codes, means, log_scales)
