@@ -78,7 +78,7 @@ def test_with_the_wrong_score_analyze_goes_on_and_retime_stops(run, take):
 def test_a_score_is_played_in_a_manner_or_like_a_fit(run, take):
     run(f"fit {take} --steps 0 -o take.pt")
     run("render score.csv --like take.pt --stretch 0.5 -o like.wav")
-    run("render score.csv --manner marcato --transpose 2 -o marcato.wav")
+    run("render score.csv --manner marcato --transpose 2 --dry -o marcato.wav")
     assert [len(x) / rate for x, rate in map(load_audio, ("like.wav", "marcato.wav"))] == pytest.approx(
         [2, 3.5], abs=0.1
     )

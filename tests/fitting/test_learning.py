@@ -131,3 +131,10 @@ def test_a_take_of_quick_notes_borrows_a_vibrato_and_one_of_straight_long_notes_
 
     assert vibrato(0.2).equal(io.load_instrument("violin").vibrato) and vibrato(0.2).all()
     assert not vibrato(1).any()
+
+
+def test_an_instrument_from_one_note_plays_other_pitches_as_loud():
+    with pytest.warns(UserWarning, match="under 3 s"):
+        instrument = learn_instrument(tone(69, 0.3, vibrato=0.2), RATE, room=False).requires_grad_(False)
+    for pitch in (57, 64, 69, 80):
+        assert level_db(instrument(torch.full((60,), hz(pitch)), torch.tensor(-20.0))) == pytest.approx(-20, abs=2)

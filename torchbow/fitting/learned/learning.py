@@ -12,6 +12,7 @@ from torchbow.fitting.learned.gestures import usual_vibrato
 from torchbow.fitting.learned.prior import nearest_shipped
 from torchbow.fitting.violin.strings import StringAnalysis, analyze_strings
 from torchbow.hearing.polyphony import check_solo
+from torchbow.music.units import hz_to_midi
 from torchbow.synth.controls import InstrumentControls
 from torchbow.synth.learned.instrument import Instrument
 
@@ -19,6 +20,7 @@ EXCERPT_FRAMES = 250
 STEPS = 300
 
 _BATCH = 3
+_FEWEST_KEY_FRAMES = 3
 _ENOUGH_FRAMES = 300  # of pitched sound
 
 
@@ -64,12 +66,22 @@ def completed(
     ``dry`` plays the recording. With ``lean``, what that does not show comes from the nearest shipped instrument.
     """
     instrument = objective.instrument.at_rate(objective.instrument.sample_rate)  # its reverb as long as it has become
+    _fill_unheard_keys(instrument, dry)
     prior = nearest_shipped(analysed) if lean else instrument
     vibrato = usual_vibrato(InstrumentControls(*(control[0] for control in dry)), instrument.frame_rate)
     instrument.vibrato.copy_(prior.vibrato if vibrato is None else vibrato)
     instrument.fluctuation = learn_fluctuation(instrument, analysed, dry, prior.fluctuation)
     instrument.loud_db += analysed.gain_db.to(instrument.loud_db)
     return instrument.at_rate(sample_rate or instrument.sample_rate)
+
+
+def _fill_unheard_keys(instrument: Instrument, dry: InstrumentControls) -> None:
+    """They take the mean features of those that were heard. On others the network's answer may be anything."""
+    keys = instrument.keys
+    places = (hz_to_midi(dry.f0_hz[dry.voicing > 0.5]) - instrument.pitches[0]).cpu()
+    frames = (1 - (places[:, None] - torch.arange(len(keys))).abs()).clamp(min=0).sum(0).to(keys)
+    mean = frames @ keys / frames.sum().clamp(min=1)
+    keys.copy_(keys.where(frames[:, None] >= _FEWEST_KEY_FRAMES, mean))
 
 
 def checked_for_learning(analysed: StringAnalysis) -> StringAnalysis:
