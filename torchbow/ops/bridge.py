@@ -51,6 +51,11 @@ def is_differentiated(*values: Any) -> bool:
     return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in values)
 
 
+def has_derivative(x: Tensor) -> bool:
+    """Whether a derivative by this very tensor may be asked for."""
+    return _in_forward_mode() or (torch.is_grad_enabled() and x.requires_grad)
+
+
 def flatten_batch(*pairs: tuple[Tensor, int]) -> tuple[torch.Size, list[Tensor]]:
     """Broadcast the leading axes of ``(tensor, number of trailing axes)`` pairs and fold them into one."""
     leading = [x.shape[: x.ndim - own] for x, own in pairs]

@@ -1,10 +1,15 @@
 """Impulse responses, of bodies and of rooms."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbow._internal.fourier import irfft, rfft
 from torchbow.features.frames import fft_size
 from torchbow.features.resampling import resample
+from torchbow.ops.bridge import is_differentiated
 
 _DIRECT = 0.05  # of a measured response's peak: what is weaker and earlier is the way to the microphone
 _LEAD = 0.0005  # seconds that are kept before the direct sound
@@ -19,9 +24,39 @@ def from_direct_sound(response: Tensor, sample_rate: int, seconds: float) -> Ten
 
 def fft_convolve(audio: Tensor, response: Tensor) -> Tensor:
     """The sound with all of its tail, ``len(response)`` samples longer."""
+    if torch.compiler.is_compiling():
+        return _convolve_in_blocks(audio, response)
+    if is_differentiated(audio) and not (is_differentiated(response) or audio.device.type != "cpu"):
+        return _FixedFilter.apply(audio, response)
     length = audio.shape[-1] + len(response)
     size = fft_size(length)
     return irfft(rfft(audio, size) * rfft(response, size), size)[..., :length]
+
+
+def _convolve_in_blocks(audio: Tensor, response: Tensor) -> Tensor:
+    """Overlap-add, whose FFT does not depend on the length. A spare block keeps their count from ever being one."""
+    samples, block = audio.shape[-1], fft_size(len(response))
+    count = samples // block + 2
+    blocks = pad(audio, (0, count * block - samples)).unflatten(-1, (count, block))
+    heads, tails = irfft(rfft(blocks, 2 * block) * rfft(response, 2 * block), 2 * block).split(block, -1)
+    joined = (pad(heads, (0, 0, 0, 1)) + pad(tails, (0, 0, 1, 0))).flatten(-2)
+    return pad(joined, (0, samples + len(response) - joined.shape[-1]))
+
+
+class _FixedFilter(torch.autograd.Function):
+    """The adjoint as one more convolution, which takes half the time of autograd's way through the FFTs."""
+
+    @staticmethod
+    def forward(ctx: Any, audio: Tensor, response: Tensor) -> Tensor:
+        ctx.save_for_backward(response)
+        return fft_convolve(audio, response).clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        (response,) = ctx.saved_tensors
+        size = fft_size(gradient.shape[-1])
+        correlation = irfft(rfft(gradient, size) * rfft(response, size).conj(), size)
+        return correlation[..., : gradient.shape[-1] - len(response)], None
 
 
 def resample_response(response: Tensor | None, old_rate: int, new_rate: int) -> Tensor | None:

@@ -1,8 +1,9 @@
 """Delay lines in feedback through a reed or a bow, sample by sample.
 
-Both loops take the same arguments, and return the waves with ``past`` in front, in float64:
+Both loops take the same arguments, and return the last line's sound in the noise's type, and the next ``past``:
 
 - ``controls``: breakpoints ``(..., hops + 1, controls)``, joined by straight lines. Delays are in samples.
+  The last two are the wave's value at rest, which is taken off the sound, and the sound's gain.
 - ``noise``: ``(..., hops * samples a hop)``. It gets no gradient.
 - ``past``: the waves so far, ``(..., lines, memory)``. Delays are held within ``memory - 3``.
 - ``shortest``: the least delay.
@@ -16,26 +17,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbow._internal.checks import warn
 from torchbow._internal.devices import to_float64
 from torchbow.ops.bridge import Backend, Gradients, Recursion, flatten_batch, nan_where_invalid, operator, uses_kernel
-from torchbow.ops.waveguide import kernels, torch_form
+from torchbow.ops.waveguide import bow, reed, torch_form
 
-_OTHER_CONTROLS = 5  # of either loop, after a delay for each line
+_OTHER_CONTROLS = 7  # of either loop, after a delay for each line
+_EXPLODED = 100.0  # the adjoint's growth; a string in steady motion stays under a hundredth of that
+
+Played = tuple[Tensor, Tensor]
 
 
-def reed_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Tensor:
+def reed_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Played:
     """A bore and a reed. Controls: delay, mouth pressure, noise gain, reed slope, reflection gain, damping."""
     return _loop(_REED, 1, controls, noise, past, shortest, backend)
 
 
-def bow_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Tensor:
+def bow_loop(controls: Tensor, noise: Tensor, past: Tensor, *, shortest: int, backend: Backend = None) -> Played:
     """A bowed string. Controls: nut delay, bridge delay, speed, noise gain, friction slope, bridge gain and pole."""
     return _loop(_BOW, 2, controls, noise, past, shortest, backend)
 
 
 def _loop(
     loop: Recursion, lines: int, controls: Tensor, noise: Tensor, past: Tensor, shortest: int, backend: Backend
-) -> Tensor:
+) -> Played:
     hops, memory = controls.shape[-2] - 1, past.shape[-1]
     if (
         hops < 1
@@ -55,28 +60,38 @@ def _loop(
     delays = controls[..., :lines].nan_to_num().clamp(shortest + 1e-6, memory - 3)
     controls = torch.cat([delays, controls[..., lines:]], -1)
     on_kernel = uses_kernel(backend, controls, torch_form_loops=True)
-    waves = loop(controls, noise.to(controls.device), nan_where_invalid(past, valid), shortest, on_kernel=on_kernel)
-    return waves.reshape(*batch, *waves.shape[1:])
+    sound, state = loop(
+        controls, noise.to(controls.device), nan_where_invalid(past, valid), shortest, on_kernel=on_kernel
+    )
+    return sound.reshape(*batch, sound.shape[-1]), state.reshape(*batch, lines, memory)
 
 
 def _recursion(
-    name: str, run: Callable[..., None], undo: Callable[..., None], form: Callable[..., Tensor]
+    name: str, run: Callable[..., None], undo: Callable[..., float], form: Callable[..., Played]
 ) -> Recursion:
     @operator(name, run)
-    def forward(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> Tensor:
-        return past.new_empty(*past.shape[:2], past.shape[2] + noise.shape[1])
+    def forward(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> tuple[Tensor, Tensor, Tensor]:
+        waves = past.new_empty(*past.shape[:2], past.shape[2] + noise.shape[1])
+        return noise.new_empty(noise.shape), past.new_empty(past.shape), waves
 
-    @operator(f"{name}_adjoint", undo)
-    def backward(controls: Tensor, noise: Tensor, waves: Tensor, d_waves: Tensor) -> tuple[Tensor, Tensor]:
-        return controls.new_zeros(controls.shape), waves.new_empty(waves.shape)
+    def checked(*arrays: Any) -> None:
+        if undo(*arrays) > _EXPLODED:
+            warn('the exact gradient of a waveguide exploded, since its motion is chaotic: use gradient="smoothed"')
+
+    @operator(f"{name}_adjoint", checked)
+    def backward(
+        controls: Tensor, noise: Tensor, waves: Tensor, d_sound: Tensor, d_state: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return controls.new_zeros(controls.shape), d_state.new_empty(d_state.shape)
 
     def adjoint(arguments: Sequence[Any], outputs: Sequence[Tensor], gradients: Gradients) -> Gradients:
         controls, noise, past, _ = arguments
-        d_controls, carried = backward(controls, noise, *outputs, *gradients)
-        return d_controls, None, carried[..., : past.shape[-1]].clone()
+        given = (torch.zeros_like(like) if x is None else x for x, like in zip(gradients, (noise, past)))
+        d_controls, d_past = backward(controls, noise, outputs[2], *given)
+        return d_controls, None, d_past
 
-    return Recursion(forward, adjoint, form)
+    return Recursion(forward, adjoint, form, results=2)
 
 
-_REED = _recursion("reed_loop", kernels.reed, kernels.reed_adjoint, torch_form.reed)
-_BOW = _recursion("bow_loop", kernels.bow, kernels.bow_adjoint, torch_form.bow)
+_REED = _recursion("reed_loop", reed.reed, reed.reed_adjoint, torch_form.reed)
+_BOW = _recursion("bow_loop", bow.bow, bow.bow_adjoint, torch_form.bow)

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.devices import is_traced
-from torchbow.ops.waveguide.kernels import BOW_OFFSET, REED_OFFSET
+from torchbow.ops.waveguide.bow import BOW_OFFSET
+from torchbow.ops.waveguide.reed import REED_OFFSET
 
 _LONGEST_STEP = 128  # samples; the bridge's low-pass costs the square of a step
 
 
-def reed(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> Tensor:
+def reed(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> tuple[Tensor, Tensor]:
     return _loop(_reed_step, controls, noise, past, shortest)
 
 
-def bow(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> Tensor:
+def bow(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> tuple[Tensor, Tensor]:
     return _loop(_bow_step, controls, noise, past, shortest)
 
 
@@ -29,16 +30,19 @@ def _step_size(delays: Tensor, shortest: int) -> int:
         return shortest
 
 
-def _loop(step: Callable[..., Tensor], controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> Tensor:
+def _loop(
+    step: Callable[..., Tensor], controls: Tensor, noise: Tensor, past: Tensor, shortest: int
+) -> tuple[Tensor, Tensor]:
     hop = noise.shape[-1] // (controls.shape[1] - 1)
     size = _step_size(controls[..., : past.shape[1]], shortest)
     ramp = torch.arange(hop, dtype=controls.dtype, device=controls.device) / hop
     each_sample = torch.lerp(controls.mT[..., :-1, None], controls.mT[..., 1:, None], ramp).flatten(-2)
-    pieces = [past]
-    for now, hiss in zip(each_sample.split(size, -1), noise.split(size, -1)):
+    pieces = []
+    for now, hiss in zip(each_sample[:, :-2].split(size, -1), noise.split(size, -1)):
         pieces.append(step(past, hiss, *now.unbind(1)))
         past = torch.cat([past[..., hiss.shape[-1] :], pieces[-1]], -1)
-    return torch.cat(pieces, -1)
+    rest, gain = each_sample[:, -2:].unbind(1)
+    return (gain * (torch.cat(pieces, -1)[:, -1] - rest)).to(noise.dtype), past
 
 
 def _read(line: Tensor, delay: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,17 +12,21 @@ from torchbow._internal.devices import cast_like, to_float64
 from torchbow._internal.precision import full_precision, takes_half
 from torchbow.features.frames import mix
 from torchbow.music.units import db_to_amplitude, hz_to_midi, mel_spaced
-from torchbow.ops.bridge import Backend
+from torchbow.ops.bridge import Backend, has_derivative
 from torchbow.ops.noise import draw_seed, uniform
 from torchbow.synth.band_filter import BandFilter
 from torchbow.synth.base import Fit
 from torchbow.synth.synthesiser import Synthesiser
+from torchbow.synth.waveguide.smoothing import Values, probe_step, with_pitch_slope, with_slopes
 
 BANDS, TOP_HZ = 14, 8000.0
 
 SHORTEST_PERIOD = 8  # samples
 _MOST_LEVEL_DB, _MOST_EQUALISER_DB = 200, 60
+_LEAST_GAIN = 1e-12
 TYPICAL_RMS = 0.5  # of a loop that sounds
+
+Gradient = Literal["exact", "smoothed"]
 
 
 class Control(NamedTuple):
@@ -64,19 +68,33 @@ class Waveguide(Synthesiser):
     grid: ClassVar[Mapping[str, tuple[float, float, int]]]
     dies_away: ClassVar[bool] = False
 
-    def __init__(self, sample_rate: int, hop: float, lowest_hz: float, highest_hz: float, backend: Backend) -> None:
+    def __init__(
+        self,
+        sample_rate: int,
+        hop: float,
+        lowest_hz: float,
+        highest_hz: float,
+        backend: Backend,
+        gradient: Gradient = "exact",
+    ) -> None:
         super().__init__(sample_rate, hop)
         if not 0 < lowest_hz < highest_hz <= sample_rate / SHORTEST_PERIOD:
             raise ValueError(
                 f"need 0 < lowest_hz < highest_hz <= an eighth of the sample rate, not {lowest_hz} and {highest_hz}"
             )
-        self.backend = backend
+        if gradient not in ("exact", "smoothed"):
+            raise ValueError(f"gradient must be 'exact' or 'smoothed', not {gradient!r}")
+        self.backend, self.gradient = backend, gradient
         self.lowest_hz = lowest_hz
         self.highest_hz = highest_hz
         lowest, highest = hz_to_midi(torch.tensor([lowest_hz, highest_hz], device="cpu")).tolist()
         self.pitches = math.ceil(lowest) + 1, math.floor(highest) - 1
         self.memory = math.ceil(sample_rate / lowest_hz) + 3
         self.filter = BandFilter(sample_rate, self.hop_samples, mel_spaced(BANDS, TOP_HZ))
+
+    @property
+    def equalisers(self) -> tuple[str, ...]:
+        return (self.equaliser,)
 
     @takes_half
     def forward(
@@ -96,7 +114,7 @@ class Waveguide(Synthesiser):
 
     def stream(self, controls: Mapping[str, Tensor | float], state: WaveguideState) -> tuple[Tensor, WaveguideState]:
         """Render one chunk. Chunks of any sizes join up into the audio of one call."""
-        known = ["f0_hz", "level_db", *self.controls, self.equaliser]
+        known = ["f0_hz", "level_db", *self.controls, *self.equalisers]
         if "f0_hz" not in controls or set(controls) - set(known):
             raise ValueError(f"the controls are {', '.join(known)}, and f0_hz is needed; not {', '.join(controls)}")
         return self._stream(state, **controls)  # type: ignore[arg-type]
@@ -120,54 +138,102 @@ class Waveguide(Synthesiser):
             return (value.to(f0_hz.dtype) if isinstance(value, Tensor) else f0_hz.new_full((), value)).clamp(low, high)
 
         values = {name: to_float64(control(name, *limits)) for name, limits in self.controls.items()}
-        period = self.sample_rate / to_float64(f0_hz).clamp(self.lowest_hz, self.highest_hz)
-        columns, phase = self._loop_controls(period, state.phase, **values)
+        values, phase = self._modulated(values, f0_hz.shape[-1], state.phase)
+        values["f0_hz"] = to_float64(f0_hz).clamp(self.lowest_hz, self.highest_hz)
         # Out of range the instrument is silent, not out of tune.
         in_range = (f0_hz >= self.lowest_hz) & (f0_hz <= self.highest_hz)
         gain = db_to_amplitude(control("level_db", 0, -_MOST_LEVEL_DB, _MOST_LEVEL_DB)) * in_range
         try:
-            now = torch.stack(torch.broadcast_tensors(*columns, to_float64(gain)), -1)
+            torch.broadcast_shapes(gain.shape, *(x.shape for x in values.values()))
         except RuntimeError:
             shapes = {name: tuple(x.shape) for name, x in given.items() if isinstance(x, Tensor)}
             raise ValueError(
                 f"each control must be a number or fit f0_hz {tuple(f0_hz.shape)}, not {shapes}: "
                 "drop a spare last axis with squeeze(-1)"
             ) from None
-        table = torch.cat([now[..., :1, :] if state.last is None else state.last, now], -2)
 
-        hop, frames = self.hop_samples, now.shape[-2]
+        hop, frames = self.hop_samples, torch.broadcast_shapes(gain.shape, *(x.shape for x in values.values()))[-1]
         noise = uniform(state.seed, 0, state.frames * hop, frames * hop, f0_hz.dtype).mul_(2).sub_(1)
-        past = now.new_zeros(self.lines, self.memory) if state.waves is None else state.waves
-        waves = self._loop(table[..., :-2], noise, past)
-        rest, gain = cast_like(table[..., -2:], f0_hz).unbind(-1)
-        ramp = torch.arange(hop, dtype=f0_hz.dtype, device=f0_hz.device) / hop
-        lines = torch.stack([1 - ramp, ramp])
-        hops = waves[..., -1, self.memory :].to(f0_hz.dtype).to(f0_hz.device).unflatten(-1, (frames, hop))
-        hops = torch.addcmul((-rest * gain).unfold(-1, 2, 1) @ lines, hops, gain.unfold(-1, 2, 1) @ lines)
+        run = self._run_smoothed if self.gradient == "smoothed" else self._run
+        wave, waves, table = run(values, to_float64(gain), noise, state)
+        wave = wave.to(f0_hz.device)
 
-        if self.equaliser in given:
-            bands_db = control(self.equaliser, 0, -_MOST_EQUALISER_DB, _MOST_EQUALISER_DB)
-            sound = self._radiate(self.filter(hops, torch.atleast_2d(bands_db)))
-        else:
-            sound = self._radiate(hops.flatten(-2))
+        bands_db = {
+            name: torch.atleast_2d(control(name, 0, -_MOST_EQUALISER_DB, _MOST_EQUALISER_DB))
+            for name in self.equalisers
+            if name in given
+        }
+        sound = self._radiate(wave, bands_db, table, state)
         sound = sound if state.tail is None else mix(sound, state.tail)
         sound, tail = sound[..., : frames * hop], sound[..., frames * hop :]
-        return sound, WaveguideState(
-            state.seed, state.frames + frames, now[..., -1:, :], waves[..., -self.memory :], phase, tail
-        )
+        return sound, WaveguideState(state.seed, state.frames + frames, table[..., -1:, :], waves, phase, tail)
+
+    def _run(self, values: Values, gain: Tensor, noise: Tensor, state: WaveguideState) -> tuple[Tensor, Tensor, Tensor]:
+        """The loop's sound, its last waves, and the table of its controls."""
+        columns = self._loop_controls(self.sample_rate / values["f0_hz"], values)
+        now = torch.stack(torch.broadcast_tensors(*columns, gain), -1)
+        table = torch.cat([now[..., :1, :] if state.last is None else state.last, now], -2)
+        past = now.new_zeros(self.lines, self.memory) if state.waves is None else state.waves
+        return *self._loop(table, noise, past), table
+
+    def _run_smoothed(
+        self, values: Values, gain: Tensor, noise: Tensor, state: WaveguideState
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The same. No gradient passes through the loop, nor from one chunk to the next."""
+        fixed = {name: value.detach() for name, value in values.items()}
+        at_rest = WaveguideState(*(x.detach() if isinstance(x, Tensor) else x for x in state))  # type: ignore[arg-type]
+        wave, waves, table = self._run(fixed, gain.detach(), noise, at_rest)
+        probes = {
+            name: self._probes(name, fixed[name])
+            for name in self.ranges
+            if name in values and has_derivative(values[name])
+        }
+        if probes:
+            unit = torch.ones_like(gain)
+            wave = with_slopes(
+                wave,
+                self.hop_samples,
+                lambda changed: self._run({**fixed, **changed}, unit, noise, at_rest)[0],
+                values,
+                probes,
+            )
+        if has_derivative(values["f0_hz"]):
+            wave = with_pitch_slope(wave, self.hop_samples, values["f0_hz"])
+        if has_derivative(gain):
+            louder = (gain - gain.detach()) / gain.detach().clamp(min=_LEAST_GAIN)
+            louder = louder.expand(*table.shape[:-2], table.shape[-2] - 1)
+            wave = wave + wave.detach() * self._ramped(torch.cat([louder[..., :1], louder], -1), wave)
+        return wave, waves, table
+
+    def _probes(self, name: str, value: Tensor) -> tuple[Tensor, Tensor]:
+        step, (_, lowest, highest) = probe_step(value, *self.ranges[name]), self.controls[name]
+        return (value - step).clamp(min=lowest), (value + step).clamp(max=highest)
+
+    def _ramped(self, ends: Tensor, like: Tensor) -> Tensor:
+        """From the ends of the hops ``(..., frames + 1)`` to each sample."""
+        ends, ramp = cast_like(ends, like)[..., None], torch.arange(self.hop_samples).to(like) / self.hop_samples
+        return torch.lerp(ends[..., :-1, :], ends[..., 1:, :], ramp).flatten(-2)
+
+    def _filtered(self, wave: Tensor, bands_db: Tensor | None) -> Tensor:
+        return wave if bands_db is None else self.filter(wave.unflatten(-1, (-1, self.hop_samples)), bands_db)
 
     def _perform(self, voices: Sequence[Any], sample_rate: int, length: int, loud_db: Tensor | None = None) -> Fit:
         gains = [voice._replace(level_db=voice.level_db - 20 * math.log10(TYPICAL_RMS)) for voice in voices]
         return super()._perform(gains, sample_rate, length)
 
-    def _loop_controls(
-        self, period: Tensor, phase: Tensor | None, **values: Tensor
-    ) -> tuple[list[Tensor], Tensor | None]:
-        """The loop's controls and the wave's value at rest; and the phase of any oscillator, to go on from."""
+    def _modulated(
+        self, values: dict[str, Tensor], frames: int, phase: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        """The controls after any vibrato of the instrument's own, and its phase to go on from."""
+        return values, None
+
+    def _loop_controls(self, period: Tensor, values: Values) -> list[Tensor]:
+        """The loop's controls, and last the wave's value at rest."""
         raise NotImplementedError
 
-    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
+    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def _radiate(self, wave: Tensor) -> Tensor:
-        return wave
+    def _radiate(self, wave: Tensor, bands_db: Values, table: Tensor, state: WaveguideState) -> Tensor:
+        """The sound with its tail, after those of the equalisers that were given."""
+        raise NotImplementedError

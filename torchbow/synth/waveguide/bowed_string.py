@@ -9,7 +9,8 @@ from torch import Tensor
 from torchbow.ops.bridge import Backend
 from torchbow.ops.waveguide import bow_loop
 from torchbow.synth.violin.body import Body, as_body
-from torchbow.synth.waveguide.base import SHORTEST_PERIOD, Control, Waveguide
+from torchbow.synth.waveguide.base import SHORTEST_PERIOD, Control, Gradient, Waveguide, WaveguideState
+from torchbow.synth.waveguide.smoothing import Values
 
 _TOP_HZ = 2700
 _BOW_SLOPE = 1.5  # of its table, at a force of one
@@ -30,6 +31,7 @@ class BowedString(Waveguide, kind="bowed"):
         lowest_hz: The lowest pitch that sounds.
         highest_hz: The highest.
         backend: ``"torch"`` forces the torch form of the loop.
+        gradient: ``"smoothed"`` gives the same sound, with a gradient that looks well beyond the present controls.
     """
 
     controls: ClassVar[Mapping[str, Control]] = {
@@ -61,26 +63,25 @@ class BowedString(Waveguide, kind="bowed"):
         lowest_hz: float = 38.0,
         highest_hz: float | None = None,
         backend: Backend = None,
+        gradient: Gradient = "exact",
     ) -> None:
         highest_hz = highest_hz or min(_TOP_HZ, sample_rate / SHORTEST_PERIOD)
-        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
+        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend, gradient)
         self.body = as_body(body, sample_rate)
         self.open_strings = self.body.instrument.open_strings
 
-    def _loop_controls(
-        self, period: Tensor, phase: Tensor | None, **values: Tensor
-    ) -> tuple[list[Tensor], Tensor | None]:
+    def _loop_controls(self, period: Tensor, values: Values) -> list[Tensor]:
         # The bridge's low-pass rounds the Helmholtz corner over a share of the period, so all pitches play alike.
         width = values["rounding"] * period
         lag = _SHARPENED * width
         bridge = (values["position"] * period - lag).clamp(min=1)
         bowing = [values["speed"], values["noise"], _BOW_SLOPE / values["force"]]
         gain, pole = 1 - values["loss"], width / (1 + width)
-        return [period - lag - bridge, bridge, *bowing, gain, pole, torch.zeros_like(period)], None
+        return [period - lag - bridge, bridge, *bowing, gain, pole, torch.zeros_like(period)]
 
-    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
+    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         shortest = max(int(self.controls["position"].low * self.sample_rate / self.highest_hz - 1), 1)
         return bow_loop(controls, noise, past, shortest=shortest, backend=self.backend)
 
-    def _radiate(self, wave: Tensor) -> Tensor:
-        return self.body.ring(wave)
+    def _radiate(self, wave: Tensor, bands_db: Values, table: Tensor, state: WaveguideState) -> Tensor:
+        return self.body.ring(self._filtered(wave, bands_db.get(self.equaliser)))

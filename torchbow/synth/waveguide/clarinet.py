@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchbow.ops.bridge import Backend
 from torchbow.ops.waveguide import reed_loop
-from torchbow.ops.waveguide.kernels import REED_OFFSET
-from torchbow.synth.waveguide.base import SHORTEST_PERIOD, Control, Waveguide
+from torchbow.ops.waveguide.reed import REED_OFFSET
+from torchbow.synth.waveguide.base import SHORTEST_PERIOD, Control, Gradient, Waveguide, WaveguideState
+from torchbow.synth.waveguide.smoothing import Values
 
 _TOP_HZ = 2400
 _REED_SLOPE = 0.3  # of its table, at a stiffness of one
@@ -29,6 +30,7 @@ class Clarinet(Waveguide, kind="clarinet"):
         lowest_hz: The lowest pitch that sounds.
         highest_hz: The highest.
         backend: ``"torch"`` forces the torch form of the loop.
+        gradient: ``"smoothed"`` gives the same sound, with a gradient that looks well beyond the present controls.
     """
 
     controls: ClassVar[Mapping[str, Control]] = {
@@ -40,8 +42,8 @@ class Clarinet(Waveguide, kind="clarinet"):
         "vibrato": Control(0.0, 0, 1),
         "vibrato_hz": Control(5.5, 0, 20),
     }
-    # The loss is flat where the reed shuts, and misleads below the threshold, so the search stays inside.
     wind = True
+    # The loss is flat where the reed shuts, and misleads below the threshold, so the search stays inside.
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
         "pressure": (0.54, 1.1),
         "noise": (0.005, 0.45),
@@ -61,25 +63,34 @@ class Clarinet(Waveguide, kind="clarinet"):
         lowest_hz: float = 50.0,
         highest_hz: float | None = None,
         backend: Backend = None,
+        gradient: Gradient = "exact",
     ) -> None:
         highest_hz = highest_hz or min(_TOP_HZ, sample_rate / SHORTEST_PERIOD)
-        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend)
+        super().__init__(sample_rate, hop, lowest_hz, highest_hz, backend, gradient)
 
-    def _loop_controls(
-        self, period: Tensor, phase: Tensor | None, **values: Tensor
-    ) -> tuple[list[Tensor], Tensor | None]:
-        turns = (values["vibrato_hz"] / self.frame_rate + torch.zeros_like(period)).cumsum(-1)
+    def _modulated(
+        self, values: dict[str, Tensor], frames: int, phase: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        rate, depth = values.pop("vibrato_hz"), values.pop("vibrato")
+        turns = (rate / self.frame_rate + rate.new_zeros(frames)).cumsum(-1)
         if phase is not None:
             turns = turns + phase
-        pressure = values["pressure"] * (1 + values["vibrato"] * torch.sin(2 * math.pi * turns))
+        pressure = values["pressure"] * (1 + depth * torch.sin(2 * math.pi * turns))
+        return values | {"pressure": pressure}, turns[..., -1:] % 1
+
+    def _loop_controls(self, period: Tensor, values: Values) -> list[Tensor]:
+        pressure = values["pressure"]
         slope, gain = _REED_SLOPE / values["stiffness"], 1 - values["loss"]
         # At rest the wave settles where the reed's flow balances the loss. That offset does not radiate.
         linear = REED_OFFSET + 1 / gain
         drop = (linear - (linear.square() + 4 * slope * pressure * (1 + 1 / gain)).sqrt()) / (2 * slope)
         rest = (-(drop + pressure) / gain).clamp(min=0)
         delay = period / 2 - values["damping"]
-        return [delay, pressure, values["noise"], slope, gain, values["damping"], rest], turns[..., -1:] % 1
+        return [delay, pressure, values["noise"], slope, gain, values["damping"], rest]
 
-    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> Tensor:
+    def _loop(self, controls: Tensor, noise: Tensor, past: Tensor) -> tuple[Tensor, Tensor]:
         shortest = int(self.sample_rate / self.highest_hz / 2 - self.controls["damping"].high)
         return reed_loop(controls, noise, past, shortest=shortest, backend=self.backend)
+
+    def _radiate(self, wave: Tensor, bands_db: Values, table: Tensor, state: WaveguideState) -> Tensor:
+        return self._filtered(wave, bands_db.get(self.equaliser))
