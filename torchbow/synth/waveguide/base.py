@@ -17,7 +17,7 @@ from torchbow.ops.noise import draw_seed, uniform
 from torchbow.synth.band_filter import BandFilter
 from torchbow.synth.base import Fit
 from torchbow.synth.synthesiser import Synthesiser
-from torchbow.synth.waveguide.smoothing import Values, probe_step, with_pitch_slope, with_slopes
+from torchbow.synth.waveguide.smoothing import Smoothing, Values, probe_step, with_pitch_slope
 
 BANDS, TOP_HZ = 14, 8000.0
 
@@ -58,11 +58,13 @@ class Waveguide(Synthesiser):
     Attributes:
         controls: Each control's default, and the range that it is held to.
         ranges: Where a fit looks for each, the two main ones first: on a log scale, unless the range begins at zero.
+        drive: The control that makes it louder, and any that must keep in proportion for the timbre to stay.
         grid: The first and last value, and the count, of each of those two in the paper's search.
         dies_away: Whether a tone that it was eased into can fade, which a fit must then avoid.
     """
 
     controls: ClassVar[Mapping[str, Control]]
+    drive: ClassVar[tuple[str, ...]]
     equaliser: ClassVar[str]
     lines: ClassVar[int]
     grid: ClassVar[Mapping[str, tuple[float, float, int]]]
@@ -91,6 +93,7 @@ class Waveguide(Synthesiser):
         self.pitches = math.ceil(lowest) + 1, math.floor(highest) - 1
         self.memory = math.ceil(sample_rate / lowest_hz) + 3
         self.filter = BandFilter(sample_rate, self.hop_samples, mel_spaced(BANDS, TOP_HZ))
+        self.smoothing = Smoothing(sample_rate, self.hop_samples)
 
     @property
     def equalisers(self) -> tuple[str, ...]:
@@ -183,20 +186,11 @@ class Waveguide(Synthesiser):
         fixed = {name: value.detach() for name, value in values.items()}
         at_rest = WaveguideState(*(x.detach() if isinstance(x, Tensor) else x for x in state))  # type: ignore[arg-type]
         wave, waves, table = self._run(fixed, gain.detach(), noise, at_rest)
-        probes = {
-            name: self._probes(name, fixed[name])
-            for name in self.ranges
-            if name in values and has_derivative(values[name])
-        }
-        if probes:
-            unit = torch.ones_like(gain)
-            wave = with_slopes(
-                wave,
-                self.hop_samples,
-                lambda changed: self._run({**fixed, **changed}, unit, noise, at_rest)[0],
-                values,
-                probes,
-            )
+        if free := [name for name in self.ranges if name in values and has_derivative(values[name])]:
+            steps = {name: probe_step(fixed[name], *self.ranges[name]) for name in free}
+            slopes = self._slopes(fixed, steps, torch.ones_like(gain), noise, at_rest)
+            moves = [((values[name] - fixed[name]) / steps[name]).expand(slopes.shape[:-2]) for name in free]
+            wave = self.smoothing(wave, slopes, torch.stack(moves, -1).to(wave))
         if has_derivative(values["f0_hz"]):
             wave = with_pitch_slope(wave, self.hop_samples, values["f0_hz"])
         if has_derivative(gain):
@@ -205,9 +199,25 @@ class Waveguide(Synthesiser):
             wave = wave + wave.detach() * self._ramped(torch.cat([louder[..., :1], louder], -1), wave)
         return wave, waves, table
 
-    def _probes(self, name: str, value: Tensor) -> tuple[Tensor, Tensor]:
-        step, (_, lowest, highest) = probe_step(value, *self.ranges[name]), self.controls[name]
-        return (value - step).clamp(min=lowest), (value + step).clamp(max=highest)
+    def _slopes(self, values: Values, steps: Values, gain: Tensor, noise: Tensor, state: WaveguideState) -> Tensor:
+        """In nepers for each control's step, ``(..., frames, bands, controls)``."""
+
+        def measured(name: str) -> Tensor:
+            _, lowest, highest = self.controls[name]
+            ends = [(values[name] + side * steps[name]).clamp(lowest, highest) for side in (-1, 1)]
+            sounds = (self._run({**values, name: end}, gain, noise, state)[0] for end in ends)
+            lower, higher = map(self.smoothing.log_amplitudes, sounds)
+            return (higher - lower) * (steps[name] / (ends[1] - ends[0])).to(lower)[..., None]
+
+        drive, *partners = self.drive
+        is_implied = drive in steps and bool(partners) and all(name in steps for name in partners)
+        slopes = {name: measured(name) for name in steps if not (is_implied and name == drive)}
+        if is_implied:  # in proportion they only scale the sound, so their slopes on log scales add up to one
+            like = slopes[partners[0]]
+            others = sum(slopes[name] * (values[name] / steps[name]).to(like)[..., None] for name in partners)
+            share = steps[drive] * values[drive].sign() / values[drive].abs().clamp(min=self.ranges[drive][0])
+            slopes[drive] = (1 - others) * share.to(like)[..., None]
+        return torch.stack([slopes[name] for name in steps], -1)
 
     def _ramped(self, ends: Tensor, like: Tensor) -> Tensor:
         """From the ends of the hops ``(..., frames + 1)`` to each sample."""

@@ -52,6 +52,7 @@ class BowedString(Waveguide, kind="bowed"):
         "rounding": (0.001, 0.016),
     }
     grid: ClassVar[Mapping[str, tuple[float, float, int]]] = {"force": (0.9, 3.0, 20), "noise": (0.0, 0.04, 10)}
+    drive = "speed", "force"
     equaliser, lines = "bridge_db", 2
 
     def __init__(

@@ -53,6 +53,7 @@ class Clarinet(Waveguide, kind="clarinet"):
         "vibrato": (0.0, 0.02),
     }
     grid: ClassVar[Mapping[str, tuple[float, float, int]]] = {"pressure": (0.5, 1.2, 20), "noise": (0.0, 0.4, 10)}
+    drive = ("pressure",)
     equaliser, lines, dies_away = "bell_db", 1, True
 
     def __init__(

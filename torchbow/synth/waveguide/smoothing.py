@@ -1,23 +1,32 @@
 """A gradient that points the way, where the exact one is right and of little use.
 
-Stick and slip make a string's sound a rough function of its controls. So the sound is kept as it is, and its STFT is
-made to depend on each control through a slope: a wide central difference of the log spectrum, from two more runs.
+Stick and slip make a string's sound a rough function of its controls. So the sound is kept as it is, and each band of
+its STFT is made to depend on each control through a slope: a wide central difference of the band's log amplitude,
+from two more runs. The slopes are then partly whitened, as in a natural gradient. Otherwise the edge of a regime,
+where all changes at once, would drown the gentle slopes within it.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
-from torchbow._internal.fourier import irfft, rfft
-from torchbow.features.frames import power
+from torchbow._internal.fourier import rfft
+from torchbow._internal.precision import Layer
+from torchbow._internal.tensors import interpolate
+from torchbow.features.frames import bin_hz
+from torchbow.music.units import mel_spaced
 
 _REACH = 0.15  # of a control's range, to either side
-_FLOOR = 1e-8  # of a frame's mean power in a bin, under which changes do not count
+_BANDS, _TOP_HZ = 40, 8000.0
+_FLOOR = 1e-8  # of a frame's mean power in a band, under which changes do not count
 _SILENT = 1e-7  # the same for a loop that does not sound
-_POOL = 3, 3  # frames and bins over which the powers are averaged
+# The power to which the slopes' covariance is inverted; and in nepers over a probe's reach, the slope that stays as it
+# is, and the least that is raised.
+_WHITENING, _USUAL, _LEAST = 0.65, 0.1, 0.01
 
 Values = Mapping[str, Tensor]
 
@@ -27,46 +36,79 @@ def probe_step(value: Tensor, low: float, high: float) -> Tensor:
     return _REACH * math.log(high / low) * value.abs().clamp(min=low) if low else torch.full_like(value, _REACH * high)
 
 
-def with_slopes(
-    sound: Tensor,
-    hop: int,
-    play: Callable[[Values], Tensor],
-    values: Values,
-    probes: Mapping[str, tuple[Tensor, Tensor]],
-) -> Tensor:
-    """The same samples ``(..., frames * hop)``, whose gradient reaches the ``values`` that have ``probes``.
+class Smoothing(Layer):
+    """The STFT in mel bands, with a window of two hops."""
 
-    ``play`` gives the sound with one control changed, and ``probes`` a lower and a higher value for it.
-    """
-    frames = sound.shape[-1] // hop
-    window = torch.hann_window(2 * hop, dtype=sound.dtype, device=sound.device)
-    count = frames // 2 + 1
+    window: Tensor
+    bands: Tensor
 
-    def log_spectrum(audio: Tensor) -> Tensor:
-        """Of frames that do not overlap."""
-        blocks = pad(audio, (2 * hop * count - audio.shape[-1], 0)).unflatten(-1, (count, 2 * hop))
-        powers = power(rfft(blocks * window))
-        powers = avg_pool2d(
-            powers.reshape(-1, 1, count, hop + 1), _POOL, 1, [x // 2 for x in _POOL], count_include_pad=False
-        ).view_as(powers)
-        return (powers + (_FLOOR * powers.mean(-1, keepdim=True) + _SILENT)).log() / 2
+    def __init__(self, sample_rate: int, hop_samples: int) -> None:
+        super().__init__()
+        self.hop, self.size = hop_samples, 2 * hop_samples
+        top_hz, hz = min(_TOP_HZ, sample_rate / 2), bin_hz(self.size, sample_rate)
+        bands = interpolate(hz, mel_spaced(_BANDS, top_hz), torch.eye(_BANDS, dtype=hz.dtype))
+        self.measured = 2 * math.floor(top_hz * self.size / sample_rate)  # real and imaginary parts
+        self.register_buffer("window", torch.hann_window(2 * hop_samples), persistent=False)
+        self.register_buffer("bands", bands.float().repeat_interleave(2, 0), persistent=False)
 
-    owners = (torch.arange(frames + 1, device=sound.device) + 2 * count - frames - 1).clamp(min=0) // 2
-    change = sound.new_zeros(())
-    for name, (lower, higher) in probes.items():
-        slopes = log_spectrum(play({name: higher})) - log_spectrum(play({name: lower}))
-        value = values[name]
-        moved = ((value - value.detach()) / (higher - lower)).to(sound).expand(*sound.shape[:-1], frames)
-        change = change + slopes.index_select(-2, owners) * torch.cat([moved[..., :1], moved], -1)[..., None]
-    root = window.sqrt()
-    spectra = rfft(pad(sound.detach(), (hop, hop)).unfold(-1, 2 * hop, hop) * root)
-    grains = irfft(spectra * change) * root
-    return sound + (grains[..., :-1, hop:] + grains[..., 1:, :hop]).flatten(-2)
+    def _parts(self, frames: Tensor) -> Tensor:
+        return torch.view_as_real(rfft(frames, self.size)).flatten(-2)
+
+    def log_amplitudes(self, sound: Tensor) -> Tensor:
+        """For each hop, ``(..., frames, bands)``. Two hops share one window, to halve the cost."""
+        spare = sound.shape[-1] // self.hop % 2
+        blocks = (pad(sound, (self.hop, 0)) if spare else sound).unflatten(-1, (-1, 2 * self.hop))
+        parts = self._parts(blocks * self.window.to(sound))[..., : self.measured]
+        powers = parts.square() @ self.bands[: self.measured].to(sound)
+        levels = (powers + (_FLOOR * powers.mean(-1, keepdim=True) + _SILENT)).log() / 2
+        return levels.repeat_interleave(2, -2)[..., spare:, :]
+
+    def by_band(self, sound: Tensor, gradient: Tensor) -> Tensor:
+        """From a gradient by the samples to that by the log amplitudes. The two windows' product adds up to one."""
+        margins, root = (self.hop // 2, self.hop - self.hop // 2), self.window.to(sound).sqrt()
+        own, other = (self._parts(pad(x, margins).unfold(-1, 2 * self.hop, self.hop) * root) for x in (sound, gradient))
+        return (own * other) @ self.bands.to(sound) * (2 / self.size)
+
+    def forward(self, sound: Tensor, slopes: Tensor, moves: Tensor) -> Tensor:
+        """The same samples, which follow ``moves`` ``(..., frames, controls)``. Those are zero, and carry the gradient.
+
+        ``slopes`` ``(..., frames, bands, controls)`` are in nepers for a move of one.
+        """
+        return _Follows.apply(sound, slopes, moves, self)
+
+
+def _whitened(gradient: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
+    """Each band of each frame counts as much as the loss cares for it."""
+    weights = weights / weights.sum((-1, -2), keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
+    covariance = (slopes * weights[..., None]).flatten(-3, -2).mT @ slopes.flatten(-3, -2)
+    variances, axes = (x.to(slopes.device) for x in torch.linalg.eigh(covariance.detach().nan_to_num().cpu()))
+    gains = ((variances.clamp(min=0) + _LEAST**2) / _USUAL**2) ** -_WHITENING
+    return gradient @ (axes * gains[..., None, :]) @ axes.mT
+
+
+class _Follows(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(sound: Tensor, *_: Any) -> Tensor:
+        return sound.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, _: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:2])
+        ctx.smoothing = inputs[3]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, Tensor, None]:
+        sound, slopes = ctx.saved_tensors
+        by_band = ctx.smoothing.by_band(sound, gradient)
+        by_move = (by_band[..., None] * slopes).sum(-2)
+        return gradient, None, _whitened(by_move, slopes, by_band.abs()), None
 
 
 def with_pitch_slope(sound: Tensor, hop: int, f0_hz: Tensor) -> Tensor:
     """The same samples, with the gradient of an oscillator: a higher pitch plays the same wave sooner."""
     faster = ((f0_hz - f0_hz.detach()) / f0_hz.detach()).to(sound)
-    ahead = faster.repeat_interleave(hop, -1).cumsum(-1)
+    ahead = faster.expand(*faster.shape[:-1], sound.shape[-1] // hop).repeat_interleave(hop, -1).cumsum(-1)
     wave = pad(sound.detach(), (1, 1))
     return sound + ahead * (wave[..., 2:] - wave[..., :-2]) / 2
