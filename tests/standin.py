@@ -82,6 +82,8 @@ class StandIn(TorchFunctionMode):
             args = self.autocast(name, args)
         result = function(*args, **kwargs)
         self.launches += here
+        if here and getattr(function, "namespace", "") == "torchbow":  # a CPU kernel, which copies out of our sight
+            self.host_reads += sum(map(self.owns, args))
         return self.adopt(result) if here else result
 
     def autocast(self, name, args):

@@ -61,6 +61,11 @@ def violin_controls(scale, short):
     )
 
 
+def excerpt(scale, short):
+    frames = 1 if short else 10
+    return scale * torch.randn(2, 80 * frames), 300 + 50 * torch.rand(2, frames), torch.randn(2, frames) - 20
+
+
 def peaks(scale, short):
     shape = 2, 1 if short else 3
     hz = 200 * torch.arange(1, 9) * (1 + 0.004 * torch.randn(*shape, 8))
@@ -139,6 +144,11 @@ CASES = {
     pitch.HarmonicKMeans: Case(lambda: pitch.HarmonicKMeans(steps=2), spectrum),
     synth.BowedString: waveguide(synth.BowedString),
     synth.Clarinet: waveguide(synth.Clarinet),
+    synth.ControlHead: Case(
+        lambda: synth.ControlHead({"force": (0.5, 3.0), "bands": (-6.0, 6.0, 3)}),
+        lambda scale, short: (scale * torch.randn(2, 1 if short else 5, 4),),
+    ),
+    fitting.Encoder: Case(lambda: fitting.Encoder(synth.Clarinet(RATE), width=4), excerpt),
     synth.Performer: Case(lambda: synth.Performer(RATE, harmonics=6, width=8), pitch_and_level),
     transcription.CubatureKalmanFilter: Case(
         lambda: transcription.CubatureKalmanFilter(Swing(), Swing()), states, shows_nan=False

@@ -9,6 +9,9 @@ from standin import PlacementError, StandIn
 from torch.testing import assert_close
 
 from torchbow import ops, synth
+from torchbow.synth.waveguide.base import Waveguide
+
+LOOP_COPIES = 3  # to the CPU, of a waveguide's controls, noise and past
 
 
 def agree(found, expected):
@@ -25,7 +28,7 @@ def test_values_and_gradients_agree_with_the_cpu(case, kind):
     with StandIn(kind) as stand_in:
         moved, there = copy.deepcopy(module).to(kind), [x.detach().to(kind).requires_grad_() for x in inputs]
         outputs = call(moved, *there, **options)
-        assert kind == "mps" or not stand_in.host_reads
+        assert kind == "mps" or stand_in.host_reads == LOOP_COPIES * isinstance(module, Waveguide)
         assert {x.device.type for x in outputs} == {kind}
         found = [x.cpu() for x in (*outputs, *gradients(moved, there, outputs))]
     agree(found, (*expected, *gradients(module, inputs, expected)))
@@ -110,3 +113,19 @@ def test_the_gpu_agrees_with_the_cpu(case):
 def test_the_stand_in_refuses_what_a_device_would(breach):
     with StandIn("mps"), pytest.raises(PlacementError):
         breach(torch.ones(3, device="mps"))
+
+
+def test_a_violin_makes_few_calls_on_a_device():
+    with StandIn() as stand_in:
+        violin, frames = synth.Violin(44100).to("cuda"), torch.full((2, 100), 440.0, device="cuda")
+        controls = (
+            frames,
+            -frames,
+            torch.zeros(2, 100, 60).to(frames),
+            torch.zeros(2, 100, 64).to(frames),
+            -frames,
+            frames,
+        )
+        before = stand_in.launches
+        violin(*controls)
+        assert stand_in.launches - before <= 300

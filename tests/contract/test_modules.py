@@ -10,9 +10,8 @@ from torch.testing import assert_close
 
 import torchbow
 
-ON_SCORES = {
-    torchbow.expression.Player
-}  # it takes no tensors, and tests/expression/test_player.py holds it to the same
+# It takes no tensors, and tests/expression/test_player.py holds it to the same.
+ON_SCORES = {torchbow.expression.Player}
 
 
 def test_no_public_module_is_left_out():

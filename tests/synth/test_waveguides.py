@@ -79,3 +79,28 @@ def test_wild_controls_never_blow_up(kind):
 def test_an_unknown_control_is_named():
     with pytest.raises(ValueError, match="presure"):
         Clarinet(RATE)(torch.ones(3), presure=0.8)
+
+
+@pytest.mark.parametrize("kind", [Clarinet, BowedString])
+def test_each_control_plays_all_through_its_range(kind):
+    instrument, share = kind(RATE), (torch.arange(120) / 15 - 1).clamp(0, 1)
+    for name, limits in kind.ranges.items():
+        controls = instrument.eased_in({name: torch.linspace(*limits, 5)[:, None]}, share)
+        for f0_hz in (220.0, 660.0):
+            assert instrument(torch.full((5, 120), f0_hz), **controls)[:, -4410:].std(-1).min() > 0.03, (name, f0_hz)
+
+
+def test_even_db_raises_the_even_harmonics_alone_in_chunks_too():
+    clarinet, state, window = Clarinet(RATE), WaveguideState(torch.tensor(0)), torch.hann_window(RATE // 2)
+    plain, soft, loud = (
+        torch.fft.rfft(settled(clarinet, 220, noise=0, **options) * window).abs()
+        for options in ({}, {"even_db": torch.full((14,), -12.0)}, {"even_db": torch.full((14,), -6.0)})
+    )
+    assert (loud / soft)[[220, 440]].tolist() == pytest.approx([2, 2], abs=0.3) and loud[220] > 5 * plain[220]
+    assert (loud / plain)[[110, 330]].tolist() == pytest.approx([1, 1], abs=0.05)
+    controls = {"f0_hz": torch.full((12,), 880.0), "level_db": torch.randn(12), "even_db": torch.randn(12, 14)}
+    whole, chunks = clarinet.stream(controls, state)[0], []
+    for span in (slice(7), slice(7, 12)):
+        audio, state = clarinet.stream({name: value[span] for name, value in controls.items()}, state)
+        chunks.append(audio)
+    assert_close(torch.cat(chunks), whole)

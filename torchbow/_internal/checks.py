@@ -32,7 +32,7 @@ def warn(message: str) -> None:
 
 def as_floating(x: Tensor) -> Tensor:
     """Whole numbers, such as a pitch of 440, as floating point."""
-    return x if x.is_floating_point() else x.to(torch.get_default_dtype())
+    return x if x.dtype.is_floating_point else x.to(torch.get_default_dtype())
 
 
 def _has_channels_last(audio: Tensor) -> bool:

@@ -12,8 +12,8 @@ CPU = torch.device("cpu")
 
 def has_float64(device: torch.device) -> bool:
     """Apple's MPS has none. Any other device is asked."""
-    if device.type in ("cpu", "mps"):
-        return device.type == "cpu"
+    if device.type in ("cpu", "cuda", "mps"):
+        return device.type != "mps"
     try:
         torch.empty(0, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):

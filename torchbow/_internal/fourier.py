@@ -5,13 +5,13 @@ from torch import Tensor
 
 
 def rfft(signal: Tensor, size: int | None = None) -> Tensor:
-    if signal.numel():
+    if 0 not in signal.shape:
         return torch.fft.rfft(signal, size)
     nothing = signal.sum(-1, keepdim=True).expand(*signal.shape[:-1], (size or signal.shape[-1]) // 2 + 1)
     return torch.complex(nothing, nothing)
 
 
 def irfft(spectrum: Tensor, size: int | None = None) -> Tensor:
-    if spectrum.numel():
+    if 0 not in spectrum.shape:
         return torch.fft.irfft(spectrum, size)
     return spectrum.real.sum(-1, keepdim=True).expand(*spectrum.shape[:-1], size or 2 * spectrum.shape[-1] - 2)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _LONGEST = 20 * 60  # seconds
 _WAVEGUIDES = ("clarinet", "bowed")
 _VIOLIN_ONLY = ("loss", "body", "room", "compact")
-_WAVEGUIDE_ONLY = ("distance", "free", "posterior")
+_WAVEGUIDE_ONLY = ("distance", "free", "posterior", "absolute_level")
 
 
 @click.command("fit")
@@ -45,6 +45,12 @@ _WAVEGUIDE_ONLY = ("distance", "free", "posterior")
 @click.option(
     "--posterior", is_flag=True, default=None, help="Waveguides: print credible intervals for the longest note."
 )
+@click.option(
+    "--absolute-level",
+    is_flag=True,
+    default=None,
+    help="Waveguides: match the loudness by breath or bow, not by a gain.",
+)
 @shard_option
 @common.device_option
 def command(
@@ -59,7 +65,9 @@ def command(
     """
     options = {name: value for name, value in given.items() if value is not None}
     waveguide = instrument in _WAVEGUIDES
-    misplaced = [f"--{name}" for name in (_VIOLIN_ONLY if waveguide else _WAVEGUIDE_ONLY) if name in options]
+    misplaced = [
+        f"--{name.replace('_', '-')}" for name in (_VIOLIN_ONLY if waveguide else _WAVEGUIDE_ONLY) if name in options
+    ]
     if method == "grid" and not waveguide:
         misplaced.append("--method grid")
     if misplaced:
@@ -68,6 +76,7 @@ def command(
         raise click.UsageError(f"--loss does not go with --{min(other)}; leave it out")
     compact = options.pop("compact", False)
     body, posterior = options.pop("body", None), options.pop("posterior", False)
+    absolute_level = options.pop("absolute_level", False)
     if "free" in options:
         options["free"] = options["free"].split(",")
     on = common.start(device)
@@ -85,7 +94,7 @@ def command(
             if waveguide:
                 from torchbow.fitting.waveguide import fit as guides
 
-                take = guides.prepare_take(samples, rate, instrument)
+                take = guides.prepare_take(samples, rate, instrument, absolute_level)
                 fit = guides.fit_take(take, method=method, progress=progress, **options)
             else:
                 response = io.load_audio(body, sample_rate=rate).samples.to(on) if body else None

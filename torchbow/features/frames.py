@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._internal.checks import check_audio
-from torchbow._internal.devices import widest_float
+from torchbow._internal.devices import is_traced, widest_float
 from torchbow._internal.fourier import rfft
 from torchbow._internal.precision import Layer, full_precision
 from torchbow._internal.tensors import Progress, length_mask, spans, with_progress
@@ -61,14 +61,21 @@ def frame(audio: Tensor, size: int, hop: int) -> Tensor:
 def mix(*signals: Tensor) -> Tensor:
     """The sum of signals that start together and may differ in length."""
     length = max(signal.shape[-1] for signal in signals)
-    return sum((nn.functional.pad(s, (0, length - s.shape[-1])) for s in signals), signals[0].new_zeros(()))
+    first, *others = (s if s.shape[-1] == length else nn.functional.pad(s, (0, length - s.shape[-1])) for s in signals)
+    return sum(others, first)
 
 
 def overlap_add(frames: Tensor, hop: int) -> Tensor:
     """Sum ``(..., frames, size)``, each ``hop`` after the last, into a whole number of hops."""
+    if frames.device.type != "cpu" and not is_traced() and 0 not in frames.shape:  # fewer launches
+        *batch, count, size = frames.shape
+        length = (count - 1 + -(-size // hop)) * hop
+        return nn.functional.fold(frames.reshape(-1, count, size).mT, (1, length), (1, size), stride=(1, hop)).view(
+            *batch, length
+        )
     pieces = torch.nn.functional.pad(frames, (0, -frames.shape[-1] % hop)).unfold(-1, hop, hop).unbind(-2)
-    shifted = (torch.nn.functional.pad(piece, (0, 0, k, len(pieces) - 1 - k)) for k, piece in enumerate(pieces))
-    return sum(shifted, frames.new_zeros(())).flatten(-2)
+    first, *others = (nn.functional.pad(piece, (0, 0, k, len(pieces) - 1 - k)) for k, piece in enumerate(pieces))
+    return sum(others, first).flatten(-2)
 
 
 @full_precision

@@ -1,6 +1,7 @@
 from .any_instrument import fit_synthesiser as fit_synthesiser
 from .descent import FitResult as FitResult
 from .descent import fit as fit
+from .encoder import Encoder as Encoder
 from .learned.learning import learn_instrument as learn_instrument
 from .losses.spectral import AudioLoss as AudioLoss
 from .losses.spectral import MFCCLoss as MFCCLoss

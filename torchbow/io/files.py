@@ -130,3 +130,10 @@ def _uploading(address: str) -> Iterator[Path]:
         system.makedirs(name.rpartition("/")[0], exist_ok=True)
         with system.transaction, system.open(name, "wb") as file:
             file.write(temporary.read_bytes())
+
+
+def model_file(source: PathLike, what: str, shipped: tuple[str, ...]) -> Path:
+    """A file, or a training run's model. The error lists the shipped ones."""
+    if not Path(source).exists():
+        raise FileError(source, f"no such file; name one, or one of the shipped {what}: {', '.join(shipped)}")
+    return existing_file(Path(source) / "model.pt" if Path(source).is_dir() else source)

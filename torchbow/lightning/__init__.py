@@ -1,5 +1,7 @@
 """Training. This is the only package that imports Lightning."""
 
+from torchbow.lightning.encoder import EncoderTask
+from torchbow.lightning.excerpts import Excerpt, ExcerptData
 from torchbow.lightning.instrument import InstrumentData, InstrumentTask
 from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
@@ -7,6 +9,9 @@ from torchbow.lightning.piano_task import PianoTask
 from torchbow.lightning.player import PlayerData, PlayerTask
 
 __all__ = [
+    "EncoderTask",
+    "Excerpt",
+    "ExcerptData",
     "InstrumentData",
     "InstrumentTask",
     "PerformerTask",

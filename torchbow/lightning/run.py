@@ -23,6 +23,8 @@ from torchbow.io.audio.recordings import recordings_in
 from torchbow.io.files import FileError, existing_file, files_under, writing
 from torchbow.io.ledger import keeping
 from torchbow.io.settings import read_yaml
+from torchbow.lightning.encoder import EncoderTask
+from torchbow.lightning.excerpts import ExcerptData
 from torchbow.lightning.instrument import InstrumentData, InstrumentTask
 from torchbow.lightning.pairs import split_tables
 from torchbow.lightning.performer import PerformerTask, SoloData
@@ -35,6 +37,7 @@ _TASKS: dict[str, tuple[type[LightningModule], type[LightningDataModule]]] = {
     "piano": (PianoTask, PianoData),
     "instrument": (InstrumentTask, InstrumentData),
     "performer": (PerformerTask, SoloData),
+    "encoder": (EncoderTask, ExcerptData),
     "player": (PlayerTask, PlayerData),
 }
 
@@ -148,9 +151,10 @@ def _data_files(data: dict[str, Any]) -> dict[str, Path]:
 
 
 def _model_files(model: dict[str, Any]) -> dict[str, Path]:
-    start = Path(model.get("start_from") or "default")
-    start = start / MODEL if start.is_dir() else start
-    return {"the starting model": start} if start.is_file() else {}
+    named = {"the starting model": model.get("start_from"), "the instrument": model.get("instrument")}
+    paths = {what: Path(name) for what, name in named.items() if isinstance(name, str)}
+    paths = {what: path / MODEL if path.is_dir() else path for what, path in paths.items()}
+    return {what: path for what, path in paths.items() if path.is_file()}
 
 
 class _Hooks(Callback):

@@ -33,10 +33,10 @@ def _uniform(first: Tensor, count: int, double: bool) -> Tensor:
     return first.new_empty(first.shape[0], count, dtype=torch.float64 if double else torch.float32)
 
 
-def draw_seed(generator: torch.Generator | None, device: torch.device) -> Tensor:
-    """A seed for :func:`uniform`."""
-    source = device if generator is None else generator.device
-    return torch.randint(1 << 31, (), generator=generator, device=source).to(device)
+def draw_seed(generator: torch.Generator | None, device: torch.device | None = None) -> Tensor:
+    """A seed for :func:`uniform`. Without a ``device`` it stays where the generator is, or else on the CPU."""
+    source = (device or "cpu") if generator is None else generator.device
+    return torch.randint(1 << 31, (), generator=generator, device=source).to(device or source)
 
 
 def stream_start(seed: Tensor, stream: int) -> Tensor:
@@ -47,9 +47,21 @@ def uniform_at(places: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
     return ((_scramble(places) >> 9).to(dtype) + 0.5) / (1 << 23)
 
 
-def uniform(seed: Tensor, stream: int, start: int, count: int, dtype: torch.dtype, backend: Backend = None) -> Tensor:
-    """Numbers ``start`` to ``start + count`` of one stream of each seed, strictly between 0 and 1: ``(..., count)``."""
+def uniform(
+    seed: Tensor,
+    stream: int,
+    start: int,
+    count: int,
+    dtype: torch.dtype,
+    backend: Backend = None,
+    device: torch.device | None = None,
+) -> Tensor:
+    """Numbers ``start`` to ``start + count`` of one stream of each seed, strictly between 0 and 1: ``(..., count)``.
+
+    A single seed may stay on the CPU for numbers on another ``device``, which saves most of the calls there.
+    """
     first = stream_start(seed, stream) + start
-    if uses_kernel(backend, seed):
+    if device in (None, seed.device) and uses_kernel(backend, seed):
         return _uniform(first.reshape(-1), count, dtype == torch.float64).reshape(*seed.shape, count)
-    return uniform_at(first[..., None] + torch.arange(count, device=seed.device), dtype)
+    places = torch.arange(count, device=device or seed.device)
+    return uniform_at(places + (first[..., None].to(places.device) if first.ndim else first), dtype)

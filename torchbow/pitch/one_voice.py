@@ -1,11 +1,12 @@
 """The pitch of a single voice: the ear's best path names the key, and harmonic clustering places the pitch."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbow._internal.checks import Samples
+from torchbow._internal.checks import Samples, as_audio, check_audio
 from torchbow._internal.tensors import Progress, interpolate, local_maxima, runs, spans, windows
 from torchbow.features.conditioning import LEVEL, conditioned
 from torchbow.features.frames import fft_size, frame, frame_times, magnitude
@@ -33,7 +34,7 @@ _FFT_FRAMES, _EM_FRAMES = 250, 4000  # at a time: spectra should fit the cache, 
 
 
 class PitchTrack(NamedTuple):
-    """Each ``(frames,)``. Where ``voiced`` is False, ``f0_hz`` holds the nearest pitch that sounded."""
+    """Each ``(..., frames)``, and ``times`` for all. Where not ``voiced``, ``f0_hz`` holds the nearest pitch."""
 
     times: Tensor
     f0_hz: Tensor
@@ -42,12 +43,45 @@ class PitchTrack(NamedTuple):
 
 @torch.no_grad()
 def track_pitch(
-    audio: Samples, sample_rate: int, *, lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ
+    audio: Samples,
+    sample_rate: int,
+    *,
+    lowest_hz: float = LOWEST_HZ,
+    highest_hz: float = HIGHEST_HZ,
+    lengths: Tensor | None = None,
 ) -> PitchTrack:
-    """Follow one voice through a recording ``(samples,)``, every 10 ms."""
+    """Follow one voice every 10 ms, through a recording ``(samples,)`` or through each of a batch ``(..., samples)``.
+
+    With ``lengths`` ``(...,)`` in samples, each item is tracked without its padding, whose frames are not voiced.
+    """
+    audio = as_audio(audio)
+    if audio.ndim > 1:
+        return _track_each(audio, sample_rate, lowest_hz, highest_hz, lengths)
+    if lengths is not None:
+        times, f0_hz, voiced = _track_each(audio[None], sample_rate, lowest_hz, highest_hz, lengths)
+        return PitchTrack(times, f0_hz[0], voiced[0])
     keys = keys_between(lowest_hz, highest_hz)
     audio = conditioned(audio, sample_rate)
     return track_activations(audio, solo_activations(audio), keys)
+
+
+def _track_each(
+    audio: Tensor, sample_rate: int, lowest_hz: float, highest_hz: float, lengths: Tensor | None
+) -> PitchTrack:
+    check_audio(audio)
+    batch, samples = audio.shape[:-1], audio.shape[-1]
+    counts = torch.full(batch, samples) if lengths is None else lengths.expand(batch)
+    if not ((counts > 0) & (counts <= samples)).all():
+        raise ValueError(f"each of the lengths must lie between 1 and {samples}")
+    frames = math.ceil(samples * ANALYSIS_RATE / sample_rate) // HOP_SAMPLES + 1
+    f0_hz = torch.empty(batch.numel(), frames, device=audio.device)
+    voiced = torch.zeros_like(f0_hz, dtype=torch.bool)
+    for k, (item, count) in enumerate(zip(audio.flatten(0, -2), counts.flatten().tolist())):
+        track = track_pitch(item[:count], sample_rate, lowest_hz=lowest_hz, highest_hz=highest_hz)
+        f0_hz[k, : len(track.times)], f0_hz[k, len(track.times) :] = track.f0_hz, track.f0_hz[-1]
+        voiced[k, : len(track.times)] = track.voiced
+    times = frame_times(frames, ANALYSIS_RATE, ANALYSIS_HOP, device=audio.device)
+    return PitchTrack(times, f0_hz.view(*batch, frames), voiced.view(*batch, frames))
 
 
 def solo_activations(audio: Tensor, progress: Progress | None = None) -> PitchActivations:

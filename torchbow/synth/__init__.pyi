@@ -23,3 +23,4 @@ from .waveguide.clarinet import Clarinet as Clarinet
 from .waveguide.fit import WaveguideFit as WaveguideFit
 
 __all__: list[str]
+from .head import ControlHead as ControlHead

@@ -25,22 +25,23 @@ def from_direct_sound(response: Tensor, sample_rate: int, seconds: float) -> Ten
 def fft_convolve(audio: Tensor, response: Tensor) -> Tensor:
     """The sound with all of its tail, ``len(response)`` samples longer."""
     if torch.compiler.is_compiling():
-        return _convolve_in_blocks(audio, response)
-    if is_differentiated(audio) and not (is_differentiated(response) or audio.device.type != "cpu"):
+        return convolve_in_blocks(audio, response)
+    if is_differentiated(audio) and not is_differentiated(response):
         return _FixedFilter.apply(audio, response)
     length = audio.shape[-1] + len(response)
     size = fft_size(length)
     return irfft(rfft(audio, size) * rfft(response, size), size)[..., :length]
 
 
-def _convolve_in_blocks(audio: Tensor, response: Tensor) -> Tensor:
+def convolve_in_blocks(audio: Tensor, response: Tensor) -> Tensor:
     """Overlap-add, whose FFT does not depend on the length. A spare block keeps their count from ever being one."""
-    samples, block = audio.shape[-1], fft_size(len(response))
+    samples, taps = audio.shape[-1], response.shape[-1]
+    block = fft_size(taps)
     count = samples // block + 2
     blocks = pad(audio, (0, count * block - samples)).unflatten(-1, (count, block))
-    heads, tails = irfft(rfft(blocks, 2 * block) * rfft(response, 2 * block), 2 * block).split(block, -1)
+    heads, tails = irfft(rfft(blocks, 2 * block) * rfft(response[..., None, :], 2 * block), 2 * block).split(block, -1)
     joined = (pad(heads, (0, 0, 0, 1)) + pad(tails, (0, 0, 1, 0))).flatten(-2)
-    return pad(joined, (0, samples + len(response) - joined.shape[-1]))
+    return pad(joined, (0, samples + taps - joined.shape[-1]))
 
 
 class _FixedFilter(torch.autograd.Function):

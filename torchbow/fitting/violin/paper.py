@@ -86,7 +86,7 @@ def estimate_controls(
     orders = heard.peak_hz / f0_hz[:, None]
     posterior = violin.attack_noise.posterior.updated(orders[attacking], amplitudes[attacking])
     if learn:
-        violin.attack_noise.belief.copy_(torch.stack(list(posterior)))
+        violin.attack_noise.load_state_dict({"belief": torch.stack(list(posterior))})
     attack_db = _attack_level(posterior, noise / level[:, None], f0_hz, centres).where(attacking, OFF_DB)
     return ViolinControls(
         f0_hz=f0_hz,

@@ -1,12 +1,14 @@
-"""A note's waveguide controls by gradient descent from several starts."""
+"""A note's waveguide controls by Gauss-Newton steps from an encoder's guess."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow.fitting.waveguide.steady_notes import PAPER_FRAMES, Note, NoteSimulator
+from torchbow.fitting.waveguide.even_harmonics import NONE_DB, even_gains
+from torchbow.fitting.waveguide.steady_notes import PAPER_FRAMES, Note, NoteSimulator, band_shares
+from torchbow.music.units import power_to_db
 from torchbow.synth.waveguide.base import BANDS, Waveguide
 
 
@@ -27,15 +29,19 @@ class Range(NamedTuple):
 
 EQUALISER_DB = 6.0  # the unit of the equaliser's raw values
 
-_SCAN, _STARTS = (9, 4), 3
 _PULL, _SOFT = 0.02, 0.03  # of the defaults on the lesser controls; it grows like |x|, so needless ones stay put
-_PROBE = 0.1  # raw distance over which the curvature is measured
+_PROBE = 0.1  # raw distance over which the slopes are measured
 _DAMPINGS = (1e-3, 0.1)
+_LEVEL_WEIGHT = 0.3  # of a decibel, where the level counts
 _QUIET = 0.08  # the RMS below which a loop no longer counts as sounding
 _DYING, _DYING_COST = 0.1, 3  # the fall of log power from which a tone dies away, and the weight of any more
 _EDGE = 0.02  # the share of a range, at either end, in which no default lies
-_SCAN_REACH, _LONGEST_MOVE, _FURTHEST = 2.4, 1.5, 5  # raw values
-_RANKED = 25  # the first errors, by which starts are chosen
+_SCAN, _SCAN_REACH, _LONGEST_MOVE, _FURTHEST = 9, 2.4, 1.5, 5  # points along a control; and raw values
+_NEAR = (-0.3, -0.15, 0.15, 0.3)  # raw distances from the guess that are tried too
+_STARTS = 2
+_COLD = 3.0  # times as good as an eased start that a cold one must be
+_SETTLED = 0.97  # a step that leaves more than this share of the error is the last
+_CHORD_STEPS = 2
 
 
 class SearchSpace:
@@ -44,16 +50,24 @@ class SearchSpace:
     def __init__(self, instrument: Waveguide, free: Collection[str] | None) -> None:
         ranges = {name: Range(*limits) for name, limits in instrument.ranges.items()}
         self.equaliser = instrument.equaliser
-        names = [*ranges, self.equaliser]
+        names = [*ranges, *instrument.equalisers]
         if free is not None and (not free or set(free) - set(names)):
             raise ValueError(f"the controls that can be fitted are {', '.join(names)}; not {', '.join(free) or 'none'}")
         self.ranges = {name: limits for name, limits in ranges.items() if free is None or name in free}
         self.bands = BANDS * (free is None or self.equaliser in free)
+        self.has_evens = "even_db" in names and (free is None or "even_db" in free)
         self.searched = [k for k, name in enumerate(self.ranges) if name in names[:2]]
         defaults = [
             float(limits.raw(torch.tensor(instrument.controls[name].default))) for name, limits in self.ranges.items()
         ]
         self.default = torch.tensor(defaults + [0.0] * self.bands)
+
+    def raw(self, controls: Mapping[str, Tensor]) -> Tensor:
+        """For constant controls. Any that are missing keep their defaults."""
+        raw = self.default.clone()
+        for k, (name, limits) in enumerate(self.ranges.items()):
+            raw[k] = limits.raw(controls[name].cpu()) if name in controls else raw[k]
+        return raw
 
     def controls(self, raw: Tensor) -> dict[str, Tensor]:
         found = {name: limits.value(column) for (name, limits), column in zip(self.ranges.items(), raw.unbind(-1))}
@@ -61,81 +75,117 @@ class SearchSpace:
 
 
 class _Objective:
-    """The paper's distance without the level, plus the pull of the defaults, for raw values ``(..., size)``."""
+    """The paper's distance plus the pull of the defaults, for raw values ``(..., size)``.
 
-    def __init__(self, attempts: NoteSimulator, space: SearchSpace) -> None:
-        self.attempts = attempts
-        self.space = space
+    Attributes:
+        cold: The loop starts at its controls, and is not eased into them.
+        fixed: Further controls, with a batch of one.
+    """
+
+    def __init__(self, attempts: NoteSimulator, space: SearchSpace, absolute_level: bool, cold: bool = False) -> None:
+        self.attempts, self.space, self.absolute_level, self.cold = attempts, space, absolute_level, cold
+        self.fixed: dict[str, Tensor] = {}
         self.default = space.default.to(attempts.target)
         self.pull = torch.full_like(self.default, _PULL)
         self.pull[space.searched] = 0
-        self.equaliser_slopes = nn.functional.pad(attempts.equaliser_slopes()[: space.bands, 1:] * EQUALISER_DB, (0, 1))
+        # Where the level counts, the equaliser may not supply it: its gain at the pitch is one more error.
+        self.at_pitch = band_shares(attempts.f0_hz[0])[: space.bands] * (EQUALISER_DB * _LEVEL_WEIGHT * absolute_level)
+        slopes = attempts.equaliser_slopes()[: space.bands, 1:] * EQUALISER_DB
+        others = torch.stack([self.at_pitch, self.at_pitch, 0 * self.at_pitch], 1)
+        self.equaliser_slopes = torch.cat([slopes, others], 1)
 
-    def errors(self, raw: Tensor) -> Tensor:
-        """Errors of the statistics, and last a penalty for not sounding."""
-        audio = self.attempts(**self.space.controls(raw.reshape(-1, raw.shape[-1])))
+    def errors(self, raw: Tensor, cold: Tensor | None = None) -> Tensor:
+        """Of the statistics, of the level and the equaliser's share in it, and last a penalty for not sounding."""
+        rows, attempts = raw.reshape(-1, raw.shape[-1]), self.attempts
+        audio = attempts(self.cold if cold is None else cold, **self.space.controls(rows), **self.fixed)
         early, late = (half.var(-1, keepdim=True) + 1e-12 for half in audio.tensor_split(2, -1))
-        quiet = (_QUIET**2 / late).log().relu()
-        if self.attempts.instrument.dies_away:
+        quiet = (_QUIET**2 / late).log().relu() * (not self.absolute_level)
+        if attempts.instrument.dies_away:
             # Below the threshold, the tone that it was eased in from dies away.
             quiet = quiet + _DYING_COST * ((early / late).log() - _DYING).relu()
-        errors = torch.cat([(self.attempts.statistics(audio) - self.attempts.target)[:, 1:], quiet], -1)
+        level = power_to_db((early + late) / 2 / attempts.heard.var()) * (_LEVEL_WEIGHT * self.absolute_level)
+        supplied = rows[:, len(self.space.ranges) :] @ self.at_pitch[:, None]
+        errors = torch.cat([(attempts.statistics(audio) - attempts.target)[:, 1:], level, supplied, quiet], -1)
         return errors.reshape(*raw.shape[:-1], -1)
 
     def total(self, raw: Tensor, errors: Tensor) -> Tensor:
         return errors.square().sum(-1) + ((raw - self.default).square() + _SOFT**2).sqrt() @ self.pull
 
-    def step(self, raw: Tensor, first: bool) -> tuple[Tensor, Tensor]:
-        """One step for each of ``(starts, size)``, and the totals after it.
+    def promise(self, raw: Tensor, errors: Tensor) -> Tensor:
+        """The total that would be left after one step of the equaliser alone."""
+        slopes = self.equaliser_slopes
+        moves = torch.linalg.solve(slopes @ slopes.T + _PULL * torch.eye(len(slopes)).to(slopes), slopes @ errors.T).T
+        return self.total(raw, errors - moves @ slopes) + _PULL * moves.square().sum(-1)
 
-        The gradient comes through the loop. The valleys are long and narrow, so it is scaled by a Gauss-Newton
-        curvature from nearby runs. Those also give a smoothed gradient, which does better where stick and slip
-        make the exact one rough. The best of several such steps is taken, if any helps.
-        """
-        with torch.enable_grad():
-            errors = self.errors(raw.requires_grad_())
-            now = self.total(raw, errors)
-            (exact,) = torch.autograd.grad(now.sum(), raw)
-        raw, eye = raw.detach(), torch.eye(raw.shape[-1]).to(raw)
+    def slopes(self, raw: Tensor, errors: Tensor) -> Tensor:
+        """``(starts, size, errors)``, from nearby runs: stick and slip make the exact derivative too rough."""
         slopes = self.equaliser_slopes.expand(len(raw), -1, -1)
-        if self.space.ranges:
-            probed = self.errors(raw[:, None] + _PROBE * eye[: len(self.space.ranges)])
-            slopes = torch.cat([(probed - errors[:, None]) / _PROBE, slopes], 1)
+        if not self.space.ranges:
+            return slopes
+        probed = self.errors(raw[:, None] + _PROBE * torch.eye(raw.shape[-1]).to(raw)[: len(self.space.ranges)])
+        return torch.cat([(probed - errors[:, None]) / _PROBE, slopes], 1)
+
+    def step(self, raw: Tensor, errors: Tensor, slopes: Tensor, first: bool = False) -> tuple[Tensor, Tensor]:
+        """The best of a bold and a damped step for each of ``(starts, size)``, if either helps, and its errors."""
+        eye = torch.eye(raw.shape[-1]).to(raw)
         stiffness = self.pull / ((raw - self.default).square() + _SOFT**2).sqrt().clamp(min=float(first))
-        smoothed = 2 * (slopes @ errors[..., None])[..., 0] + stiffness * (raw - self.default)
+        gradient = 2 * (slopes @ errors[..., None])[..., 0] + stiffness * (raw - self.default)
         curvature = 2 * slopes @ slopes.mT + stiffness.diag_embed()
-        moves = [
-            torch.linalg.solve(curvature + damping * eye, torch.stack([exact, smoothed], -1)).mT
-            for damping in _DAMPINGS
-        ]
-        bounded = torch.cat(moves, 1).nan_to_num().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
-        tried = (raw[:, None] - bounded).clamp(-_FURTHEST, _FURTHEST)
-        totals, best = torch.cat([now[:, None], self.total(tried, self.errors(tried))], 1).min(1)
-        return torch.cat([raw[:, None], tried], 1)[range(len(raw)), best], totals
+        moves = torch.stack([torch.linalg.solve(curvature + damping * eye, gradient) for damping in _DAMPINGS], 1)
+        moves = moves.nan_to_num().clamp(-_LONGEST_MOVE, _LONGEST_MOVE) * raw.new_tensor([[1], [0.7]])
+        tried = (raw[:, None] - moves).clamp(-_FURTHEST, _FURTHEST)
+        tried, outcomes = torch.cat([raw[:, None], tried], 1), torch.cat([errors[:, None], self.errors(tried)], 1)
+        best = range(len(raw)), self.total(tried, outcomes).argmin(1)
+        return tried[best], outcomes[best]
+
+
+class Found(NamedTuple):
+    """The raw values that play a note's steady part best, and all its controls."""
+
+    raw: Tensor
+    controls: dict[str, Tensor]
+
+
+def _starts(objective: _Objective, guess: Tensor) -> tuple[Tensor, Tensor]:
+    """The most promising points round a guess and along the first control, and their errors.
+
+    A soft and a hard breath can sound much alike, so they come from different halves of that control's range.
+    """
+    count = len(objective.space.ranges)
+    scan = guess.repeat(_SCAN if count else 1, 1)
+    scan[:, : min(count, 1)] = torch.linspace(-_SCAN_REACH, _SCAN_REACH, len(scan)).to(scan)[:, None]
+    raw = torch.cat([guess[None], scan, objective.default[None]])
+    errors = objective.errors(raw)
+    promises, is_low = objective.promise(raw, errors), raw[:, 0] < 0
+    best = torch.stack([promises.where(half, torch.inf).argmin() for half in (is_low, ~is_low)])
+    return raw[best], errors[best]
 
 
 @torch.no_grad()
-def fit_note(instrument: Waveguide, note: Note, space: SearchSpace, steps: int, seed: int) -> Tensor:
-    """The raw values that play a note's steady part best.
+def fit_note(
+    instrument: Waveguide, note: Note, space: SearchSpace, steps: int, seed: int, guess: Tensor, absolute_level: bool
+) -> Found:
+    """Two starts descend on 0.2 s, and the better goes on alone, last on the whole steady part."""
+    objective = _Objective(NoteSimulator(instrument, note, seed, PAPER_FRAMES), space, absolute_level)
+    raw, errors = _starts(objective, guess)
+    slopes = None
+    for step in range(steps - _CHORD_STEPS):
+        before, slopes = objective.total(raw, errors), objective.slopes(raw, errors)
+        raw, errors = objective.step(raw, errors, slopes, first=not step)
+        totals = objective.total(raw, errors)
+        if step:
+            best = totals.argmin()[None]
+            raw, errors, slopes = raw[best], errors[best], slopes[best]
+            if totals[best] > _SETTLED * before[best]:
+                break
+    best = objective.total(raw, errors).argmin()[None]
+    raw, slopes = raw[best], objective.slopes(raw[best], errors[best]) if slopes is None else slopes[best]
 
-    A coarse scan of the two main controls gives the starts. All of them descend on 0.2 s for half of the steps,
-    and the best goes on alone, on the whole steady part.
-    """
-    objective = _Objective(NoteSimulator(instrument, note, seed, PAPER_FRAMES), space)
-    scan = objective.default.repeat(*_SCAN, 1)
-    axes = [torch.linspace(-_SCAN_REACH, _SCAN_REACH, count) for count in _SCAN]
-    grid = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
-    scan[..., space.searched] = grid[..., : len(space.searched)].to(scan)
-    errors = objective.errors(scan)
-    # A soft and a hard breath can sound much alike, so each part of the range gets a start.
-    noises = errors.square().sum(-1).argmin(-1)
-    ranks = (errors[..., :_RANKED].square().sum(-1) + errors[..., -1]).amin(-1)
-    firsts = torch.arange(0, len(ranks), len(ranks) // _STARTS, device=ranks.device)
-    pressures = firsts + ranks.view(_STARTS, -1).argmin(-1)
-    raw = scan[pressures, noises[pressures]]
-    for step in range(steps):
-        raw, totals = objective.step(raw, first=not step)
-        if step == (steps - 1) // 2:
-            raw = raw[totals.argmin(), None]
-            objective = _Objective(NoteSimulator(instrument, note, seed), space)
-    return raw[0]
+    objective = _Objective(NoteSimulator(instrument, note, seed), space, absolute_level, objective.cold)
+    if space.has_evens and (even_db := even_gains(objective.attempts, space.controls(raw), objective.cold)) is not None:
+        objective.fixed["even_db"] = even_db[None]
+    errors = objective.errors(raw)
+    for _ in range(min(steps, _CHORD_STEPS)):
+        raw, errors = objective.step(raw, errors, slopes)
+    evens = {"even_db": objective.fixed.get("even_db", raw.new_full((1, BANDS), NONE_DB))[0]} if space.has_evens else {}
+    return Found(raw[0], space.controls(raw[0]) | evens)

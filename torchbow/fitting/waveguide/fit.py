@@ -8,20 +8,33 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._internal.checks import Samples, as_recording
+from torchbow._internal.checks import Samples, as_recording, warn
 from torchbow._internal.tensors import Progress, windows, with_progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
 from torchbow.features.mfcc import MFCC
 from torchbow.features.resampling import resample
-from torchbow.fitting.waveguide.descent import SearchSpace, fit_note
+from torchbow.fitting.encoder import SHIPPED, shipped_encoder
+from torchbow.fitting.waveguide.descent import Found, SearchSpace, fit_note
+from torchbow.fitting.waveguide.even_harmonics import NONE_DB
 from torchbow.fitting.waveguide.paper import DISTANCES, Grid, search_grid
 from torchbow.fitting.waveguide.posterior import sample_posterior
-from torchbow.fitting.waveguide.steady_notes import FRAME_RATE, HOP, Note, find_notes, mfcc_slopes
+from torchbow.fitting.waveguide.steady_notes import (
+    FRAME_RATE,
+    HOP,
+    PAPER_FRAMES,
+    Note,
+    NoteSimulator,
+    band_shares,
+    find_notes,
+    mfcc_slopes,
+    with_tails_mended,
+)
+from torchbow.music.units import power_to_db
 from torchbow.pitch.one_voice import PitchTrack, track_pitch
 from torchbow.synth.violin.body import INSTRUMENTS
-from torchbow.synth.waveguide.base import Waveguide
-from torchbow.synth.waveguide.fit import WAVEGUIDE_RATE, WaveguideFit, make_waveguide
+from torchbow.synth.waveguide.base import TYPICAL_RMS, Waveguide
+from torchbow.synth.waveguide.fit import WAVEGUIDE_RATE, WaveguideFit, make_waveguide, matching_gain_db
 
 _STEPS, _DRAWS = 7, 400
 _FOLLOW = 12  # frames to either side
@@ -30,7 +43,7 @@ _FLAT_TUNING = 0.9  # of the violin's lowest string, down to which a note is sti
 _SILENT_DB = -200
 _EDGE_FRAMES = 3  # at a note's ends, whose timbre is not followed
 _TIMBRE_RIDGE, _MOST_DRIFT_DB = 2e-4, 12
-_FALTER_FRAMES, _FALTER_DB, _FAINTEST_DB = 10, 10, -50  # how near and how far under its level the loop is made up for
+_REACH_DB, _STEADY_DB, _MISS_DB = 13, 1, 6  # from the defaults' level; that count as no change; that get a warning
 _REST_FRAMES, _REST_DB = 5, 40  # from a pitch, beyond which the fit is turned down by so much
 
 
@@ -39,12 +52,14 @@ class Take(NamedTuple):
 
     audio: Tensor
     track: PitchTrack
+    loudness_db: Tensor
     notes: list[Note]
     body: str
     instrument: Waveguide
     name: str
     sample_rate: int  # of the recording as it was given
     length: int
+    gain_db: float | None  # of all notes, where breath or bow is to match their levels
 
     def longest(self) -> Note:
         if not self.notes:
@@ -52,14 +67,50 @@ class Take(NamedTuple):
         return max(self.notes, key=lambda note: note.stop - note.start)
 
 
-def prepare_take(audio: Samples, sample_rate: int, name: str) -> Take:
+def prepare_take(audio: Samples, sample_rate: int, name: str, absolute_level: bool = False) -> Take:
     given = as_recording(audio)
     audio = resample(given.detach().float() - given.mean(), sample_rate, WAVEGUIDE_RATE)
     track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=_LOWEST_HZ, highest_hz=_HIGHEST_HZ)
-    notes = find_notes(audio, track)
+    loudness = Loudness(WAVEGUIDE_RATE).to(audio.device)(audio)
+    track = with_tails_mended(audio, track, loudness)
+    notes = find_notes(audio, track, loudness)
     lowest = min((float(note.f0_hz.median()) for note in notes), default=440)
     body = "violin" if lowest > _FLAT_TUNING * INSTRUMENTS["violin"].lowest_hz else "cello"
-    return Take(audio, track, notes, body, make_waveguide(name, body).to(audio.device), name, sample_rate, len(given))
+    instrument = make_waveguide(name, body).to(audio.device)
+    gain_db = _common_gain_db(instrument, notes) if absolute_level else None
+    notes = [x.scaled(TYPICAL_RMS / x.steady.std() if gain_db is None else 10 ** (-gain_db / 20)) for x in notes]
+    return Take(audio, track, loudness, notes, body, instrument, name, sample_rate, len(given), gain_db)
+
+
+def _common_gain_db(instrument: Waveguide, notes: list[Note]) -> float:
+    """Zero, unless the loudest note lies beyond anything that the instrument plays."""
+    if not notes:
+        return 0.0
+    loudest = max(notes, key=lambda note: float(note.steady.std()))
+    name, control = next(iter(instrument.controls.items()))
+    usual = NoteSimulator(instrument, loudest, 0, PAPER_FRAMES)(**{name: loudest.f0_hz.new_full((1,), control.default)})
+    gain_db = float(power_to_db(loudest.steady.var() / usual.var()))
+    if abs(gain_db) < _REACH_DB:
+        return 0.0
+    warn(f"no breath or bow reaches the recording's level, so all its notes share one gain of {gain_db:.0f} dB")
+    return gain_db
+
+
+def _fitted(take: Take, space: SearchSpace, steps: int, seed: int) -> Callable[[Note], Found]:
+    """Each note starts from the shipped encoder's guess, if the instrument has one."""
+    encoder = (
+        shipped_encoder(take.name).with_body_of(take.instrument).to(take.audio.device) if take.name in SHIPPED else None
+    )
+    is_absolute = take.gain_db is not None
+
+    @torch.no_grad()
+    def fit(note: Note) -> Found:
+        level_db = power_to_db(note.steady.var()).expand_as(note.f0_hz) if is_absolute else None
+        guessed = encoder.controls(note.steady, note.f0_hz, level_db) if encoder else {}
+        guess = space.raw({name: control.median() for name, control in guessed.items()}).to(note.steady)
+        return fit_note(take.instrument, note, space, steps, seed, guess, is_absolute)
+
+    return fit
 
 
 def fit_waveguide(
@@ -72,6 +123,7 @@ def fit_waveguide(
     distance: str = "both",
     steps: int = _STEPS,
     seed: int = 0,
+    absolute_level: bool = False,
     progress: Progress | None = None,
 ) -> WaveguideFit:
     """Fit each note's steady part by its MFCCs, and let the pitch, the level and the equaliser follow the recording.
@@ -83,11 +135,16 @@ def fit_waveguide(
         method: ``"grid"`` is the paper's search over two controls.
         free: The controls that the gradient method fits, if not all. The others keep their defaults.
         distance: What the grid compares: the MFCCs' ``"mean"``, their ``"deviation"``, or ``"both"``.
-        steps: Steps of gradient descent for each note.
+        steps: The most steps of descent for each note.
         seed: Which noise the fit is made with, and plays.
+        absolute_level: Match the loudness by breath or bow, as the paper does, and not by a gain. Only then can the
+            bow's speed be found.
         progress: Told the fraction that is done.
+
+    Returns:
+        The controls, which also play a score or another recording.
     """
-    take = prepare_take(audio, sample_rate, instrument)
+    take = prepare_take(audio, sample_rate, instrument, absolute_level)
     return fit_take(take, method=method, free=free, distance=distance, steps=steps, seed=seed, progress=progress)
 
 
@@ -105,12 +162,14 @@ def fit_take(
         raise ValueError(
             f"the method is gradient or grid and the distance one of {DISTANCES}, not {method!r} and {distance!r}"
         )
-    space, found = SearchSpace(take.instrument, free), []
-    for note in with_progress(take.notes, progress):
-        if method == "grid":
-            found.append(search_grid(take.instrument, note, seed).best(distance))
-        else:
-            found.append(space.controls(fit_note(take.instrument, note, space, steps, seed)))
+    space = SearchSpace(take.instrument, free)
+    if method == "grid":
+        found = [search_grid(take.instrument, x, seed).best(distance) for x in with_progress(take.notes, progress)]
+    else:
+        fit_one = _fitted(take, space, steps, seed)
+        found = [fit_one(note).controls for note in with_progress(take.notes, progress)]
+    if all((controls["even_db"] == NONE_DB).all() for controls in found if "even_db" in controls):
+        found = [{name: x for name, x in controls.items() if name != "even_db"} for controls in found]
     f0_hz = take.track.f0_hz.clamp(take.instrument.lowest_hz, take.instrument.highest_hz)
     fit = WaveguideFit({"f0_hz": f0_hz}, float(FRAME_RATE), take.sample_rate, take.length, take.name, take.body, seed)
     if not found:
@@ -123,18 +182,39 @@ def fit_take(
     owner = torch.bucketize(frames, (stops[:-1] + starts[1:]) // 2, right=True)
     fit = fit.with_controls(f0_hz=f0_hz[frames.clamp(starts[owner], stops[owner] - 1)])
     fit = fit.with_controls(**{name: torch.stack([controls[name] for controls in found])[owner] for name in found[0]})
+    if take.gain_db is not None:
+        fit = fit.with_controls(**_following_drive(fit, take, owner))
     if space.equaliser in fit.controls:
         inside = (frames >= starts[owner] + _EDGE_FRAMES) & (frames < stops[owner] - _EDGE_FRAMES)
         drift = _following_timbre(fit, take, inside, owner)
+        if take.gain_db is not None:
+            drift = drift - (drift * band_shares(fit.controls["f0_hz"])).sum(-1, keepdim=True)
         fit = fit.with_controls(**{space.equaliser: fit.controls[space.equaliser] + drift})
-    return fit.with_controls(level_db=_following_level(fit, take))
+    resting = ~windows(take.track.voiced, _REST_FRAMES).any(-1)
+    gains_db = matching_gain_db(take.loudness_db, _played(fit, take))
+    if take.gain_db is not None:
+        _check_reached(gains_db - take.gain_db, take.notes)
+        return fit.with_controls(level_db=torch.full_like(gains_db, take.gain_db).masked_fill(resting, _SILENT_DB / 2))
+    return fit.with_controls(level_db=gains_db - _REST_DB * resting)
 
 
-def _side_by_side(feature: Callable[[Tensor], Tensor], fit: WaveguideFit, take: Take) -> list[Tensor]:
-    """A feature of the recording and of the fit's sound, at each of the fit's frames."""
-    played = replace(fit, sample_rate=WAVEGUIDE_RATE, length=len(take.audio)).render()
-    frames = torch.arange(len(fit.times)).clamp(max=len(played) // HOP)
-    return [in_chunks(feature, audio, HOP, margin=3)[frames] for audio in (take.audio, played)]
+def _played(fit: WaveguideFit, take: Take) -> Tensor:
+    return replace(fit, sample_rate=WAVEGUIDE_RATE, length=len(take.audio))._played_on(take.instrument)
+
+
+def _following_drive(fit: WaveguideFit, take: Take, owner: Tensor) -> dict[str, Tensor]:
+    """Breath or bow follow the loudness wherever it leaves that of the note's steady part."""
+    assert take.gain_db is not None
+    steady_db = torch.stack([power_to_db(note.steady.var()) for note in take.notes]) + take.gain_db
+    change_db = torch.nn.functional.softshrink(take.loudness_db[: len(owner)] - steady_db[owner], _STEADY_DB)
+    return take.instrument._driven(fit.controls, change_db)
+
+
+def _check_reached(misses_db: Tensor, notes: list[Note]) -> None:
+    misses = [abs(float(misses_db[note.start : note.stop].median())) for note in notes]
+    if max(misses) > _MISS_DB:
+        count = sum(miss > _MISS_DB for miss in misses)
+        warn(f"breath or bow misses the level of {count} of {len(notes)} notes, by up to {max(misses):.0f} dB")
 
 
 def _following_timbre(fit: WaveguideFit, take: Take, inside: Tensor, owner: Tensor) -> Tensor:
@@ -144,21 +224,14 @@ def _following_timbre(fit: WaveguideFit, take: Take, inside: Tensor, owner: Tens
     def each_frame(audio: Tensor) -> Tensor:
         return windows(mfcc(audio).T, 1).mean(-1).T[::3, 1:]
 
-    wanted, own = _side_by_side(each_frame, fit, take)
+    frames = torch.arange(len(owner)).clamp(max=len(take.audio) // HOP)
+    wanted, own = (in_chunks(each_frame, x, HOP, margin=3)[frames] for x in (take.audio, _played(fit, take)))
     weights = (windows(inside, _FOLLOW) & (windows(owner, _FOLLOW) == owner[:, None])).float()
     totals = torch.einsum("ctw,tw->tc", windows((wanted - own).T, _FOLLOW), weights)
     errors = totals / (weights.sum(-1, keepdim=True) + 1)
     slopes = mfcc_slopes(mfcc)[:, 1:]
     normal = slopes @ slopes.T + _TIMBRE_RIDGE * torch.eye(len(slopes)).to(slopes)
     return torch.linalg.solve(normal, slopes @ errors.T).T.clamp(-_MOST_DRIFT_DB, _MOST_DRIFT_DB)
-
-
-def _following_level(fit: WaveguideFit, take: Take) -> Tensor:
-    """The gain that gives the recording's loudness. Where the loop falters, it is not made up for in full."""
-    wanted, own = _side_by_side(Loudness(WAVEGUIDE_RATE).to(take.audio.device), fit, take)
-    steadied = own.maximum(windows(own, _FALTER_FRAMES).amax(-1) - _FALTER_DB).clamp(min=_FAINTEST_DB)
-    resting = ~windows(take.track.voiced, _REST_FRAMES).any(-1)
-    return wanted - steadied - _REST_DB * resting
 
 
 def distance_grid(take: Take) -> Grid:
@@ -174,15 +247,17 @@ def waveguide_posterior(
     free: Collection[str] | None = None,
     draws: int = _DRAWS,
     seed: int = 0,
+    absolute_level: bool = False,
 ) -> dict[str, Tensor]:
     """Draws ``(draws, ...)`` of each control for a recording's longest note, on the CPU.
 
     Their quantiles are credible intervals. The arguments are those of :func:`fit_waveguide`.
     """
-    return posterior_of(prepare_take(audio, sample_rate, instrument), free, draws, seed)
+    return posterior_of(prepare_take(audio, sample_rate, instrument, absolute_level), free, draws, seed)
 
 
 def posterior_of(take: Take, free: Collection[str] | None, draws: int = _DRAWS, seed: int = 0) -> dict[str, Tensor]:
     space, note = SearchSpace(take.instrument, free), take.longest()
-    fitted = fit_note(take.instrument, note, space, _STEPS, seed)
-    return space.controls(sample_posterior(take.instrument, note, space, fitted, draws, seed).float())
+    fitted = _fitted(take, space, _STEPS, seed)(note)
+    raw = sample_posterior(take.instrument, note, space, fitted, draws, seed, take.gain_db is not None)
+    return space.controls(raw.float())

@@ -39,7 +39,9 @@ def search_grid(instrument: Waveguide, note: Note, seed: int) -> Grid:
     axes = {name: torch.linspace(*limits, device=note.steady.device) for name, limits in instrument.grid.items()}
     attempts = NoteSimulator(instrument, note, seed, PAPER_FRAMES)
     pairs = torch.cartesian_prod(*axes.values())
-    statistics = torch.cat([attempts.statistics(attempts(**dict(zip(axes, block.T)))) for block in pairs.split(_BATCH)])
-    means, deviations = (statistics - attempts.target)[:, : 2 * _COEFFICIENTS].square().unflatten(-1, (2, -1)).sum(-1).T
+    statistics = torch.cat(
+        [attempts.mfcc_statistics(attempts(**dict(zip(axes, block.T)))) for block in pairs.split(_BATCH)]
+    )
+    means, deviations = (statistics - attempts.target[: 2 * _COEFFICIENTS]).square().unflatten(-1, (2, -1)).sum(-1).T
     both = means / means.max() + deviations / deviations.max()
     return Grid(axes, torch.stack([means, deviations, both]).unflatten(-1, [len(axis) for axis in axes.values()]))

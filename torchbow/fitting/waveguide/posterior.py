@@ -13,7 +13,8 @@ from torch import Tensor
 from torchbow._internal.dependencies import torchscript_optional
 from torchbow._internal.devices import cast_like
 from torchbow._internal.random import OwnGenerator
-from torchbow.fitting.waveguide.descent import SearchSpace
+from torchbow.fitting.waveguide.descent import Found, SearchSpace
+from torchbow.fitting.waveguide.even_harmonics import NONE_DB
 from torchbow.fitting.waveguide.steady_notes import HOP, Note, NoteSimulator
 from torchbow.synth.waveguide.base import Waveguide
 
@@ -49,15 +50,23 @@ class _Emulator(NamedTuple):
 
 
 @torch.no_grad()
-def _emulate(instrument: Waveguide, note: Note, space: SearchSpace, centre: Tensor, root: Tensor) -> _Emulator:
+def _emulate(
+    instrument: Waveguide,
+    note: Note,
+    space: SearchSpace,
+    fixed: dict[str, Tensor],
+    centre: Tensor,
+    root: Tensor,
+    absolute_level: bool,
+) -> _Emulator:
     raw, errors = centre + torch.randn(_RUNS, len(centre)).double() @ root.T, []
     for block in cast_like(raw, note.steady).split(_BATCH):
         attempts = NoteSimulator(instrument, note, torch.randint(1 << 31, (len(block),)))
         # The pitch is not known exactly, nor where in a period the steady part begins.
         attempts.f0_hz = attempts.f0_hz * (1 + _PITCH_ERROR * torch.randn(len(block), 1).to(block))
-        audio = attempts(**space.controls(block))
+        audio = attempts(**space.controls(block), **fixed)
         shifted = audio.unfold(-1, audio.shape[-1] - HOP, 1)[range(len(block)), torch.randint(HOP, (len(block),))]
-        errors.append((attempts.statistics(shifted) - attempts.target)[:, 1:].cpu().double())
+        errors.append((attempts.statistics(shifted) - attempts.target)[:, 1 - absolute_level :].cpu().double())
     emulator = _Emulator(centre, torch.empty(0), space.searched)
     terms, observed = emulator.terms(raw), torch.cat(errors)
     weights = torch.linalg.lstsq(terms, observed).solution
@@ -73,7 +82,7 @@ def _emulate(instrument: Waveguide, note: Note, space: SearchSpace, centre: Tens
 
 
 def sample_posterior(
-    instrument: Waveguide, note: Note, space: SearchSpace, fitted: Tensor, draws: int, seed: int
+    instrument: Waveguide, note: Note, space: SearchSpace, fitted: Found, draws: int, seed: int, absolute_level: bool
 ) -> Tensor:
     """Draws of the raw values ``(draws, size)``, by NUTS."""
     with torchscript_optional():
@@ -83,10 +92,11 @@ def sample_posterior(
         from pyro.infer.autoguide import init_to_median
 
     with OwnGenerator(seed):
-        mean = fitted.cpu().double()
-        root = _FIRST_SPREAD * torch.eye(len(fitted)).double()
+        mean = fitted.raw.cpu().double()
+        fixed = {name: x[None] for name, x in fitted.controls.items() if name == "even_db" and (x > NONE_DB).any()}
+        root = _FIRST_SPREAD * torch.eye(len(mean)).double()
         for _ in range(_ROUNDS):
-            emulator = _emulate(instrument, note, space, mean, root)
+            emulator = _emulate(instrument, note, space, fixed, mean, root, absolute_level)
             target, spread = emulator.gaussian()
             mean = mean + (target - mean).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
             axes, sizes, _ = torch.linalg.svd(spread)

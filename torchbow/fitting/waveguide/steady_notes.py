@@ -8,13 +8,12 @@ from torch import Tensor, nn
 
 from torchbow._internal.tensors import interpolate
 from torchbow.features.frames import averaging_filters, bin_hz, power
-from torchbow.features.loudness import Loudness
 from torchbow.features.mfcc import MFCC
 from torchbow.features.vibrato import note_spans
 from torchbow.fitting.losses.spectral import TimbreLoss
 from torchbow.music.units import hz_to_midi, mel_spaced
 from torchbow.pitch.one_voice import PitchTrack
-from torchbow.synth.waveguide.base import BANDS, TOP_HZ, TYPICAL_RMS, Waveguide, WaveguideState
+from torchbow.synth.waveguide.base import BANDS, TOP_HZ, Waveguide, WaveguideState
 from torchbow.synth.waveguide.fit import WAVEGUIDE_RATE
 
 FRAME_RATE, HOP = 100, 441
@@ -23,6 +22,7 @@ PAPER_FRAMES = 19  # 80 MFCC frames, 2.3 ms apart
 _FINE_WINDOW, _FLOOR_WEIGHT = 4096, 0.25
 _STRAIGHT = 5e-4  # a pitch that moves by less is taken as fixed, since the tracker's jitter would sound as noise
 _SHORTEST, _LONGEST, _WARM_PERIODS = 6, 66, 45
+_TAIL_GAP, _TAIL_RATIO, _TAIL_DB = 10, 0.55, 10  # frames after a note, and how far under its pitch and level
 _LOUD_QUANTILE, _STEADY_DB = 0.8, 8  # a note is steady within so many dB of that quantile of its loudness
 
 
@@ -34,10 +34,38 @@ class Note(NamedTuple):
     f0_hz: Tensor
     steady: Tensor
 
+    def scaled(self, gain: Tensor | float) -> "Note":
+        return self._replace(steady=self.steady * gain)
 
-def find_notes(audio: Tensor, track: PitchTrack) -> list[Note]:
+
+def harmonic_powers(audio: Tensor, f0_hz: float, count: int) -> Tensor:
+    """The power within a quarter of the pitch of each harmonic of a steady sound, ``(..., count)``."""
+    window = torch.blackman_window(audio.shape[-1], device=audio.device)
+    orders = bin_hz(len(window), WAVEGUIDE_RATE, audio.device).float() / f0_hz
+    near = (orders[:, None][orders < count + 1] - torch.arange(1, count + 1, device=audio.device)).abs() < 0.25
+    return power(torch.fft.rfft(audio * window))[..., : len(near)] @ near.to(audio)
+
+
+def with_tails_mended(audio: Tensor, track: PitchTrack, loudness: Tensor) -> PitchTrack:
+    """A pitch tracker may hear a note's quiet tail an octave or more too low. It keeps its note's pitch."""
+    f0_hz, spans = track.f0_hz.clone(), note_spans(hz_to_midi(track.f0_hz), track.voiced, FRAME_RATE)
+    note = None
+    for start, stop in spans:
+        own_hz, own_db = float(f0_hz[start:stop].median()), float(loudness[start:stop].median())
+        if note and start - note[0] <= _TAIL_GAP and own_hz < _TAIL_RATIO * note[1] and own_db < note[2] - _TAIL_DB:
+            sound = audio[start * HOP : stop * HOP]
+            if len(sound) < 2 * HOP or harmonic_powers(sound, own_hz, 1) < harmonic_powers(sound, note[1], 1):
+                f0_hz[start:stop] = note[1]
+                note = stop, *note[1:]
+                continue
+        if stop - start >= _SHORTEST:
+            note = stop, own_hz, own_db
+    return track._replace(f0_hz=f0_hz)
+
+
+def find_notes(audio: Tensor, track: PitchTrack, loudness: Tensor) -> list[Note]:
     """The notes of audio at 44.1 kHz. A note's steady part lies in the middle of where it is near its loudest."""
-    loudness, notes = Loudness(WAVEGUIDE_RATE).to(audio.device)(audio), []
+    notes = []
     for start, stop in note_spans(hz_to_midi(track.f0_hz), track.voiced, FRAME_RATE):
         stop = min(stop, len(audio) // HOP)
         if stop - start >= _SHORTEST:
@@ -49,8 +77,19 @@ def find_notes(audio: Tensor, track: PitchTrack) -> list[Note]:
             f0_hz = track.f0_hz[first : first + size]
             if f0_hz.std() < _STRAIGHT * f0_hz.mean():
                 f0_hz = f0_hz.mean().expand(size)
-            notes.append(Note(start, stop, f0_hz, steady * TYPICAL_RMS / steady.std()))
+            notes.append(Note(start, stop, f0_hz, steady))
     return notes
+
+
+def _analysers(device: torch.device) -> tuple[TimbreLoss, Tensor, Tensor]:
+    """The MFCCs, and the window and the bands of the noise floor."""
+    hz = bin_hz(_FINE_WINDOW, WAVEGUIDE_RATE)
+    bands = averaging_filters(hz[hz < TOP_HZ], mel_spaced(10, TOP_HZ)[1:-1]).float()
+    return (
+        TimbreLoss(WAVEGUIDE_RATE).to(device),
+        torch.blackman_window(_FINE_WINDOW, device=device) ** 2,
+        bands.to(device),
+    )
 
 
 class NoteSimulator(nn.Module):
@@ -59,33 +98,36 @@ class NoteSimulator(nn.Module):
     def __init__(self, instrument: Waveguide, note: Note, seed: Tensor | int, frames: int = _LONGEST) -> None:
         super().__init__()
         self.instrument = instrument
-        self.loss = TimbreLoss(instrument.sample_rate).to(note.steady.device)
-        self.window = torch.blackman_window(_FINE_WINDOW, device=note.steady.device) ** 2
-        hz = bin_hz(_FINE_WINDOW, instrument.sample_rate)
-        self.bands = averaging_filters(hz[hz < TOP_HZ], mel_spaced(10, TOP_HZ)[1:-1]).float().to(note.steady)
+        self.loss, self.window, self.bands = _analysers(note.steady.device)
         self.state = WaveguideState(torch.as_tensor(seed, device=note.steady.device))
         first = max((len(note.f0_hz) - frames) // 2, 0)
         f0_hz = note.f0_hz[first : first + frames]
         self.warm = max(math.ceil(_WARM_PERIODS * FRAME_RATE / note.f0_hz[0]), 10)
         self.f0_hz = torch.cat([f0_hz[:1].expand(self.warm), f0_hz])
-        self.target = self.statistics(note.steady[first * HOP : (first + frames) * HOP])
+        self.heard = note.steady[first * HOP : (first + frames) * HOP]
+        self.target = self.statistics(self.heard)
 
-    def forward(self, **controls: Tensor) -> Tensor:
-        """Audio ``(batch, samples)`` from controls ``(batch,)``, and an equaliser ``(batch, bands)``."""
-        share = (torch.arange(self.f0_hz.shape[-1], device=self.f0_hz.device) * 3 / self.warm - 1).clamp(0, 1)
+    def forward(self, cold: Tensor | bool = False, **controls: Tensor) -> Tensor:
+        """Audio ``(batch, samples)`` from controls ``(batch,)`` or ``(batch, bands)``: eased in, unless ``cold``."""
+        share = torch.arange(self.f0_hz.shape[-1], device=self.f0_hz.device) * 3 / self.warm - 1
+        share = (share + 2 * torch.as_tensor(cold, device=share.device)[..., None]).clamp(0, 1)
         held = self.instrument.eased_in({name: value[:, None] for name, value in controls.items()}, share)
         f0_hz = self.f0_hz.expand(len(next(iter(controls.values()))), -1)
         return self.instrument.stream({"f0_hz": f0_hz, **held}, self.state)[0][:, self.warm * HOP :]
 
+    def mfcc_statistics(self, audio: Tensor) -> Tensor:
+        """The paper's 13 means and 13 deviations. The loop has an offset, which a recording has lost."""
+        return torch.cat(self.loss.statistics(audio - audio.mean(-1, keepdim=True)), -1)
+
     def statistics(self, audio: Tensor) -> Tensor:
-        """The 13 means and the 13 deviations of the MFCCs, and the noise floor in 8 bands, ``(..., 34)``.
+        """Those, and the noise floor in 8 bands, ``(..., 34)``.
 
         MFCCs hardly see the noise of a clean tone, which lies under the leakage of their short window. The mean
         logarithm of a long spectrum does, since most of its bins fall between the harmonics.
         """
-        audio = audio - audio.mean(-1, keepdim=True)  # the loop has an offset, which a recording has lost
+        audio = audio - audio.mean(-1, keepdim=True)
         padded = nn.functional.pad(audio, (0, max(_FINE_WINDOW - audio.shape[-1], 0)))
-        frames = padded.unfold(-1, _FINE_WINDOW, _FINE_WINDOW // 3)
+        frames = padded.unfold(-1, _FINE_WINDOW, _FINE_WINDOW // 2)
         spectra = torch.fft.rfft(frames * self.window)[..., : len(self.bands)]
         relative = power(spectra) / (audio.square().mean(-1)[..., None, None] + 1e-12)
         return torch.cat(
@@ -102,9 +144,14 @@ class NoteSimulator(nn.Module):
         )
 
 
+def band_shares(hz: Tensor) -> Tensor:
+    """How much of each band's gain an equaliser has at each frequency, ``(..., bands)``."""
+    return interpolate(hz, mel_spaced(BANDS, TOP_HZ).to(hz), torch.eye(BANDS).to(hz))
+
+
 def _band_shapes(size: int) -> Tensor:
     """The log10 gain at each bin for a decibel in each band of the equaliser."""
-    return interpolate(bin_hz(size, WAVEGUIDE_RATE), mel_spaced(BANDS, TOP_HZ), torch.eye(BANDS)).T.float() / 20
+    return band_shares(bin_hz(size, WAVEGUIDE_RATE)).T.float() / 20
 
 
 def mfcc_slopes(mfcc: MFCC) -> Tensor:

@@ -44,6 +44,23 @@ def oscillator_bank(
         phase: Starting phase of the fundamental in cycles, ``(...,)``.
         backend: ``"torch"`` forces the torch form.
     """
+    return _run_bank(f0_hz, amplitudes, sample_rate, hop_samples, phase, backend)[0]
+
+
+@full_precision
+def oscillation_with_phases(
+    f0_hz: Tensor, amplitudes: Tensor, *, sample_rate: int, hop_samples: int, phase: Tensor | None
+) -> tuple[Oscillation, Tensor]:
+    """:func:`oscillator_bank`, and its fundamental's phase from 0 to 1: ``(..., frames - 1, hop_samples)``."""
+    oscillation, starts, frequencies = _run_bank(f0_hz, amplitudes, sample_rate, hop_samples, phase, None)
+    phases = cast_like(torch_form.sample_phases(starts, frequencies, hop_samples) % 1, f0_hz)
+    return oscillation, phases.view(*oscillation.phase.shape, *phases.shape[1:])
+
+
+def _run_bank(
+    f0_hz: Tensor, amplitudes: Tensor, sample_rate: int, hop_samples: int, phase: Tensor | None, backend: Backend
+) -> tuple[Oscillation, Tensor, Tensor]:
+    """Also the phase at the start of each hop and the frequencies, with one batch axis."""
     if amplitudes.ndim < 2 or f0_hz.shape[-1:] != amplitudes.shape[-2:-1] or f0_hz.shape[-1] < 2 or hop_samples < 1:
         raise ValueError(
             "need f0_hz (..., frames), amplitudes (..., frames, harmonics), two frames or more and a positive hop, "
@@ -57,14 +74,7 @@ def oscillator_bank(
     controls = phases[:, :-1], frequencies, amplitudes.to(phases.device)
     audio = _BANK(*controls, hop_samples, on_kernel=uses_kernel(backend, phases))
     audio = audio.to(amplitudes.device).reshape(*batch, audio.shape[-1])
-    return Oscillation(audio, move_float64(phases[:, -1].reshape(batch).clone(), amplitudes.device))
-
-
-def fundamental_phases(f0_hz: Tensor, *, sample_rate: int, hop_samples: int, phase: Tensor) -> Tensor:
-    """The phase that :func:`oscillator_bank` gives its fundamental, from 0 to 1: ``(..., frames - 1, hop_samples)``."""
-    frequencies = to_float64(f0_hz) / sample_rate
-    starts = _frame_phases(frequencies, hop_samples, phase)[..., :-1]
-    return cast_like(torch_form.sample_phases(starts, frequencies, hop_samples) % 1, f0_hz)
+    return Oscillation(audio, move_float64(phases[:, -1].reshape(batch).clone(), amplitudes.device)), *controls[:2]
 
 
 def _frame_phases(frequencies: Tensor, hop: int, start: Tensor) -> Tensor:

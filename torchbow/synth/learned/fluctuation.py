@@ -17,6 +17,7 @@ from torchbow._internal.precision import Layer, upcast_half
 from torchbow._internal.tensors import rows_between
 from torchbow.features.frames import fft_size
 from torchbow.ops.noise import uniform
+from torchbow.synth.impulse_responses import convolve_in_blocks
 
 TIME_CONSTANTS = 1.5, 6.0, 25.0  # frames
 OCTAVE_EDGES = 1, 2, 4, 8, 16, 32  # the last harmonic of each group but the highest
@@ -26,6 +27,7 @@ TONE_PARTS, PARTS = 2 * OCTAVES, 2 * OCTAVES + BAND_GROUPS + 1
 RESONANCE_PITCHES, RESONANCE_STEP = (48, 126), 0.1  # MIDI numbers of the curve's ends; semitones between its points
 NOISE_STREAM = 3
 
+_LONGEST_MEMORY = 1024  # frames, after which nothing is left of a shock
 _LEAST_NEPERS = -40  # subnormal numbers are slow
 FURTHEST = 2.0  # of the height in octaves and of the force, beyond which the weights hold
 
@@ -84,9 +86,14 @@ class Fluctuation(Layer):
             -1, (frames, *self.shape)
         )
         memory = self.memory.to(dtype)[..., None]
-        decays = (memory.log() * torch.arange(frames, device=seed.device)).clamp(min=_LEAST_NEPERS).exp()
-        size = fft_size(2 * frames)
-        states = irfft(rfft(self.shocks(draws).movedim(-3, -1), size) * rfft(decays, size), size)[..., :frames]
+        shocks = self.shocks(draws).movedim(-3, -1)
+        decays = (memory.log() * torch.arange(frames, device=memory.device)).clamp(min=_LEAST_NEPERS).exp()
+        if torch.compiler.is_compiling():
+            lags = torch.arange(_LONGEST_MEMORY, device=memory.device)
+            states = convolve_in_blocks(shocks, (memory.log() * lags).clamp(min=_LEAST_NEPERS).exp())[..., :frames]
+        else:
+            size = fft_size(2 * frames)
+            states = irfft(rfft(shocks, size) * rfft(decays, size), size)[..., :frames]
         return (states if last is None else states + last[..., None] * memory * decays).movedim(-1, -3)
 
     def forward(self, states: Tensor, place: Tensor, partial_pitches: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,8 @@
 """A learned instrument: from pitch, level and a few named controls to those of the violin model."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -71,6 +71,14 @@ class Instrument(Synthesiser, kind="instrument"):
     """
 
     _format_version = 3
+    ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
+        "brightness": (-8.0, 8.0),
+        "noisiness": (-25.0, 25.0),
+        "attack": (0.0, 1.0),
+        "warmth": (-15.0, 15.0),
+        "hollowness": (-15.0, 15.0),
+        "hiss": (-8.0, 8.0),
+    }
 
     fluctuation: Fluctuation | None
     loud_db: Tensor

@@ -5,7 +5,7 @@ one posterior serves every pitch.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -67,6 +67,13 @@ class AttackPosterior(NamedTuple):
             masses.append(masses[-1] * (self.count_shape + k - 1) / (k * (self.count_rate + 1)))
         return 1 - torch.stack(masses, -1).cumsum(-1)
 
+    def predictive(self) -> Tensor:
+        """The exceedance; the means of position and log amplitude; and √2 times their deviations. Each as the first."""
+        means = torch.stack([self.position_mean, self.gain_mean])
+        variances = torch.stack([self.position_variance + POSITION_VARIANCE, self.gain_variance + GAIN_VARIANCE])
+        gaussians = torch.cat([means, (2 * variances).sqrt()])[..., None].expand(-1, -1, _MOST_PARTIALS)
+        return torch.cat([self.exceedance()[None], gaussians])
+
     def slot_power(self) -> Tensor:
         """The expected power in each slot at a gain of one."""
         return self.exceedance().sum(-1) * torch.exp(2 * (self.gain_mean + self.gain_variance + GAIN_VARIANCE)) / 2
@@ -84,29 +91,31 @@ class AttackNoise(Layer):
     """One grain a hop, of partials drawn from the posterior predictive (eq. 6.15 to 6.17)."""
 
     belief: Tensor
+    predictive: Tensor
 
     def __init__(self, sample_rate: int, hop_samples: int, posterior: AttackPosterior | None = None) -> None:
         super().__init__()
         self.sample_rate, self.hop = sample_rate, hop_samples
         self.register_buffer("belief", torch.stack(list(posterior or AttackPosterior.prior())))
+        self.register_buffer("predictive", self.posterior.predictive(), persistent=False)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self.predictive = self.posterior.predictive()
 
     @property
     def posterior(self) -> AttackPosterior:
         return AttackPosterior(*self.belief)
 
     def partials(self, seed: Tensor, first_hop: int, hops: int, dtype: torch.dtype) -> Partials:
-        belief = AttackPosterior(*self.belief.to(dtype))
         shape = (4, self.belief.shape[-1], _MOST_PARTIALS)
-        draws = uniform(seed, 1, first_hop * math.prod(shape), hops * math.prod(shape), dtype)
-        counts, positions, sizes, angles = draws.unflatten(-1, (hops, *shape)).unbind(-3)
-        present = counts[..., :1] < belief.exceedance()
-
-        def predictive(quantile: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-            return mean[:, None] + (2 * variance[:, None]).sqrt() * torch.erfinv(2 * quantile - 1)
-
-        position = predictive(positions, belief.position_mean, belief.position_variance + POSITION_VARIANCE)
-        size = predictive(sizes, belief.gain_mean, belief.gain_variance + GAIN_VARIANCE).exp() * present
-        return Partials(position.flatten(-2), size.flatten(-2), 2 * math.pi * angles.flatten(-2))
+        first, count = first_hop * math.prod(shape), hops * math.prod(shape)
+        draws = uniform(seed, 1, first, count, dtype, device=self.belief.device).unflatten(-1, (hops, *shape))
+        exceedance, means, scales = self.predictive.to(dtype).split([1, 2, 2])
+        counts, quantiles, angles = draws.split([1, 2, 1], -3)
+        position, log_size = torch.addcmul(means, scales, torch.erfinv(2 * quantiles - 1)).flatten(-2).unbind(-2)
+        present = (counts[..., :1] < exceedance).flatten(-3)
+        return Partials(position, log_size.exp() * present, 2 * math.pi * angles.flatten(-3))
 
     @full_precision
     def forward(self, f0_hz: Tensor, gain: Tensor, seed: Tensor, first_hop: int) -> Tensor:
@@ -117,9 +126,10 @@ class AttackNoise(Layer):
 
         # Each partial is shared by two bins, with opposite signs so that they agree at the grain's centre.
         below = bins.detach().nan_to_num().floor().clamp(0, self.hop - 1)
-        index = torch.cat([below, below + 1], -1).long()
-        shares = torch.cat([below + 1 - bins, below - bins], -1) * torch.cat([size, size], -1)
-        empty = bins.new_zeros(*bins.shape[:-1], self.hop + 1)
-        real, imag = (empty.scatter_add(-1, index, shares * part.tile(2)) for part in (angle.cos(), angle.sin()))
+        index, above = below.long(), bins - below
+        phasors = size * torch.stack([angle.cos(), angle.sin()]).unflatten(0, (2, *[1] * (size.ndim - angle.ndim)))
+        index, lower = index.expand_as(phasors), -above * phasors
+        spectra = phasors.new_zeros(*phasors.shape[:-1], self.hop + 1)
+        real, imag = spectra.scatter_add(-1, index, phasors + lower).scatter_add(-1, index + 1, lower)
         window = torch.hann_window(2 * self.hop, dtype=gain.dtype, device=gain.device)
         return overlap_add(irfft(torch.complex(real, imag)) * (self.hop * gain[..., None] * window), self.hop)

@@ -90,11 +90,10 @@ def _typical_modes(instrument: Family) -> Modes:
 def _peaks(hz: Tensor, modes: Modes) -> tuple[Tensor, Tensor]:
     """Power gain and phase of each mode as a peaking section, ``(..., modes)``. None has a zero on the axis."""
     ratio, lift = hz[..., None] / modes.frequency_hz, db_to_amplitude(modes.gain_db / 2)
-    real = 1 - ratio.square()
-    above = ratio / modes.quality * lift
-    below = ratio / modes.quality / lift
-    gain = (real.square() + above.square()) / (real.square() + below.square())
-    return gain, torch.atan2(real * (above - below), real.square() + above * below)
+    real, damping = 1 - ratio.square(), ratio / modes.quality
+    above, below, real_squared = damping * lift, damping / lift, real.square()
+    gain = real_squared.addcmul(above, above) / real_squared.addcmul(below, below)
+    return gain, torch.atan2(real * (above - below), real_squared.addcmul(above, below))
 
 
 class Body(Layer):
@@ -108,6 +107,9 @@ class Body(Layer):
     """
 
     response: Tensor | None
+    hz: Tensor
+    radiation: Tensor
+    fade: Tensor
     _kept: tuple[Tensor, Tensor] | None = None
 
     def __init__(
@@ -132,6 +134,14 @@ class Body(Layer):
         self.gain_db = nn.Parameter(modes.gain_db.detach().clone())
         self.register_buffer("response", response)
         self.size = fft_size(to_samples(_SECONDS, sample_rate) + (0 if response is None else len(response)))
+        hz = bin_hz(self.size, sample_rate, torch.device("cpu"))
+        fixed = {
+            "hz": hz,
+            "radiation": torch.view_as_real(self._radiation(hz)),
+            "fade": torch.linspace(_FADE, 0, self.size, dtype=hz.dtype, device="cpu").clamp(max=1),
+        }
+        for name, value in fixed.items():
+            self.register_buffer(name, value.to(self.gain_db), persistent=False)
 
     @property
     def modes(self) -> Modes:
@@ -155,9 +165,11 @@ class Body(Layer):
         return pair(4 * low) / (16 * pair(low)) * pair(high / 4) / pair(high)
 
     def _transfer(self, dtype: torch.dtype) -> Tensor:
-        hz = bin_hz(self.size, self.sample_rate, self.gain_db.device).to(dtype)
-        gain, phase = _peaks(hz, Modes(*(x.to(dtype) for x in self.modes)))
-        base = self._radiation(hz) if self.response is None else rfft(self.response.to(dtype), self.size)
+        gain, phase = _peaks(self.hz.to(dtype), Modes(*(x.to(dtype) for x in self.modes)))
+        measured = self.response
+        base = (
+            torch.view_as_complex(self.radiation.to(dtype)) if measured is None else rfft(measured.to(dtype), self.size)
+        )
         return base * torch.polar((gain.log().sum(-1) / 2).exp(), phase.sum(-1))
 
     @full_precision
@@ -171,7 +183,7 @@ class Body(Layer):
     def impulse_response(self, dtype: torch.dtype | None = None) -> Tensor:
         """The body's response to a click, ``(samples,)``."""
         response = irfft(self._transfer(dtype or upcast_half(self.gain_db).dtype), self.size)
-        return response * torch.linspace(_FADE, 0, self.size, dtype=response.dtype, device=response.device).clamp(max=1)
+        return response * self.fade.to(response.dtype)
 
     @full_precision
     def ring(self, string: Tensor) -> Tensor:
@@ -179,7 +191,7 @@ class Body(Layer):
         if is_differentiated(*self.parameters()) or string.device.type != "cpu":
             return fft_convolve(string, self.impulse_response(string.dtype))
         # A stream asks for the same response a hundred times a second. The values themselves show if it is stale.
-        values = torch.cat([x.flatten() for x in (*self.parameters(), *self.buffers())]).to(string.dtype)
+        values = torch.cat([*self.parameters(), *([] if self.response is None else [self.response])]).to(string.dtype)
         if self._kept is None or self._kept[0].dtype != values.dtype or not torch.equal(self._kept[0], values):
             with torch.inference_mode(False), torch.no_grad():
                 self._kept = values.clone(), self.impulse_response(string.dtype)

@@ -54,7 +54,8 @@ class BowNoise(nn.Module):
             first_hop: Hops already rendered.
         """
         dtype, hops = levels_db.dtype, levels_db.shape[-2]
-        white = uniform(seed, 0, first_hop * self.hop, hops * self.hop, dtype).unflatten(-1, (hops, self.hop)) - 0.5
+        draws = uniform(seed, 0, first_hop * self.hop, hops * self.hop, dtype, device=levels_db.device)
+        white = draws.unflatten(-1, (hops, self.hop)) - 0.5
         gated = white * self.gate(torch.sin(math.pi * phases), voicing[..., None])
         return self.filter(gated, rolled_off(levels_db))
 

@@ -1,7 +1,7 @@
 """The source-filter model of a bowed instrument (Koizumi 2013, chapter 6)."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchbow._internal.precision import Layer, full_precision, takes_half
 from torchbow.features.frames import mix, to_samples
 from torchbow.music.units import db_to_amplitude
 from torchbow.ops.noise import draw_seed
-from torchbow.ops.oscillator import fundamental_phases, oscillator_bank
+from torchbow.ops.oscillator import oscillation_with_phases
 from torchbow.synth.controls import OFF_DB
 from torchbow.synth.violin.attack_noise import AttackNoise, AttackPosterior
 from torchbow.synth.violin.body import Body, as_body
@@ -68,7 +68,17 @@ class Violin(Layer):
         harmonics: Harmonics to play when ``playing_db`` is left out.
         noise_bands: Bands of ``bow_noise_db``.
         attack: The attack noise's posterior, if not the prior.
+
+    Attributes:
+        ranges: Where each control plays, for a :class:`ControlHead`.
+        sizes: The numbers a frame of those that have more than one.
     """
+
+    ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
+        "playing_db": (-40.0, 30.0),
+        "bow_noise_db": (-90.0, 0.0),
+        "attack_db": (-80.0, 0.0),
+    }
 
     def __init__(
         self,
@@ -84,6 +94,7 @@ class Violin(Layer):
         self.sample_rate, self.hop_samples = sample_rate, to_samples(hop, sample_rate)
         self.frame_rate = sample_rate / self.hop_samples
         self.harmonics, self.noise_bands = harmonics, noise_bands
+        self.sizes = {"playing_db": harmonics, "bow_noise_db": noise_bands}
         self.body = as_body(body, sample_rate)
         self.attack_noise = AttackNoise(sample_rate, self.hop_samples, attack)
         self.bow_noise = BowNoise(sample_rate, self.hop_samples, noise_bands)
@@ -113,7 +124,7 @@ class Violin(Layer):
             f0_hz.new_full((), OFF_DB) if attack_db is None else attack_db,
             f0_hz.new_ones(()) if voicing is None else voicing,
         )
-        return self.stream(controls, ViolinState(draw_seed(generator, f0_hz.device)))[0]
+        return self.stream(controls, ViolinState(draw_seed(generator)))[0]
 
     def stream(self, controls: ViolinControls, state: ViolinState) -> tuple[Tensor, ViolinState]:
         """Render one chunk. Chunks of any sizes join up into the audio of one call."""
@@ -128,35 +139,40 @@ class Violin(Layer):
             if not (fits and f0_hz.ndim and f0_hz.shape[-1]):
                 problem = f"{name} is {tuple(control.shape)}, which does not fit (..., frames) = {wanted}"
                 raise ValueError(problem + squeeze_hint(name, control))
-        return ViolinControls(*(c.to(f0_hz.dtype).expand(*f0_hz.shape, *tail) for c, tail in zip(controls, own)))
+        return ViolinControls(*(_fitted(c, f0_hz.dtype, (*f0_hz.shape, *tail)) for c, tail in zip(controls, own)))
 
     @full_precision
     def _stream(self, *given: Tensor, state: ViolinState) -> tuple[Tensor, ViolinState]:
         now, hop = self._broadcast(given), self.hop_samples
         now = _with_rests(now, self.body.instrument.lowest_hz if state.last is None else state.last.f0_hz)
         axis, frames = now.f0_hz.ndim - 1, now.f0_hz.shape[-1]
-        last = now.over_frames(lambda x: x[:1]) if state.last is None else state.last
+        last = [x.narrow(axis, 0, 1) for x in now] if state.last is None else state.last
         f0_hz, level_db, playing_db, noise_db, _, voicing = (torch.cat(pair, axis) for pair in zip(last, now))
         f0_hz, voicing = f0_hz.clamp(min=0), voicing.clamp(0, 1)
-        start = f0_hz.new_zeros(()) if state.phase is None else state.phase
 
         source = helmholtz_amplitudes(playing_db.shape[-1], f0_hz) * voicing[..., None]
         amplitudes = source * db_to_amplitude(level_db[..., None] + playing_db)
-        tone, phase = oscillator_bank(f0_hz, amplitudes, sample_rate=self.sample_rate, hop_samples=hop, phase=start)
+        (tone, phase), phases = oscillation_with_phases(
+            f0_hz, amplitudes, sample_rate=self.sample_rate, hop_samples=hop, phase=state.phase
+        )
 
         attack = self.attack_noise(now.f0_hz, db_to_amplitude(now.level_db + now.attack_db), state.seed, state.frames)
 
-        phases = fundamental_phases(f0_hz, sample_rate=self.sample_rate, hop_samples=hop, phase=start)
         noise_db = noise_db + level_db[..., None]
         noise_db = (noise_db[..., :-1, :] + noise_db[..., 1:, :]) / 2
         bow = self.bow_noise(noise_db, phases, voicing[..., 1:], state.seed, state.frames)
 
         sound = self.body.ring(mix(tone, attack, bow))
         sound = sound if state.tail is None else mix(sound, state.tail)
-        last = now.over_frames(lambda x: x[-1:])
+        last = ViolinControls(*(x.narrow(axis, -1, 1) for x in now))
         return sound[..., : frames * hop], ViolinState(
             state.seed, state.frames + frames, last, phase, sound[..., frames * hop :]
         )
+
+
+def _fitted(control: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    control = control if control.dtype == dtype else control.to(dtype)
+    return control if control.shape == shape else control.expand(shape)
 
 
 def held_pitch(f0_hz: Tensor, before_hz: Tensor | float) -> Tensor:

@@ -17,13 +17,13 @@ from torchbow.ops.noise import draw_seed, uniform
 from torchbow.synth.band_filter import BandFilter
 from torchbow.synth.base import Fit
 from torchbow.synth.synthesiser import Synthesiser
-from torchbow.synth.waveguide.smoothing import Smoothing, Values, probe_step, with_pitch_slope
+from torchbow.synth.waveguide.smoothing import Smoothing, Values, probes, with_pitch_slope
 
 BANDS, TOP_HZ = 14, 8000.0
 
 SHORTEST_PERIOD = 8  # samples
 _MOST_LEVEL_DB, _MOST_EQUALISER_DB = 200, 60
-_LEAST_GAIN = 1e-12
+LEAST_GAIN = 1e-12
 TYPICAL_RMS = 0.5  # of a loop that sounds
 
 Gradient = Literal["exact", "smoothed"]
@@ -64,7 +64,7 @@ class Waveguide(Synthesiser):
     """
 
     controls: ClassVar[Mapping[str, Control]]
-    drive: ClassVar[tuple[str, ...]]
+    drive: ClassVar[tuple[str, ...]] = ()
     equaliser: ClassVar[str]
     lines: ClassVar[int]
     grid: ClassVar[Mapping[str, tuple[float, float, int]]]
@@ -169,13 +169,16 @@ class Waveguide(Synthesiser):
         sound = self._radiate(wave, bands_db, table, state)
         sound = sound if state.tail is None else mix(sound, state.tail)
         sound, tail = sound[..., : frames * hop], sound[..., frames * hop :]
-        return sound, WaveguideState(state.seed, state.frames + frames, table[..., -1:, :], waves, phase, tail)
+        row = table[..., -1:, :].expand(*wave.shape[:-1], -1, -1)
+        last = torch.cat([row, to_float64(wave[..., None, -1:])], -1)  # the last frame's controls, and the last sample
+        return sound, WaveguideState(state.seed, state.frames + frames, last, waves, phase, tail)
 
     def _run(self, values: Values, gain: Tensor, noise: Tensor, state: WaveguideState) -> tuple[Tensor, Tensor, Tensor]:
         """The loop's sound, its last waves, and the table of its controls."""
         columns = self._loop_controls(self.sample_rate / values["f0_hz"], values)
         now = torch.stack(torch.broadcast_tensors(*columns, gain), -1)
-        table = torch.cat([now[..., :1, :] if state.last is None else state.last, now], -2)
+        before = now[..., :1, :] if state.last is None else state.last[..., :-1]
+        table = torch.cat([before, now.expand(*before.shape[:-2], -1, -1)], -2)
         past = now.new_zeros(self.lines, self.memory) if state.waves is None else state.waves
         return *self._loop(table, noise, past), table
 
@@ -187,14 +190,14 @@ class Waveguide(Synthesiser):
         at_rest = WaveguideState(*(x.detach() if isinstance(x, Tensor) else x for x in state))  # type: ignore[arg-type]
         wave, waves, table = self._run(fixed, gain.detach(), noise, at_rest)
         if free := [name for name in self.ranges if name in values and has_derivative(values[name])]:
-            steps = {name: probe_step(fixed[name], *self.ranges[name]) for name in free}
+            steps = {name: probes(fixed[name], *self.ranges[name])[0] for name in free}
             slopes = self._slopes(fixed, steps, torch.ones_like(gain), noise, at_rest)
             moves = [((values[name] - fixed[name]) / steps[name]).expand(slopes.shape[:-2]) for name in free]
             wave = self.smoothing(wave, slopes, torch.stack(moves, -1).to(wave))
         if has_derivative(values["f0_hz"]):
             wave = with_pitch_slope(wave, self.hop_samples, values["f0_hz"])
         if has_derivative(gain):
-            louder = (gain - gain.detach()) / gain.detach().clamp(min=_LEAST_GAIN)
+            louder = (gain - gain.detach()) / gain.detach().clamp(min=LEAST_GAIN)
             louder = louder.expand(*table.shape[:-2], table.shape[-2] - 1)
             wave = wave + wave.detach() * self._ramped(torch.cat([louder[..., :1], louder], -1), wave)
         return wave, waves, table
@@ -204,12 +207,12 @@ class Waveguide(Synthesiser):
 
         def measured(name: str) -> Tensor:
             _, lowest, highest = self.controls[name]
-            ends = [(values[name] + side * steps[name]).clamp(lowest, highest) for side in (-1, 1)]
+            ends = [end.clamp(lowest, highest) for end in probes(values[name], *self.ranges[name])[1:]]
             sounds = (self._run({**values, name: end}, gain, noise, state)[0] for end in ends)
             lower, higher = map(self.smoothing.log_amplitudes, sounds)
             return (higher - lower) * (steps[name] / (ends[1] - ends[0])).to(lower)[..., None]
 
-        drive, *partners = self.drive
+        drive, *partners = self.drive or ("",)
         is_implied = drive in steps and bool(partners) and all(name in steps for name in partners)
         slopes = {name: measured(name) for name in steps if not (is_implied and name == drive)}
         if is_implied:  # in proportion they only scale the sound, so their slopes on log scales add up to one
@@ -236,6 +239,10 @@ class Waveguide(Synthesiser):
     ) -> tuple[dict[str, Tensor], Tensor | None]:
         """The controls after any vibrato of the instrument's own, and its phase to go on from."""
         return values, None
+
+    def _driven(self, controls: Values, change_db: Tensor) -> dict[str, Tensor]:
+        """The ``drive`` that plays about so much louder than these controls, as far as it can."""
+        return {}
 
     def _loop_controls(self, period: Tensor, values: Values) -> list[Tensor]:
         """The loop's controls, and last the wave's value at rest."""

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchbow.music.units import db_to_amplitude
 from torchbow.ops.bridge import Backend
 from torchbow.ops.waveguide import bow_loop
 from torchbow.synth.violin.body import Body, as_body
@@ -14,6 +15,7 @@ from torchbow.synth.waveguide.smoothing import Values
 
 _TOP_HZ = 2700
 _BOW_SLOPE = 1.5  # of its table, at a force of one
+_DYNAMICS_DB = -24.0, 10.0  # within which speed and force stay inside their limits
 _SHARPENED = 0.85  # the bow sharpens the corner again, which takes back some of the low-pass's delay
 
 
@@ -86,3 +88,9 @@ class BowedString(Waveguide, kind="bowed"):
 
     def _radiate(self, wave: Tensor, bands_db: Values, table: Tensor, state: WaveguideState) -> Tensor:
         return self.body.ring(self._filtered(wave, bands_db.get(self.equaliser)))
+
+    def _driven(self, controls: Values, change_db: Tensor) -> dict[str, Tensor]:
+        """A faster bow, pressed as much harder, plays the same wave louder."""
+        speed, force = (controls.get(name, self.controls[name].default) for name in self.drive)
+        factor = db_to_amplitude(change_db.clamp(*_DYNAMICS_DB))
+        return {"speed": speed * factor, "force": force * factor}

@@ -28,12 +28,17 @@ _SILENT = 1e-7  # the same for a loop that does not sound
 # is, and the least that is raised.
 _WHITENING, _USUAL, _LEAST = 0.65, 0.1, 0.01
 
+_PW = 1
 Values = Mapping[str, Tensor]
 
 
-def probe_step(value: Tensor, low: float, high: float) -> Tensor:
-    """On a log scale, unless the range begins at zero."""
-    return _REACH * math.log(high / low) * value.abs().clamp(min=low) if low else torch.full_like(value, _REACH * high)
+def probes(value: Tensor, low: float, high: float) -> tuple[Tensor, Tensor, Tensor]:
+    """A step for a control with this range, and the values a step below and above: on a log scale, if it has one."""
+    if not low:
+        step = torch.full_like(value, _REACH * high)
+        return step, value - step, value + step
+    nepers, size = _REACH * math.log(high / low), value.abs().clamp(min=low)
+    return nepers * size, value + math.expm1(-nepers) * size, value + math.expm1(nepers) * size
 
 
 class Smoothing(Layer):
@@ -103,7 +108,7 @@ class _Follows(torch.autograd.Function):
         sound, slopes = ctx.saved_tensors
         by_band = ctx.smoothing.by_band(sound, gradient)
         by_move = (by_band[..., None] * slopes).sum(-2)
-        return gradient, None, _whitened(by_move, slopes, by_band.abs()), None
+        return gradient, None, _whitened(by_move, slopes, by_band.abs() ** _PW), None
 
 
 def with_pitch_slope(sound: Tensor, hop: int, f0_hz: Tensor) -> Tensor:
