@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbow.fitting.waveguide.even_harmonics import NONE_DB, even_gains
-from torchbow.fitting.waveguide.steady_notes import PAPER_FRAMES, Note, NoteSimulator, band_shares
+from torchbow.fitting.waveguide.steady_notes import MFCC_STATISTICS, PAPER_FRAMES, Note, NoteSimulator, band_shares
 from torchbow.music.units import power_to_db
 from torchbow.synth.waveguide.base import BANDS, Waveguide
 
@@ -30,18 +30,16 @@ class Range(NamedTuple):
 EQUALISER_DB = 6.0  # the unit of the equaliser's raw values
 
 _PULL, _SOFT = 0.02, 0.03  # of the defaults on the lesser controls; it grows like |x|, so needless ones stay put
-_PROBE = 0.1  # raw distance over which the slopes are measured
-_DAMPINGS = (1e-3, 0.1)
+_PROBE, _FINE_PROBE = 0.1, 0.012  # raw distances over which slopes are measured; the latter for a delicate control
+_DAMPINGS = 2e-4, 0.05
 _LEVEL_WEIGHT = 0.3  # of a decibel, where the level counts
 _QUIET = 0.08  # the RMS below which a loop no longer counts as sounding
 _DYING, _DYING_COST = 0.1, 3  # the fall of log power from which a tone dies away, and the weight of any more
 _EDGE = 0.02  # the share of a range, at either end, in which no default lies
-_SCAN, _SCAN_REACH, _LONGEST_MOVE, _FURTHEST = 9, 2.4, 1.5, 5  # points along a control; and raw values
-_NEAR = (-0.3, -0.15, 0.15, 0.3)  # raw distances from the guess that are tried too
-_STARTS = 2
-_COLD = 3.0  # times as good as an eased start that a cold one must be
-_SETTLED = 0.97  # a step that leaves more than this share of the error is the last
-_CHORD_STEPS = 2
+_SCAN, _APART = 9, 1.5  # points of a scan, and how many of its steps lie between two starts
+_SCAN_REACH, _FINE_REACH, _LONGEST_MOVE, _FURTHEST = 2.4, 0.16, 1.5, 5  # raw values
+_SHARED_STEPS, _LAST_STEPS = 2, 2  # that both starts take; and that are taken on the whole note, with the last slopes
+_SETTLED = 0.95  # a step that leaves more than this share of the error is the last on the short excerpt
 
 
 class SearchSpace:
@@ -55,6 +53,7 @@ class SearchSpace:
             raise ValueError(f"the controls that can be fitted are {', '.join(names)}; not {', '.join(free) or 'none'}")
         self.ranges = {name: limits for name, limits in ranges.items() if free is None or name in free}
         self.bands = BANDS * (free is None or self.equaliser in free)
+        self.delicate = list(self.ranges).index(instrument.delicate) if instrument.delicate in self.ranges else None
         self.has_evens = "even_db" in names and (free is None or "even_db" in free)
         self.searched = [k for k, name in enumerate(self.ranges) if name in names[:2]]
         defaults = [
@@ -90,14 +89,16 @@ class _Objective:
         self.pull[space.searched] = 0
         # Where the level counts, the equaliser may not supply it: its gain at the pitch is one more error.
         self.at_pitch = band_shares(attempts.f0_hz[0])[: space.bands] * (EQUALISER_DB * _LEVEL_WEIGHT * absolute_level)
-        slopes = attempts.equaliser_slopes()[: space.bands, 1:] * EQUALISER_DB
+        self.weights = torch.ones_like(attempts.target[1:])
+        self.weights[MFCC_STATISTICS - 1 :] = "noise" in space.ranges  # else the noise floor only roughens the distance
+        slopes = attempts.equaliser_slopes()[: space.bands, 1:] * EQUALISER_DB * self.weights
         others = torch.stack([self.at_pitch, self.at_pitch, 0 * self.at_pitch], 1)
         self.equaliser_slopes = torch.cat([slopes, others], 1)
 
-    def errors(self, raw: Tensor, cold: Tensor | None = None) -> Tensor:
+    def errors(self, raw: Tensor, cold: bool = False) -> Tensor:
         """Of the statistics, of the level and the equaliser's share in it, and last a penalty for not sounding."""
         rows, attempts = raw.reshape(-1, raw.shape[-1]), self.attempts
-        audio = attempts(self.cold if cold is None else cold, **self.space.controls(rows), **self.fixed)
+        audio = attempts(self.cold or cold, **self.space.controls(rows), **self.fixed)
         early, late = (half.var(-1, keepdim=True) + 1e-12 for half in audio.tensor_split(2, -1))
         quiet = (_QUIET**2 / late).log().relu() * (not self.absolute_level)
         if attempts.instrument.dies_away:
@@ -105,7 +106,9 @@ class _Objective:
             quiet = quiet + _DYING_COST * ((early / late).log() - _DYING).relu()
         level = power_to_db((early + late) / 2 / attempts.heard.var()) * (_LEVEL_WEIGHT * self.absolute_level)
         supplied = rows[:, len(self.space.ranges) :] @ self.at_pitch[:, None]
-        errors = torch.cat([(attempts.statistics(audio) - attempts.target)[:, 1:], level, supplied, quiet], -1)
+        errors = torch.cat(
+            [(attempts.statistics(audio) - attempts.target)[:, 1:] * self.weights, level, supplied, quiet], -1
+        )
         return errors.reshape(*raw.shape[:-1], -1)
 
     def total(self, raw: Tensor, errors: Tensor) -> Tensor:
@@ -122,8 +125,10 @@ class _Objective:
         slopes = self.equaliser_slopes.expand(len(raw), -1, -1)
         if not self.space.ranges:
             return slopes
-        probed = self.errors(raw[:, None] + _PROBE * torch.eye(raw.shape[-1]).to(raw)[: len(self.space.ranges)])
-        return torch.cat([(probed - errors[:, None]) / _PROBE, slopes], 1)
+        probes = raw.new_tensor([_FINE_PROBE if k == self.space.delicate else _PROBE for k in range(raw.shape[-1])])
+        count = len(self.space.ranges)
+        probed = self.errors(raw[:, None] + probes.diag()[:count])
+        return torch.cat([(probed - errors[:, None]) / probes[:count, None], slopes], 1)
 
     def step(self, raw: Tensor, errors: Tensor, slopes: Tensor, first: bool = False) -> tuple[Tensor, Tensor]:
         """The best of a bold and a damped step for each of ``(starts, size)``, if either helps, and its errors."""
@@ -147,17 +152,25 @@ class Found(NamedTuple):
 
 
 def _starts(objective: _Objective, guess: Tensor) -> tuple[Tensor, Tensor]:
-    """The most promising points round a guess and along the first control, and their errors.
+    """The two most promising points of a scan through a guess, and their errors.
 
-    A soft and a hard breath can sound much alike, so they come from different halves of that control's range.
+    The scan is a fine one along a delicate control, or else a wide one along the first. The two lie apart, since a
+    soft and a hard breath can sound much alike.
     """
-    count = len(objective.space.ranges)
-    scan = guess.repeat(_SCAN if count else 1, 1)
-    scan[:, : min(count, 1)] = torch.linspace(-_SCAN_REACH, _SCAN_REACH, len(scan)).to(scan)[:, None]
-    raw = torch.cat([guess[None], scan, objective.default[None]])
+    space = objective.space
+    axis, raw = space.delicate or 0, guess.repeat(_SCAN + 1, 1)
+    offsets = torch.linspace(-1, 1, _SCAN).to(raw)
+    raw[1:, axis] = guess[axis] + _FINE_REACH * offsets if space.delicate is not None else _SCAN_REACH * offsets
     errors = objective.errors(raw)
-    promises, is_low = objective.promise(raw, errors), raw[:, 0] < 0
-    best = torch.stack([promises.where(half, torch.inf).argmin() for half in (is_low, ~is_low)])
+    promises = objective.promise(raw, errors)
+    if not objective.attempts.instrument.dies_away:  # then a cold start may settle into another motion, and keep to it
+        cold_errors = objective.errors(raw, cold=True)
+        cold_promises = objective.promise(raw, cold_errors)
+        if cold_promises.min() < promises.min():
+            objective.cold, errors, promises = True, cold_errors, cold_promises
+    first = promises.argmin()
+    is_near = (raw[:, axis] - raw[first, axis]).abs() < _APART * (raw[2, axis] - raw[1, axis])
+    best = torch.stack([first, promises.masked_fill(is_near, torch.inf).argmin()])
     return raw[best], errors[best]
 
 
@@ -169,11 +182,11 @@ def fit_note(
     objective = _Objective(NoteSimulator(instrument, note, seed, PAPER_FRAMES), space, absolute_level)
     raw, errors = _starts(objective, guess)
     slopes = None
-    for step in range(steps - _CHORD_STEPS):
+    for step in range(steps - _LAST_STEPS):
         before, slopes = objective.total(raw, errors), objective.slopes(raw, errors)
         raw, errors = objective.step(raw, errors, slopes, first=not step)
         totals = objective.total(raw, errors)
-        if step:
+        if step + 1 >= _SHARED_STEPS:
             best = totals.argmin()[None]
             raw, errors, slopes = raw[best], errors[best], slopes[best]
             if totals[best] > _SETTLED * before[best]:
@@ -185,7 +198,7 @@ def fit_note(
     if space.has_evens and (even_db := even_gains(objective.attempts, space.controls(raw), objective.cold)) is not None:
         objective.fixed["even_db"] = even_db[None]
     errors = objective.errors(raw)
-    for _ in range(min(steps, _CHORD_STEPS)):
+    for _ in range(min(steps, _LAST_STEPS)):
         raw, errors = objective.step(raw, errors, slopes)
     evens = {"even_db": objective.fixed.get("even_db", raw.new_full((1, BANDS), NONE_DB))[0]} if space.has_evens else {}
     return Found(raw[0], space.controls(raw[0]) | evens)

@@ -1,5 +1,6 @@
 """From a recording to the controls of a waveguide clarinet or bowed string."""
 
+import functools
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -96,11 +97,12 @@ def _common_gain_db(instrument: Waveguide, notes: list[Note]) -> float:
     return gain_db
 
 
+_encoder = functools.cache(shipped_encoder)
+
+
 def _fitted(take: Take, space: SearchSpace, steps: int, seed: int) -> Callable[[Note], Found]:
     """Each note starts from the shipped encoder's guess, if the instrument has one."""
-    encoder = (
-        shipped_encoder(take.name).with_body_of(take.instrument).to(take.audio.device) if take.name in SHIPPED else None
-    )
+    encoder = _encoder(take.name).with_body_of(take.instrument).to(take.audio.device) if take.name in SHIPPED else None
     is_absolute = take.gain_db is not None
 
     @torch.no_grad()

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow.fitting.waveguide.steady_notes import PAPER_FRAMES, Note, NoteSimulator
+from torchbow.fitting.waveguide.steady_notes import MFCC_STATISTICS, PAPER_FRAMES, Note, NoteSimulator
 from torchbow.synth.waveguide.base import Waveguide
 
 DISTANCES = ("mean", "deviation", "both")
 
 _BATCH = 50  # points of the grid at a time
-_COEFFICIENTS = 13
 
 
 class Grid(NamedTuple):
@@ -42,6 +41,6 @@ def search_grid(instrument: Waveguide, note: Note, seed: int) -> Grid:
     statistics = torch.cat(
         [attempts.mfcc_statistics(attempts(**dict(zip(axes, block.T)))) for block in pairs.split(_BATCH)]
     )
-    means, deviations = (statistics - attempts.target[: 2 * _COEFFICIENTS]).square().unflatten(-1, (2, -1)).sum(-1).T
+    means, deviations = (statistics - attempts.target[:MFCC_STATISTICS]).square().unflatten(-1, (2, -1)).sum(-1).T
     both = means / means.max() + deviations / deviations.max()
     return Grid(axes, torch.stack([means, deviations, both]).unflatten(-1, [len(axis) for axis in axes.values()]))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._internal.tensors import interpolate
-from torchbow.features.frames import averaging_filters, bin_hz, power
+from torchbow.features.frames import averaging_filters, bin_hz, fft_size, power
 from torchbow.features.mfcc import MFCC
 from torchbow.features.vibrato import note_spans
 from torchbow.fitting.losses.spectral import TimbreLoss
@@ -18,11 +18,13 @@ from torchbow.synth.waveguide.fit import WAVEGUIDE_RATE
 
 FRAME_RATE, HOP = 100, 441
 PAPER_FRAMES = 19  # 80 MFCC frames, 2.3 ms apart
+MFCC_STATISTICS = 26
 
 _FINE_WINDOW, _FLOOR_WEIGHT = 4096, 0.25
 _STRAIGHT = 5e-4  # a pitch that moves by less is taken as fixed, since the tracker's jitter would sound as noise
-_SHORTEST, _LONGEST, _WARM_PERIODS = 6, 66, 45
+_SHORTEST, _LONGEST, _LEAST_WARM, _MOST_WARM = 6, 66, 10, 80  # frames
 _TAIL_GAP, _TAIL_RATIO, _TAIL_DB = 10, 0.55, 10  # frames after a note, and how far under its pitch and level
+_RINGING = 3  # frames
 _LOUD_QUANTILE, _STEADY_DB = 0.8, 8  # a note is steady within so many dB of that quantile of its loudness
 
 
@@ -102,7 +104,7 @@ class NoteSimulator(nn.Module):
         self.state = WaveguideState(torch.as_tensor(seed, device=note.steady.device))
         first = max((len(note.f0_hz) - frames) // 2, 0)
         f0_hz = note.f0_hz[first : first + frames]
-        self.warm = max(math.ceil(_WARM_PERIODS * FRAME_RATE / note.f0_hz[0]), 10)
+        self.warm = min(max(math.ceil(instrument.settling * FRAME_RATE / note.f0_hz[0]), _LEAST_WARM), _MOST_WARM)
         self.f0_hz = torch.cat([f0_hz[:1].expand(self.warm), f0_hz])
         self.heard = note.steady[first * HOP : (first + frames) * HOP]
         self.target = self.statistics(self.heard)
@@ -111,9 +113,19 @@ class NoteSimulator(nn.Module):
         """Audio ``(batch, samples)`` from controls ``(batch,)`` or ``(batch, bands)``: eased in, unless ``cold``."""
         share = torch.arange(self.f0_hz.shape[-1], device=self.f0_hz.device) * 3 / self.warm - 1
         share = (share + 2 * torch.as_tensor(cold, device=share.device)[..., None]).clamp(0, 1)
-        held = self.instrument.eased_in({name: value[:, None] for name, value in controls.items()}, share)
         f0_hz = self.f0_hz.expand(len(next(iter(controls.values()))), -1)
-        return self.instrument.stream({"f0_hz": f0_hz, **held}, self.state)[0][:, self.warm * HOP :]
+        bands_db = controls.pop(self.instrument.equaliser, None)
+        held = self.instrument.eased_in({name: value[:, None] for name, value in controls.items()}, share)
+        audio = self.instrument.stream({"f0_hz": f0_hz, **held}, self.state)[0]
+        if bands_db is None:
+            return audio[:, self.warm * HOP :]
+        # An equaliser that stays as it is needs just one FFT, of what is kept and of the little that rings into that.
+        responses = self.instrument.filter(audio.new_ones(1, 1), bands_db[:, None])[:, : _RINGING * HOP]
+        kept = audio[:, (self.warm - _RINGING) * HOP :]
+        size = fft_size(kept.shape[-1])
+        return torch.fft.irfft(torch.fft.rfft(kept, size) * torch.fft.rfft(responses, size))[
+            :, _RINGING * HOP : kept.shape[-1]
+        ]
 
     def mfcc_statistics(self, audio: Tensor) -> Tensor:
         """The paper's 13 means and 13 deviations. The loop has an offset, which a recording has lost."""

@@ -61,6 +61,8 @@ class Waveguide(Synthesiser):
         drive: The control that makes it louder, and any that must keep in proportion for the timbre to stay.
         grid: The first and last value, and the count, of each of those two in the paper's search.
         dies_away: Whether a tone that it was eased into can fade, which a fit must then avoid.
+        delicate: A control on whose last percent the tone depends, so that a fit must search it finely.
+        settling: The periods after which its tone is steady.
     """
 
     controls: ClassVar[Mapping[str, Control]]
@@ -69,6 +71,8 @@ class Waveguide(Synthesiser):
     lines: ClassVar[int]
     grid: ClassVar[Mapping[str, tuple[float, float, int]]]
     dies_away: ClassVar[bool] = False
+    settling: ClassVar[int] = 45
+    delicate: ClassVar[str | None] = None
 
     def __init__(
         self,

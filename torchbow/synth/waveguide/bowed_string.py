@@ -55,7 +55,8 @@ class BowedString(Waveguide, kind="bowed"):
     }
     grid: ClassVar[Mapping[str, tuple[float, float, int]]] = {"force": (0.9, 3.0, 20), "noise": (0.0, 0.04, 10)}
     drive = "speed", "force"
-    equaliser, lines = "bridge_db", 2
+    equaliser, lines, settling = "bridge_db", 2, 110
+    delicate = "position"
 
     def __init__(
         self,
