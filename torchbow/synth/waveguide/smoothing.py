@@ -28,7 +28,6 @@ _SILENT = 1e-7  # the same for a loop that does not sound
 # is, and the least that is raised.
 _WHITENING, _USUAL, _LEAST = 0.65, 0.1, 0.01
 
-_PW = 1
 Values = Mapping[str, Tensor]
 
 
@@ -108,7 +107,7 @@ class _Follows(torch.autograd.Function):
         sound, slopes = ctx.saved_tensors
         by_band = ctx.smoothing.by_band(sound, gradient)
         by_move = (by_band[..., None] * slopes).sum(-2)
-        return gradient, None, _whitened(by_move, slopes, by_band.abs() ** _PW), None
+        return gradient, None, _whitened(by_move, slopes, by_band.abs()), None
 
 
 def with_pitch_slope(sound: Tensor, hop: int, f0_hz: Tensor) -> Tensor:
