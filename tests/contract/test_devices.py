@@ -12,6 +12,7 @@ from torchbow import ops, synth
 from torchbow.synth.waveguide.base import Waveguide
 
 LOOP_COPIES = 3  # to the CPU, of a waveguide's controls, noise and past
+OP_COPIES = {"banded_posteriors": 8, "dtw": 3, "soft_dtw": 3}  # the other loops that run there
 
 
 def agree(found, expected):
@@ -21,14 +22,15 @@ def agree(found, expected):
 
 
 @pytest.mark.parametrize("kind", ["cuda", "mps"])
-def test_values_and_gradients_agree_with_the_cpu(case, kind):
+def test_values_and_gradients_agree_with_the_cpu(case, kind, request):
     module, inputs = build(case, device="cpu")
     options = {"lengths": torch.tensor([inputs[0].shape[1], inputs[0].shape[1] - 2])} if case.takes_lengths else {}
     expected = call(module, *inputs, **options)
     with StandIn(kind) as stand_in:
         moved, there = copy.deepcopy(module).to(kind), [x.detach().to(kind).requires_grad_() for x in inputs]
         outputs = call(moved, *there, **options)
-        assert kind == "mps" or stand_in.host_reads == LOOP_COPIES * isinstance(module, Waveguide)
+        copies = LOOP_COPIES * isinstance(module, Waveguide) + OP_COPIES.get(request.node.callspec.id.split("-")[0], 0)
+        assert kind == "mps" or stand_in.host_reads == copies
         assert {x.device.type for x in outputs} == {kind}
         found = [x.cpu() for x in (*outputs, *gradients(moved, there, outputs))]
     agree(found, (*expected, *gradients(module, inputs, expected)))

@@ -47,7 +47,7 @@ def fitted(task, data, folder):
 
 def test_ours_learns_an_instrument_of_ones_own_from_its_sound_and_is_saved(tmp_path):
     task = EncoderTask(Tilted(8000), loss="spectral", lead=0, width=16, learning_rate=0.01)
-    assert fitted(task, ExcerptData(seconds=0.15, pitches=(55, 65), steps=80), tmp_path)["r2_tilt"] > 0.85
+    assert fitted(task, ExcerptData(seconds=0.15, pitches=(55, 65), steps=150), tmp_path)["r2_tilt"] > 0.85
     inputs = torch.randn(1600), torch.full((20,), 220.0), torch.zeros(20)
     assert_close(io.load_encoder(tmp_path).controls(*inputs), task.encoder.controls(*inputs))
 

@@ -64,7 +64,9 @@ def _tensors(values: Iterable[Any]) -> list[Tensor]:
 
 
 def _downcast(result: Any, dtype: torch.dtype) -> Any:
-    """A tensor or a tuple of them in half precision. Anything else, such as a stream's state, stays."""
+    """A tensor, or a tuple or dictionary of them, in half precision. All else, such as a stream's state, stays."""
+    if isinstance(result, dict):
+        return {name: _downcast(x, dtype) for name, x in result.items()}
     if hasattr(result, "_fields"):
         return type(result)(*(x if name in _SUMS else _downcast(x, dtype) for name, x in zip(result._fields, result)))
     if isinstance(result, tuple) and all(isinstance(x, Tensor) for x in result):

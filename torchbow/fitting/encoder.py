@@ -102,7 +102,7 @@ class Encoder(Layer):
             raise ValueError(
                 f"audio {tuple(audio.shape)} needs {self.hop_samples} samples for each of f0_hz {tuple(f0_hz.shape)}"
             )
-        features = self._features(audio, f0_hz, loudness_db)
+        features = self._features(audio, f0_hz, loudness_db).to(self.first.weight.dtype)
         hidden = self.first(features.flatten(0, -3) if features.ndim > 2 else features[None])
         for convolution in self.convolutions:
             hidden = hidden + convolution(silu(hidden).mT).mT
@@ -111,7 +111,8 @@ class Encoder(Layer):
         before, after = ((places // _STRIDE + k).clamp(max=outputs.shape[1] - 1) for k in (0, 1))
         shares = (places % _STRIDE).to(outputs)[:, None] / _STRIDE
         joined = torch.lerp(outputs.index_select(1, before), outputs.index_select(1, after), shares)
-        return joined.view(*f0_hz.shape, self.head.size)
+        unread = f0_hz if loudness_db is None else f0_hz + loudness_db  # a NaN between two spectra must show too
+        return joined.view(*f0_hz.shape, self.head.size) + 0 * unread[..., None]
 
     def controls(self, audio: Tensor, f0_hz: Tensor, loudness_db: Tensor | None = None) -> dict[str, Tensor]:
         """The instrument's controls by name, each ``(..., frames)``."""
@@ -158,7 +159,7 @@ class Encoder(Layer):
 
     @classmethod
     def _from_saved(cls, saved: dict[str, Any]) -> Self:
-        def build(width: int, **instrument: Any) -> Self:
+        def build(width: int, **instrument: Any) -> Any:
             return cls(SimpleNamespace(**instrument), width=width)
 
         return restore_module(saved, build).eval()

@@ -68,14 +68,15 @@ class EncoderTask(LightningModule):
         super().__init__()
         if loss is None and supervision <= 0:
             raise ValueError("there is nothing to learn from: give a loss, or a positive supervision")
-        self.instrument: Any = _named(instrument) if isinstance(instrument, str) else instrument
+        played: Any = _named(instrument) if isinstance(instrument, str) else instrument
+        self.instrument = played
         if encoder is None:
             encoder = Encoder(self.instrument, controls, width=width, level_dropout=level_dropout)
         self.encoder = encoder
         self.head = encoder.head if isinstance(encoder, Encoder) else ControlHead(self.instrument, controls)
-        self.loss = get_loss(loss, self.instrument.sample_rate) if isinstance(loss, str) else loss
+        self.loss = get_loss(loss, played.sample_rate) if isinstance(loss, str) else loss
         self.supervision, self.absolute_level, self.learning_rate = supervision, absolute_level, learning_rate
-        self.lead_frames = round(lead * self.instrument.sample_rate / self.instrument.hop_samples)
+        self.lead_frames = round(lead * played.sample_rate / played.hop_samples)
         self._validated: list[Tensor] = []
 
     def forward(self, audio: Tensor, f0_hz: Tensor, loudness_db: Tensor) -> dict[str, Tensor]:

@@ -34,7 +34,8 @@ def _block(phases: Tensor, frequencies: Tensor, amplitudes: Tensor, hop: int) ->
     ramp = torch.arange(hop, dtype=amplitudes.dtype, device=amplitudes.device) / hop
     order = torch.arange(1, amplitudes.shape[-1] + 1, dtype=ramp.dtype, device=ramp.device)
     angle = 2 * math.pi * (sample_phases(phases, frequencies, hop) % 1).to(ramp.dtype)
-    frequency = torch.lerp(*frequencies.to(ramp.dtype).unfold(1, 2, 1).split(1, -1), ramp)
+    first, last = frequencies.to(ramp.dtype).unfold(1, 2, 1).split(1, -1)
+    frequency = torch.lerp(first, last, ramp)
     fade = (0.5 / FADE - frequency[..., None] * (order / FADE)).clamp(0, 1)
-    ends = (fade * torch.sin(angle[..., None] * order)) @ amplitudes.unfold(1, 2, 1)
-    return torch.lerp(*ends.unbind(-1), ramp).flatten(1)
+    before, after = ((fade * torch.sin(angle[..., None] * order)) @ amplitudes.unfold(1, 2, 1)).unbind(-1)
+    return torch.lerp(before, after, ramp).flatten(1)

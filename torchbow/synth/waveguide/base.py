@@ -17,7 +17,15 @@ from torchbow.ops.noise import draw_seed, uniform
 from torchbow.synth.band_filter import BandFilter
 from torchbow.synth.base import Fit
 from torchbow.synth.synthesiser import Synthesiser
-from torchbow.synth.waveguide.smoothing import Smoothing, Values, probes, with_pitch_slope
+from torchbow.synth.waveguide.smoothing import (
+    Smoothing,
+    Values,
+    directions,
+    least_squares_slope,
+    probe,
+    step_of,
+    with_pitch_slope,
+)
 
 BANDS, TOP_HZ = 14, 8000.0
 
@@ -194,7 +202,7 @@ class Waveguide(Synthesiser):
         at_rest = WaveguideState(*(x.detach() if isinstance(x, Tensor) else x for x in state))  # type: ignore[arg-type]
         wave, waves, table = self._run(fixed, gain.detach(), noise, at_rest)
         if free := [name for name in self.ranges if name in values and has_derivative(values[name])]:
-            steps = {name: probes(fixed[name], *self.ranges[name])[0] for name in free}
+            steps = {name: step_of(fixed[name], *self.ranges[name]) for name in free}
             slopes = self._slopes(fixed, steps, torch.ones_like(gain), noise, at_rest)
             moves = [((values[name] - fixed[name]) / steps[name]).expand(slopes.shape[:-2]) for name in free]
             wave = self.smoothing(wave, slopes, torch.stack(moves, -1).to(wave))
@@ -209,16 +217,18 @@ class Waveguide(Synthesiser):
     def _slopes(self, values: Values, steps: Values, gain: Tensor, noise: Tensor, state: WaveguideState) -> Tensor:
         """In nepers for each control's step, ``(..., frames, bands, controls)``."""
 
-        def measured(name: str) -> Tensor:
-            _, lowest, highest = self.controls[name]
-            ends = [end.clamp(lowest, highest) for end in probes(values[name], *self.ranges[name])[1:]]
-            sounds = (self._run({**values, name: end}, gain, noise, state)[0] for end in ends)
-            lower, higher = map(self.smoothing.log_amplitudes, sounds)
-            return (higher - lower) * (steps[name] / (ends[1] - ends[0])).to(lower)[..., None]
+        def levels(direction: Mapping[str, float], side: int) -> Tensor:
+            moved = {
+                name: probe(values[name], side * share, *self.ranges[name]).clamp(*self.controls[name][1:])
+                for name, share in direction.items()
+            }
+            return self.smoothing.log_amplitudes(self._run({**values, **moved}, gain, noise, state)[0])
 
         drive, *partners = self.drive or ("",)
         is_implied = drive in steps and bool(partners) and all(name in steps for name in partners)
-        slopes = {name: measured(name) for name in steps if not (is_implied and name == drive)}
+        measured = [name for name in steps if not (is_implied and name == drive)]
+        rises = [(x, levels(x, 1) - levels(x, -1)) for x in directions(measured, self.delicate)]
+        slopes = {name: least_squares_slope(name, rises) for name in measured}
         if is_implied:  # in proportion they only scale the sound, so their slopes on log scales add up to one
             like = slopes[partners[0]]
             others = sum(slopes[name] * (values[name] / steps[name]).to(like)[..., None] for name in partners)

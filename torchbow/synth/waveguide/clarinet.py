@@ -104,6 +104,8 @@ class Clarinet(Waveguide, kind="clarinet"):
 
     def _radiate(self, wave: Tensor, bands_db: Values, table: Tensor, state: WaveguideState) -> Tensor:
         bell_db = bands_db.get(self.equaliser)
+        if not bands_db:
+            return wave.clone() if wave.requires_grad else wave  # autograd keeps the loop's own output
         if "even_db" not in bands_db:
             return self._filtered(wave, bell_db)
         # The loop's wave is all but symmetric. Its square's slope has just the even harmonics, and no offset.

@@ -2,12 +2,12 @@
 
 Stick and slip make a string's sound a rough function of its controls. So the sound is kept as it is, and each band of
 its STFT is made to depend on each control through a slope: a wide central difference of the band's log amplitude,
-from two more runs. The slopes are then partly whitened, as in a natural gradient. Otherwise the edge of a regime,
+from further runs. The slopes are then partly whitened, as in a natural gradient. Otherwise the edge of a regime,
 where all changes at once, would drown the gentle slopes within it.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,29 +15,52 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbow._internal.fourier import rfft
-from torchbow._internal.precision import Layer
+from torchbow._internal.precision import Layer, full_precision
 from torchbow._internal.tensors import interpolate
 from torchbow.features.frames import bin_hz
 from torchbow.music.units import mel_spaced
 
 _REACH = 0.15  # of a control's range, to either side
+_DIAMETERS, _WIDE, _NARROW = 4, 1.2, 0.85  # of an ellipse of probes, and its half axes in steps
 _BANDS, _TOP_HZ = 40, 8000.0
 _FLOOR = 1e-8  # of a frame's mean power in a band, under which changes do not count
 _SILENT = 1e-7  # the same for a loop that does not sound
 # The power to which the slopes' covariance is inverted; and in nepers over a probe's reach, the slope that stays as it
 # is, and the least that is raised.
-_WHITENING, _USUAL, _LEAST = 0.65, 0.1, 0.01
+_WHITENING, _USUAL, _LEAST = 0.65, 0.1, 0.03
 
 Values = Mapping[str, Tensor]
 
 
-def probes(value: Tensor, low: float, high: float) -> tuple[Tensor, Tensor, Tensor]:
-    """A step for a control with this range, and the values a step below and above: on a log scale, if it has one."""
+def step_of(value: Tensor, low: float, high: float) -> Tensor:
+    """The reach of a probe, for a control with this range: on a log scale, if it has one."""
+    return _REACH * math.log(high / low) * value.abs().clamp(min=low) if low else torch.full_like(value, _REACH * high)
+
+
+def probe(value: Tensor, steps: float, low: float, high: float) -> Tensor:
+    """The value so many steps away."""
     if not low:
-        step = torch.full_like(value, _REACH * high)
-        return step, value - step, value + step
-    nepers, size = _REACH * math.log(high / low), value.abs().clamp(min=low)
-    return nepers * size, value + math.expm1(-nepers) * size, value + math.expm1(nepers) * size
+        return value + steps * _REACH * high
+    return value + math.expm1(steps * _REACH * math.log(high / low)) * value.abs().clamp(min=low)
+
+
+def directions(names: Sequence[str], delicate: str | None) -> list[dict[str, float]]:
+    """Where to probe, to either side, in steps of each control.
+
+    Along a delicate control the sound is so rough that one line through it misleads. So it and the first control are
+    probed round an ellipse, which averages each one's slope over the other.
+    """
+    if delicate not in names[1:]:
+        return [{name: 1.0} for name in names]
+    pair, angles = (names[0], delicate), [k * math.pi / _DIAMETERS for k in range(_DIAMETERS)]
+    ellipse = [dict(zip(pair, (_WIDE * math.cos(angle), _NARROW * math.sin(angle)))) for angle in angles]
+    return ellipse + [{name: 1.0} for name in names if name not in pair]
+
+
+def least_squares_slope(name: str, rises: Sequence[tuple[Mapping[str, float], Tensor]]) -> Tensor:
+    """For one step of a control, from the rise across each of the :func:`directions`."""
+    along = [(direction[name], rise) for direction, rise in rises if name in direction]
+    return torch.stack([share * rise for share, rise in along]).sum(0) / (2 * sum(share**2 for share, _ in along))
 
 
 class Smoothing(Layer):
@@ -67,6 +90,7 @@ class Smoothing(Layer):
         levels = (powers + (_FLOOR * powers.mean(-1, keepdim=True) + _SILENT)).log() / 2
         return levels.repeat_interleave(2, -2)[..., spare:, :]
 
+    @full_precision
     def by_band(self, sound: Tensor, gradient: Tensor) -> Tensor:
         """From a gradient by the samples to that by the log amplitudes. The two windows' product adds up to one."""
         margins, root = (self.hop // 2, self.hop - self.hop // 2), self.window.to(sound).sqrt()
@@ -81,6 +105,7 @@ class Smoothing(Layer):
         return _Follows.apply(sound, slopes, moves, self)
 
 
+@full_precision
 def _whitened(gradient: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
     """Each band of each frame counts as much as the loss cares for it."""
     weights = weights / weights.sum((-1, -2), keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
