@@ -82,7 +82,7 @@ def _as_tuple(results: Any) -> tuple[Tensor, ...]:
     return results if isinstance(results, tuple) else (results,)
 
 
-def _run_items(run: Callable[..., None], values: Sequence[Any]) -> None:
+def _run_items(run: Callable[..., None], values: Sequence[Any], thread_work: int) -> None:
     """Plain threads share out the batch: unlike Numba's own pool, they survive the fork of a data loader."""
     values = [x.detach().numpy() if isinstance(x, Tensor) else tuple(x) if isinstance(x, list) else x for x in values]
 
@@ -91,7 +91,7 @@ def _run_items(run: Callable[..., None], values: Sequence[Any]) -> None:
             run(*(np.ascontiguousarray(x[b]) if isinstance(x, np.ndarray) else x for x in values))
 
     batch = len(values[0])
-    if batch < 2 or sum(x.size for x in values if isinstance(x, np.ndarray)) < _THREAD_WORK:
+    if batch < 2 or sum(x.size for x in values if isinstance(x, np.ndarray)) < thread_work:
         return work(slice(0, batch))
     first, *others = spans(batch, -(-batch // torch.get_num_threads()))
     with ThreadPoolExecutor(max(len(others), 1)) as pool:
@@ -114,18 +114,20 @@ def _mapped(call: Callable[..., Any], size: int, axes: Sequence[Any], args: Sequ
     return tuple(x if x is None else x.unflatten(0, both) for x in results), 0
 
 
-def operator(name: str, run: Callable[..., None]) -> Callable[[Callable[..., Any]], Any]:
+def operator(
+    name: str, run: Callable[..., None], thread_work: int = _THREAD_WORK
+) -> Callable[[Callable[..., Any]], Any]:
     """Make a torch operator of a kernel for one batch item. It can be traced and mapped, and runs on any device.
 
     The decorated function allocates the outputs. ``run`` receives the arguments and then the outputs,
-    each without its batch axis, and a list as a tuple.
+    each without its batch axis, and a list as a tuple. From ``thread_work`` elements on, threads share the batch.
     """
 
     def register(allocate: Callable[..., Any]) -> Any:
         def implementation(*args: Any) -> Any:
             on_cpu = [x.cpu() if isinstance(x, Tensor) else x for x in args]
             outputs = _as_tuple(allocate(*on_cpu))
-            _run_items(run, [*on_cpu, *outputs])
+            _run_items(run, [*on_cpu, *outputs], thread_work)
             outputs = tuple(x.to(args[0].device) for x in outputs)
             return outputs if len(outputs) > 1 else outputs[0]
 

@@ -73,6 +73,11 @@ class SearchSpace:
         return found | ({self.equaliser: EQUALISER_DB * raw[..., -BANDS:]} if self.bands else {})
 
 
+def _variance(audio: Tensor) -> Tensor:
+    """Several times as fast as ``Tensor.var``."""
+    return (audio - audio.mean(-1, keepdim=True)).square().mean(-1, keepdim=True)
+
+
 class _Objective:
     """The paper's distance plus the pull of the defaults, for raw values ``(..., size)``.
 
@@ -99,7 +104,7 @@ class _Objective:
         """Of the statistics, of the level and the equaliser's share in it, and last a penalty for not sounding."""
         rows, attempts = raw.reshape(-1, raw.shape[-1]), self.attempts
         audio = attempts(self.cold or cold, **self.space.controls(rows), **self.fixed)
-        early, late = (half.var(-1, keepdim=True) + 1e-12 for half in audio.tensor_split(2, -1))
+        early, late = (_variance(half) + 1e-12 for half in audio.tensor_split(2, -1))
         quiet = (_QUIET**2 / late).log().relu() * (not self.absolute_level)
         if attempts.instrument.dies_away:
             # Below the threshold, the tone that it was eased in from dies away.

@@ -15,7 +15,7 @@ from torchbow.features.frames import in_chunks
 from torchbow.features.loudness import Loudness
 from torchbow.features.mfcc import MFCC
 from torchbow.features.resampling import resample
-from torchbow.fitting.encoder import SHIPPED, shipped_encoder
+from torchbow.fitting.encoder import SHIPPED, Encoder, shipped_encoder
 from torchbow.fitting.waveguide.descent import Found, SearchSpace, fit_note
 from torchbow.fitting.waveguide.even_harmonics import NONE_DB
 from torchbow.fitting.waveguide.paper import DISTANCES, Grid, search_grid
@@ -97,12 +97,14 @@ def _common_gain_db(instrument: Waveguide, notes: list[Note]) -> float:
     return gain_db
 
 
-_encoder = functools.cache(shipped_encoder)
+@functools.cache
+def _encoder(name: str, body: str, device: torch.device) -> Encoder:
+    return shipped_encoder(name).with_body_of(make_waveguide(name, body)).to(device)
 
 
 def _fitted(take: Take, space: SearchSpace, steps: int, seed: int) -> Callable[[Note], Found]:
     """Each note starts from the shipped encoder's guess, if the instrument has one."""
-    encoder = _encoder(take.name).with_body_of(take.instrument).to(take.audio.device) if take.name in SHIPPED else None
+    encoder = _encoder(take.name, take.body, take.audio.device) if take.name in SHIPPED else None
     is_absolute = take.gain_db is not None
 
     @torch.no_grad()

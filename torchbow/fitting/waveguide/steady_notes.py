@@ -1,5 +1,6 @@
 """The steady part of each note of a recording, and a waveguide's attempts at it."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -83,6 +84,7 @@ def find_notes(audio: Tensor, track: PitchTrack, loudness: Tensor) -> list[Note]
     return notes
 
 
+@functools.cache
 def _analysers(device: torch.device) -> tuple[TimbreLoss, Tensor, Tensor]:
     """The MFCCs, and the window and the bands of the noise floor."""
     hz = bin_hz(_FINE_WINDOW, WAVEGUIDE_RATE)

@@ -24,6 +24,7 @@ from torchbow.ops.waveguide import bow, reed, torch_form
 
 _OTHER_CONTROLS = 7  # of either loop, after a delay for each line
 _EXPLODED = 100.0  # the adjoint's growth; a string in steady motion stays under a hundredth of that
+_THREAD_WORK = 1_000_000  # elements; these loops spend about a nanosecond on each
 
 Played = tuple[Tensor, Tensor]
 
@@ -69,7 +70,7 @@ def _loop(
 def _recursion(
     name: str, run: Callable[..., None], undo: Callable[..., float], form: Callable[..., Played]
 ) -> Recursion:
-    @operator(name, run)
+    @operator(name, run, _THREAD_WORK)
     def forward(controls: Tensor, noise: Tensor, past: Tensor, shortest: int) -> tuple[Tensor, Tensor, Tensor]:
         waves = past.new_empty(*past.shape[:2], past.shape[2] + noise.shape[1])
         return noise.new_empty(noise.shape), past.new_empty(past.shape), waves
@@ -78,7 +79,7 @@ def _recursion(
         if undo(*arrays) > _EXPLODED:
             warn('the exact gradient of a waveguide exploded, since its motion is chaotic: use gradient="smoothed"')
 
-    @operator(f"{name}_adjoint", checked)
+    @operator(f"{name}_adjoint", checked, _THREAD_WORK)
     def backward(
         controls: Tensor, noise: Tensor, waves: Tensor, d_sound: Tensor, d_state: Tensor
     ) -> tuple[Tensor, Tensor]:
