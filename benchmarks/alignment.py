@@ -13,7 +13,16 @@ from harness import data, in_fresh_process, race, row, run, seconds, speed_table
 
 from torchbow import io
 from torchbow.alignment import align, detect_onsets, perceptual_onset
+from torchbow.alignment.onsets import PAPER_HOP, paper_candidates, paper_strength, segment_notes
+from torchbow.features.conditioning import conditioned
+from torchbow.hearing.offline import run_ear
 from torchbow.music import Notes, Score
+
+ONSET_SETS = (
+    ("Leveau", "leveau/*.flac", ".onsets.csv"),
+    ("Bach10 violin", "bach10/*_violin.flac", ".notes.csv"),
+    ("Haydn", "haydn/*.flac", ".onsets.csv"),
+)
 
 
 def labelled(stem):
@@ -35,25 +44,33 @@ def in_room(name):
 
 
 def sync_toolbox(audio, score):
-    """Its recipe for audio to score: chroma and onset features, and multiscale DTW, at 50 frames a second."""
+    """Its recipe: a tuning estimate, chroma and onset features, and multiscale DTW with its usual weights."""
     import pandas as pd
     from synctoolbox.dtw.mrmsdtw import sync_via_mrmsdtw
     from synctoolbox.dtw.utils import make_path_strictly_monotonic
     from synctoolbox.feature import chroma, csv_tools, dlnco, pitch, pitch_onset
+    from synctoolbox.feature.utils import estimate_tuning
 
     notes = score.notes
     columns = {"start": notes.onsets, "duration": notes.offsets - notes.onsets, "pitch": notes.pitches}
     frame = pd.DataFrame(columns).assign(velocity=1.0, instrument="violin")
     sides = []
     with contextlib.redirect_stdout(None):
-        heard = pitch.audio_to_pitch_features(audio.numpy()), pitch_onset.audio_to_pitch_onset_features(audio.numpy())
+        tuned = {"tuning_offset": estimate_tuning(audio.numpy(), 22050)}
+        heard = [
+            x(audio.numpy(), **tuned)
+            for x in (pitch.audio_to_pitch_features, pitch_onset.audio_to_pitch_onset_features)
+        ]
     for pitches, peaks in (
         heard,
         (csv_tools.df_to_pitch_features(frame, 50), csv_tools.df_to_pitch_onset_features(frame)),
     ):
         quantised = chroma.quantize_chroma(chroma.pitch_to_chroma(pitches))
         sides.append((quantised, dlnco.pitch_onset_features_to_DLNCO(peaks, quantised.shape[1])))
-    path = make_path_strictly_monotonic(sync_via_mrmsdtw(sides[0][0], sides[1][0], sides[0][1], sides[1][1])) / 50
+    path = sync_via_mrmsdtw(
+        sides[0][0], sides[1][0], sides[0][1], sides[1][1], step_weights=np.array([1.5, 1.5, 2.0]), threshold_rec=10**6
+    )
+    path = make_path_strictly_monotonic(path) / 50
     return np.interp(notes.onsets, path[1], path[0])
 
 
@@ -65,27 +82,22 @@ def onsets():
         "without waiting",
         "at 25 ms",
         "lateness, ms",
-        "CMKLD alone",
         "librosa",
     )
     table("onset F1 at 50 ms", *heads)
-    for name, pattern, ending in (
-        ("Leveau", "leveau/*.flac", ".onsets.csv"),
-        ("Bach10 violin", "bach10/*_violin.flac", ".notes.csv"),
-        ("Haydn", "haydn/*.flac", ".onsets.csv"),
-    ):
+    for name, pattern, ending in ONSET_SETS:
         results = []
         for path in data(pattern):
             audio, rate = io.load_audio(path)
             true = np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"]
-            default, paper = (detect_onsets(audio, rate, method=method).numpy() for method in ("default", "paper"))
+            default = detect_onsets(audio, rate).numpy()
             with without_waiting():
                 traces = detect_onsets(audio, rate).numpy()
             peer = librosa.onset.onset_detect(y=audio.numpy(), sr=rate, units="time")
-            results.append([(true, found) for found in (default, traces, paper, peer)])
-        default, traces, paper, peer = zip(*results)
+            results.append([(true, found) for found in (default, traces, peer)])
+        default, traces, peer = zip(*results)
         ours = (cell for pairs in (default, traces) for cell in (f1(pairs, 0.05), f1(pairs, 0.025), lateness(pairs)))
-        row(name, *ours, f1(paper, 0.05), f1(peer, 0.05))
+        row(name, *ours, f1(peer, 0.05))
 
 
 def without_waiting():
@@ -103,16 +115,50 @@ def lateness(pairs):
     return round(1000 * np.mean(errors))
 
 
+def at_best_delay(errors):
+    """The errors after the one constant delay, of up to 0.1 s, that brings the most within 50 ms."""
+    return errors + max(np.arange(-0.1, 0.1, 0.005), key=lambda delay: np.mean(np.abs(errors + delay) <= 0.05))
+
+
 def accuracy():
-    hits = {}
+    """Bach10's labels come late. Sync Toolbox gets the delay that suits them best, chosen on these very notes."""
+    errors, names = [], []
     for stem in data("bach10/*.flac"):
         audio = io.load_audio(stem, sample_rate=22050).samples
         score, index, true = labelled(stem)
-        found = np.stack([align(audio, 22050, score).notes.onsets.numpy(), sync_toolbox(audio, score)])
-        hits.setdefault(stem.stem.split("_")[1], []).append(np.abs(found[:, index] - true) <= 0.05)
-    table("Bach10 onsets aligned within 50 ms", "torchbow", "Sync Toolbox")
-    for name, results in (hits | {"all": [x for shares in hits.values() for x in shares]}).items():
-        row(name, *(f"{share:.1%}" for share in np.concatenate(results, 1).mean(1)))
+        with without_waiting():
+            traces = align(audio, 22050, score).notes.onsets.numpy()
+        found = np.stack([align(audio, 22050, score).notes.onsets.numpy(), traces, sync_toolbox(audio, score)])
+        errors.append(found[:, index] - true)
+        names += [stem.stem.split("_")[1]] * len(true)
+    (ours, traces, peer), names = np.concatenate(errors, 1), np.array(names)
+    table("Bach10 onsets aligned within 50 ms", "all", *np.unique(names))
+    for name, each in (
+        ("torchbow", ours),
+        ("without waiting for notes to speak", traces),
+        ("the same at its best delay", at_best_delay(traces)),
+        ("Sync Toolbox", peer),
+        ("the same at its best delay", at_best_delay(peer)),
+    ):
+        hits = np.abs(each) <= 0.05
+        row(name, f"{hits.mean():.1%}", *(f"{hits[names == x].mean():.1%}" for x in np.unique(names)))
+
+
+def cmkld():
+    """In its job in the paper: it proposes candidates, and places an onset that pitch has found."""
+    heads = "candidates' recall, 50 ms", "candidates a note", "the ear's recall, 25 ms", "once CMKLD has placed them"
+    table("CMKLD", *heads)
+    for name, pattern, ending in ONSET_SETS:
+        counts = []
+        for path in data(pattern):
+            audio, rate = io.load_audio(path)
+            true = np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"]
+            default, audio = detect_onsets(audio, rate).numpy(), conditioned(audio, rate)
+            candidates = PAPER_HOP * paper_candidates(paper_strength(audio, "paper"), len(true)).numpy()
+            placed = segment_notes(audio, run_ear(audio)).onsets.numpy(), default
+            hits = [len(mir_eval.util.match_events(true, found, 0.025)) for found in placed]
+            counts.append([len(true), len(mir_eval.util.match_events(true, candidates, 0.05)), len(candidates), *hits])
+        row(name, *(np.sum(counts, 0)[1:] / np.sum(counts, 0)[0]))
 
 
 def comparison():
@@ -169,4 +215,4 @@ def length():
 
 
 if __name__ == "__main__":
-    run(onsets, accuracy, comparison, speed, length)
+    run(onsets, cmkld, accuracy, comparison, speed, length)

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from harness import row, run, table
-from strokes import LEAD, RATE, real_notes, synthesised_strokes
+from strokes import LEAD, RATE, fading_strokes, real_notes, synthesised_strokes
 from torch.nn.utils.rnn import pad_sequence
 
 from torchbow.expression import NotePhases, envelope_phases
@@ -21,18 +21,21 @@ def described(notes):
 
 def error_rates(loudness, timbre, true):
     lengths = torch.tensor([len(x) for x in loudness])
-    ours = torch.stack(NotePhases()(pad_sequence(loudness, True), pad_sequence(timbre, True), lengths)[:2], 1)
-    baseline = torch.tensor([envelope_phases(x) for x in loudness])
-    return [((found - torch.tensor(true)).abs() > 0.05).double().mean(0).tolist() for found in (ours, baseline)]
+    levels, colours = pad_sequence(loudness, True), pad_sequence(timbre, True)
+    variants = (NotePhases(), colours), (NotePhases(), 0 * colours), (NotePhases(steps=0), colours)
+    found = [torch.stack(layer(levels, features, lengths)[:2], 1) for layer, features in variants]
+    found.append(torch.tensor([envelope_phases(x) for x in loudness]))
+    return [((times - torch.tensor(true)).abs() > 0.05).double().mean(0).tolist() for times in found]
 
 
 def accuracy():
+    """The settings were chosen on the notes of another seed."""
     torch.manual_seed(0)
-    table("boundaries more than 50 ms off", "torchbow", "envelope slopes", "fewer errors")
-    for name, make in (("real notes, imposed envelopes", real_notes), ("synthesised strokes", synthesised_strokes)):
-        rates = error_rates(*zip(*described(make(400, np.random.default_rng(0)))))
-        for boundary, ours, baseline in zip(("attack", "release"), *rates):
-            row(f"{name}: {boundary}", f"{ours:.1%}", f"{baseline:.1%}", f"{1 - ours / baseline:.0%}")
+    table("boundaries more than 50 ms off", "torchbow", "without timbre", "without EM", "envelope slopes")
+    for make in (real_notes, synthesised_strokes, fading_strokes):
+        rates = error_rates(*zip(*described(make(300, np.random.default_rng(0)))))
+        for boundary, *each in zip(("attack", "release"), *rates):
+            row(f"{make.__name__.replace('_', ' ')}: {boundary}", *(f"{rate:.1%}" for rate in each))
 
 
 if __name__ == "__main__":

@@ -8,9 +8,9 @@ import torch
 from harness import basic_pitch, data, race, row, run, seconds, speed_table, table
 
 from torchbow import io
-from torchbow.music import midi_to_hz
-from torchbow.pitch import HarmonicEM, HarmonicKMeans, follow_pitches, note_accuracy, track_pitch, track_voices
+from torchbow.pitch import HarmonicKMeans, follow_pitches, note_accuracy, track_pitch, track_voices
 from torchbow.pitch.one_voice import held_track
+from torchbow.pitch.paper import PAPER_HOP
 
 RATE, VOICES = 44100, ("violin", "clarinet", "saxophone", "bassoon")
 
@@ -45,28 +45,47 @@ def accuracy():
         row(name, f"{np.mean(scores):.3f}")
 
 
-def trios():
-    scores = {"default, given nothing": [], "EM, given the first pitches": [], "k-means, given the first pitches": []}
-    for violin in data("bach10/*_violin.flac"):
-        paths = stems(violin, "violin", "clarinet", "bassoon")
-        played = [np.genfromtxt(path.with_suffix(".notes.csv"), delimiter=",", names=True) for path in paths]
-        audio = mix(paths)[round(RATE * max(notes["onset"][0] for notes in played)) :]
-        written = [io.load_score(path.with_suffix(".score.mid")).notes.pitches for path in paths]
-        first = midi_to_hz(torch.stack([pitches[0] for pitches in written]))
-        times, found = track_voices(audio, RATE)
-        # The measure has no rests and no spare voices: take the three busiest, held through their rests.
-        busiest = found[:, found.isfinite().sum(0).topk(3).indices.sort().values]
-        ours = torch.stack([held_track(times, x, x.isfinite()).f0_hz for x in busiest.T], 1)[
-            (torch.arange(0, len(times) - 1, 2.5)).long()
-        ]
-        for rows, tracks in zip(
-            scores.values(),
-            (ours, *(follow_pitches(audio, RATE, first, way()) for way in (HarmonicEM, HarmonicKMeans))),
-        ):
-            rows += [note_accuracy(track, pitches.tolist()) for track, pitches in zip(tracks.T, written)]
-    table("Bach10 violin, clarinet and bassoon", "note accuracy")
-    for name, rows in scores.items():
-        row(name, f"{np.mean(rows):.1%}")
+def true_pitches(paths, start):
+    """Each voice's labelled pitch on the paper's frames, held through its rests; and the same at its onsets alone."""
+    tracks, restarts = [], []
+    for path in paths:
+        labels, notes = (
+            np.genfromtxt(path.with_suffix(x), delimiter=",", names=True) for x in (".f0.csv", ".notes.csv")
+        )
+        times, voiced = np.arange(start, labels["time"][-1], PAPER_HOP), labels[labels["hz"] > 0]
+        tracks.append(voiced["hz"][(voiced["time"].searchsorted(times + 0.005) - 1).clip(0)])
+        is_new = np.diff(notes["onset"].searchsorted(times - PAPER_HOP), prepend=0) > 0
+        restarts.append(np.where(is_new, tracks[-1], np.nan))
+    return (torch.tensor(np.stack(x, 1)).float() for x in (tracks, restarts))
+
+
+def accuracies(paths):
+    """The paper's measure for each voice of a mix, by each method."""
+    played = [np.genfromtxt(path.with_suffix(".notes.csv"), delimiter=",", names=True) for path in paths]
+    start = max(notes["onset"][0] for notes in played) + 2 * PAPER_HOP
+    audio, (true, restarts) = mix(paths)[round(RATE * start) :], true_pitches(paths, start)
+    times, found = track_voices(audio, RATE, voices=1 if len(paths) == 1 else None)
+    # The measure has no rests and no spare voices: take the busiest, held through their rests.
+    busiest = found[:, found.isfinite().sum(0).topk(len(paths)).indices.sort().values]
+    ours = torch.stack([held_track(times, x, x.isfinite()).f0_hz for x in busiest.T], 1)
+    methods = {
+        "the true pitches": true,
+        "default, given nothing": ours[torch.arange(0, len(times) - 1, 2.5).long()],
+        "EM, given the first pitches": follow_pitches(audio, RATE, true[0]),
+        "EM, restarted from the true pitch at each note": follow_pitches(audio, RATE, true[0], restarts=restarts),
+        "k-means, given the first pitches": follow_pitches(audio, RATE, true[0], HarmonicKMeans()),
+    }
+    written = [io.load_score(path.with_suffix(".score.mid")).notes.pitches.tolist() for path in paths]
+    return {name: np.mean([*map(note_accuracy, tracks.T, written)]) for name, tracks in methods.items()}
+
+
+def paper():
+    columns = {name: [name] for name in VOICES} | {"trio": ["violin", "clarinet", "bassoon"]}
+    violins = data("bach10/*_violin.flac")
+    found = [[accuracies(stems(violin, *voices)) for violin in violins] for voices in columns.values()]
+    table("Bach10, the paper's note accuracy", *columns)
+    for name in found[0][0]:
+        row(name, *(f"{np.mean([piece[name] for piece in column]):.0%}" for column in found))
 
 
 def chords():
@@ -101,4 +120,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(accuracy, trios, chords, speed)
+    run(accuracy, paper, chords, speed)

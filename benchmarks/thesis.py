@@ -1,8 +1,8 @@
-"""What Imamura's (2017) figures depend on: chapter 4's GP, with one thing changed at a time.
+"""Imamura's (2017) models on his protocol, and what their figures depend on. As there, notes end with their keys."""
 
-The kernel is the one that training starts from, so that each row costs one factorisation. Frame F1 is on the first
-30 s of ENSTDkCl, with the decoder's level chosen there: an upper bound, which no other choice of it could beat.
-"""
+import tempfile
+import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -10,11 +10,14 @@ from harness import data, row, run, table
 
 from torchbow import io
 from torchbow.features.conditioning import conditioned
-from torchbow.music.rolls import piano_rolls
+from torchbow.music.rolls import LOWEST_KEY, piano_rolls
+from torchbow.transcription import metrics
 from torchbow.transcription.kernel import rbf
+from torchbow.transcription.metrics import match_counts
 from torchbow.transcription.paper.frames import ThesisModel, rank_order_filter, strengths
 
 RATE, MODEL, EVERY = 16000, ThesisModel(), 3  # only each third frame is predicted
+REGISTERS = (21, 36), (37, 81), (82, 108)
 
 
 def pieces(name, seconds):
@@ -60,7 +63,39 @@ def f1(found):
     return 2 * found[..., 0].sum(-1) / found[..., 1].sum(-1)
 
 
+def scores(model):
+    """Frame and note F1, frame F1 by register, and the velocity's error (eq. 4.4.1) from the peak near each onset."""
+    tallies, errors = 0, []
+    for path in data("maps/ENSTDkCl/*.flac"):
+        audio = conditioned(io.load_audio(path, sample_rate=RATE).samples[: 30 * RATE], RATE)
+        true, rolls = io.load_score(path.with_suffix(".mid")).notes, model.rolls(audio)
+        true, found = true[true.onsets < 30], model.notes(rolls).notes
+        parts = [[x[(x.pitches >= low) & (x.pitches <= high)] for x in (found, true)] for low, high in REGISTERS]
+        tallies += torch.cat([match_counts(found, true, 30), *(match_counts(*part, 30)[:1] for part in parts)])
+        near = ((true.onsets / model.hop).round().long()[:, None] + torch.arange(-5, 6)).clamp(0, len(rolls.frame) - 1)
+        errors.append(127 * rolls.velocity[near, true.pitches[:, None] - LOWEST_KEY].amax(1) - true.velocities)
+    return [*(f"{x:.3f}" for x in metrics.f1(tallies)), f"{torch.cat(errors).square().mean().sqrt():.1f}"]
+
+
+def trained(names=("svm", "gp", "sparse-gp", "gplvm", "gpdm"), options=()):
+    from torchbow.lightning.run import find_config, train
+
+    options = ["--data.folder", str(data("maps/ENSTDkAm")[0]), "--trainer.enable_progress_bar", "false", *options]
+    table("trained on ENSTDkAm", "seconds", "frame F1", "note F1", "to C2", "between", "from A♯5", "velocity error")
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            model = io.load_model(train(find_config(Path(name)), folder, torch.device("cpu"), options))
+            row(name, round(time.perf_counter() - start), *scores(model))
+
+
+@torch.no_grad()
 def settings():
+    """Chapter 4's GP, with one thing changed at a time.
+
+    The kernel is the one that training starts from, so that each row costs one factorisation. Frame F1 is on the first
+    30 s of ENSTDkCl, with the decoder's level chosen there: an upper bound, which no other choice of it could beat.
+    """
     distant, close = list(pieces("ENSTDkAm", 90)), list(pieces("ENSTDkCl", 30))
     training, test = prepared(distant, "printed"), prepared(close, "printed")
     base = counts(training, test)
@@ -81,5 +116,4 @@ def settings():
 
 
 if __name__ == "__main__":
-    with torch.no_grad():
-        run(settings)
+    run(trained, settings)

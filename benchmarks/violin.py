@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
+from unittest import mock
 
 import librosa
 import numpy as np
@@ -10,6 +12,7 @@ import torch
 from harness import data, race, row, run, seconds, speed_table, table
 
 from torchbow.fitting import fit_violin
+from torchbow.fitting.violin import refinement
 from torchbow.synth.controls import OFF_DB
 
 
@@ -20,14 +23,23 @@ def log_mel_error(real, made, rate):
     return float(np.abs(np.diff(10 * np.log10(np.maximum(mel, 1e-7 * mel[0].max())), axis=0)).mean())
 
 
-def world_analysis(audio, rate):
+def world_analysis(audio, rate, coded=False):
+    """Coded as is usual: 60 numbers for the envelope, and the aperiodicity in bands."""
     audio = audio.astype(np.float64)
     f0, times = pyworld.harvest(audio, rate)
-    return f0, pyworld.cheaptrick(audio, f0, times, rate), pyworld.d4c(audio, f0, times, rate)
+    envelope, aperiodicity = pyworld.cheaptrick(audio, f0, times, rate), pyworld.d4c(audio, f0, times, rate)
+    if coded:
+        return f0, pyworld.code_spectral_envelope(envelope, rate, 60), pyworld.code_aperiodicity(aperiodicity, rate)
+    return f0, envelope, aperiodicity
 
 
-def world(audio, rate):
-    return pyworld.synthesize(*world_analysis(audio, rate), rate)
+def world(audio, rate, coded=False):
+    f0, envelope, aperiodicity = world_analysis(audio, rate, coded)
+    if coded:
+        size = pyworld.get_cheaptrick_fft_size(rate)
+        envelope = pyworld.decode_spectral_envelope(envelope, rate, size)
+        aperiodicity = pyworld.decode_aperiodicity(aperiodicity, rate, size)
+    return pyworld.synthesize(f0, envelope, aperiodicity, rate)
 
 
 def without_parts(fit):
@@ -53,17 +65,51 @@ def parts():
                 "closed-form analysis alone": fit_violin(torch.from_numpy(audio), rate, instrument=instrument, steps=0),
                 **dict(without_parts(fit)),
             }
-            for name, sound in ({name: f.render() for name, f in fits.items()} | {"WORLD": world(audio, rate)}).items():
+            peers = {"WORLD": world(audio, rate), "WORLD, coded": world(audio, rate, coded=True)}
+            for name, sound in ({name: each.render() for name, each in fits.items()} | peers).items():
                 errors[name][column].append(log_mel_error(audio, sound, rate))
     table("log-mel error, dB", *sets)
     for name, columns in errors.items():
         row(name, *(f"{np.mean(values):.2f}" for values in columns.values()))
 
 
+def short_strokes():
+    """The first 0.15 s of each staccato note, under four draws of the noise."""
+    errors = defaultdict(list)
+    for path in data("notes/cello*staccato.flac"):
+        audio, rate = librosa.load(path, sr=None, duration=0.6)
+        start, fit = (
+            int((np.abs(audio) > 0.02 * np.abs(audio).max()).argmax()),
+            partial(fit_violin, audio, rate, instrument="cello"),
+        )
+        default, paper = fit(), fit(method="paper")
+        with mock.patch.dict(refinement._AVERAGE_RATES, attack_db=0.0):
+            unrefined = fit()
+        fits = {
+            "default": default,
+            "its attack noise not refined": unrefined,
+            "without attack noise": default.with_controls(attack_db=0 * default.controls.attack_db + OFF_DB),
+            "with the bow noise of eq. 6.24": replace(default, paper_noise=True),
+            "the paper's analysis and noises": paper,
+            "the same without attack noise": paper.with_controls(attack_db=0 * paper.controls.attack_db + OFF_DB),
+            "the same with our bow noise": replace(paper, paper_noise=False),
+        }
+        span = slice(start, start + round(0.15 * rate))
+        for name, each in fits.items():
+            errors[name] += [log_mel_error(audio[span], replace(each, seed=k).render()[span], rate) for k in range(4)]
+    table("start of a staccato note", "log-mel error, dB")
+    for name, values in errors.items():
+        row(name, f"{np.mean(values):.2f}")
+
+
 def sizes():
     audio, rate = librosa.load(data("bach10/*_violin.flac")[0], sr=None, duration=10)
     table("of one string", "numbers a second")
-    for name, controls in (("fit", fit_violin(audio, rate, steps=0).controls), ("WORLD", world_analysis(audio, rate))):
+    for name, controls in (
+        ("fit", fit_violin(audio, rate, steps=0).controls),
+        ("WORLD", world_analysis(audio, rate)),
+        ("WORLD, coded", world_analysis(audio, rate, coded=True)),
+    ):
         row(name, f"{round(sum(np.prod(x.shape) for x in controls) / 10, -3):,.0f}")
 
 
@@ -75,4 +121,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(parts, sizes, speed)
+    run(parts, short_strokes, sizes, speed)

@@ -2,8 +2,8 @@
 # Give --data.folder.
 model:
   kind: gpdm
-  options: {frames: 5000, capacity: 200, spectra: 1}
+  options: {frames: 5000, capacity: 200, spectra: 5, stack: 5}
 data:
-  steps: 10
+  steps: 50
   seconds: 4.0
   validation: 0.15

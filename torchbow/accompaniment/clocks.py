@@ -78,10 +78,11 @@ class PaperClock(TrackingClock):
         self.alpha, self.beta, self.pace = alpha, beta, pace
         self.beat, self.beat_time, self.span = 0.0, 0.0, 1.0  # the last beat that was passed
         self.extra = self.change = self.gap = 0.0
-        self.heard = -math.inf, 0.0, 0.0
+        self.ahead: list[tuple[float, float, float]] = []  # what the soloist has reached before the accompaniment
 
     def restart(self, planned: float, time: float) -> None:
         self.beat, self.beat_time, self.change, self.gap = planned, time, 0.0, 0.0
+        self.ahead = []
 
     def _change(self) -> float:
         return self.alpha * self.gap + self.beta * self.change
@@ -94,8 +95,9 @@ class PaperClock(TrackingClock):
         return 0.0
 
     def hear(self, planned: float, time: float, freedom: float, independence: float) -> None:
-        self.heard = planned, time, independence
-        if abs(planned - self.beat) < 1e-6:
+        if planned > self.beat + 1e-6:
+            self.ahead.append((planned, time, independence))
+        elif planned > self.beat - 1e-6:
             if time - self.beat_time > _PAUSE and independence < 0.5:  # the paper has no fermatas
                 self.restart(planned, time)
             self.gap = (1 - independence) * (time - self.beat_time)
@@ -108,4 +110,6 @@ class PaperClock(TrackingClock):
             self.extra += self.change
             self.span = following - planned
             self.gap = 0.0
-            self.hear(*self.heard[:2], 0.0, self.heard[2])
+            reached, self.ahead = self.ahead, []
+            for place, time, independence in reached:
+                self.hear(place, time, 0.0, independence)

@@ -30,6 +30,7 @@ _FAINT_DB, _BACKGROUND_DB = -40.0, 15.0  # a background note is under the one, a
 _NEIGHBOURS, _REST = 16, 300  # notes and frames within which those are looked for
 _QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
 _PAPER_APART, _PAPER_FAINTEST = 6, 1e-4  # frames between the peaks of the paper's strength, and the least one
+_CHOICES, _FURTHEST_MOVE = 3, 0.026  # peaks to either side of an onset; seconds
 _HELD = 0.4  # the probability of its pitch over which a note goes on
 _LASTING, _BEGINNING = (2, 10), (-1, 2)  # frames from an onset in which its pitch must sound, and may begin
 
@@ -82,6 +83,19 @@ def paper_candidates(strength: Tensor, at_least: int = 0) -> Tensor:
     return found
 
 
+def placed_by_cmkld(audio: Tensor, onsets: Tensor) -> Tensor:
+    """Eq. 3.11: each onset moves to the peak of CMKLD that is nearest for its height, if that is within 25 ms."""
+    strength = paper_strength(audio, "paper").cpu()
+    candidates = paper_candidates(strength, len(onsets))
+    if not len(candidates):
+        return onsets
+    times = candidates.double() * PAPER_HOP
+    near = (torch.searchsorted(times, onsets)[:, None] + torch.arange(-_CHOICES, _CHOICES)).clamp(0, len(times) - 1)
+    costs = (times[near] - onsets[:, None]).abs() / strength[candidates[near]]
+    chosen = times[near.gather(1, costs.argmin(1, keepdim=True))[:, 0]]
+    return chosen.where((chosen - onsets).abs() < _FURTHEST_MOVE, onsets)
+
+
 def segment_notes(audio: Tensor, activations: PitchActivations) -> Notes:
     """The notes in conditioned audio, one for each onset that a pitch follows."""
     begins = local_maxima(activations.onset, _APART) & (activations.onset > _THRESHOLD)
@@ -132,12 +146,13 @@ def detect_onsets(
     Args:
         audio: The recording.
         sample_rate: Sample rate in Hz.
-        method: ``"default"`` is the shipped ear. ``"paper"`` is the peaks of
+        method: ``"default"`` is the shipped ear, whose onsets CMKLD then places. ``"paper"`` is the peaks of
             CMKLD above the dynamic threshold, and ``"complex"`` is the same with the complex-domain detector.
         progress: Told the fraction that is done.
     """
     check_method(method)
     audio = conditioned(audio, sample_rate)
     if method == "default":
-        return move_float64(segment_notes(audio, run_ear(audio, progress)).onsets, audio.device)
+        heard = segment_notes(audio, run_ear(audio, progress)).onsets
+        return move_float64(placed_by_cmkld(audio, heard), audio.device)
     return paper_candidates(paper_strength(audio, method)).to(widest_float(audio.device)) * PAPER_HOP

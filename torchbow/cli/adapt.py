@@ -24,8 +24,8 @@ def command(audio: Path, notes: Path, output: Path, model: str, movement: int | 
     from torchbow import io, transcription
     from torchbow.features.resampling import ANALYSIS_RATE
     from torchbow.io.files import blaming
+    from torchbow.io.midi.files import load_pedalled
     from torchbow.io.scores import score_format
-    from torchbow.music.rolls import with_pedal
     from torchbow.transcription.deep_kernel.adaptation import LONGEST
 
     start = io.load_model(model).to(on)
@@ -34,7 +34,7 @@ def command(audio: Path, notes: Path, output: Path, model: str, movement: int | 
     samples, rate = io.load_audio(audio, sample_rate=ANALYSIS_RATE, longest=LONGEST)
     with blaming(audio), common.score_for(audio, notes, "all", movement) as score:
         is_midi = score_format(common.score_file(audio, notes)) == "midi"
-        played = with_pedal(score.notes, io.load_pedal(common.score_file(audio, notes))) if is_midi else score.notes
+        played = load_pedalled(common.score_file(audio, notes)).sounding if is_midi else score.notes
         with common.progress_bar(audio.name) as progress:
             adapted = transcription.adapt(samples.to(on), rate, played, start, progress=progress)
     io.save_model(output, adapted)

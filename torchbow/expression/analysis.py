@@ -153,10 +153,7 @@ def explain(
     if marks["sounding"].sum() < 3:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
     elif method == "paper":
-        sounding, onsets = marks["sounding"], marks["onsets"]
-        split = gibbs_dynamics(
-            loudness, timbre, sounding=sounding, onsets=onsets, generator=generator, progress=rest
-        ).split
+        split = gibbs_dynamics(loudness, timbre, sounding=marks["sounding"], generator=generator, progress=rest).split
     else:
         loudness = _own_loudness(loudness, cells, partials)
         split = _split(loudness, timbre, marks, rest)

@@ -13,7 +13,12 @@ _KEYS_AT_ONCE = 11  # whose partials are picked, so that they stay in the cache
 SPEAKERS = 8  # features that the keys pass to one another
 
 
-class _Block(nn.Module):
+def largest(x: Tensor, axis: int) -> Tensor:
+    """``amax``, whose own gradient is NaN under inductor in half precision, where no value may equal the maximum."""
+    return x.max(axis).values if x.requires_grad else x.amax(axis)
+
+
+class KeywiseBlock(nn.Module):
     """A residual step over time; with ``listens``, also over the other keys, by interval and as a whole."""
 
     def __init__(self, keys: int, width: int, dilation: int, listens: bool, padded: bool, causal: bool) -> None:
@@ -43,7 +48,7 @@ class _Block(nn.Module):
         if self.listens:
             spoken = x[..., : 2 * SPEAKERS].flatten(0, 1).permute(2, 0, 1).contiguous()
             related = spoken[:SPEAKERS].relu() @ self.between_keys()
-            loudest = spoken[SPEAKERS:].amax(-1, keepdim=True).expand_as(related)
+            loudest = largest(spoken[SPEAKERS:], -1)[..., None].expand_as(related)
             hidden = self.over_keys(torch.cat([related, loudest]).flatten(1).T).view(hidden.shape).add_(hidden)
         return self.out(hidden.relu_()).to(x.dtype).add_(x)  # in place: fresh memory costs more than the sum
 
@@ -86,7 +91,7 @@ class KeywiseNet(nn.Module):
         self.embed = nn.Linear(channels * len(offsets), width, bias=False)
         self.register_slope = nn.Parameter(torch.zeros(2, width))
         self.blocks = nn.Sequential(
-            *(_Block(keys, width, d, k % 2 == 1, padded, k < causal) for k, d in enumerate(dilations))
+            *(KeywiseBlock(keys, width, d, k % 2 == 1, padded, k < causal) for k, d in enumerate(dilations))
         )
 
     def forward(self, spectra: Tensor, context: Tensor | None = None) -> Tensor:

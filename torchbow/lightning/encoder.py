@@ -24,6 +24,9 @@ from torchbow.synth.waveguide.fit import make_waveguide
 _WAVEGUIDES = "clarinet", "bowed"
 _GLIDING, _AT_DEFAULT, _COLD = 0.3, 0.3, 0.4  # shares of the made notes
 _MAIN = 3  # controls that are never left at their defaults
+# Of a Gaussian prior on the outputs. An encoder that has learned nothing yet does best under an audio loss with the
+# blandest sound, which lies at an end of a range. There the sigmoid is flat, and it would never learn more.
+_PRIOR_WEIGHT = 0.005
 _FAINTEST_DB = -30.0  # of a loop that sounds
 
 
@@ -144,6 +147,8 @@ class EncoderTask(LightningModule):
             if hasattr(self.instrument, "eased_in") and not is_absolute:
                 sound = self._at_loudness(sound, heard.loudness_db)
             loss = loss + self.loss(sound, heard.audio).mean()
+            if self.training:
+                loss = loss + _PRIOR_WEIGHT * found.logit(1e-6).square().mean()
         return loss, found, true
 
     def training_step(self, batch: Excerpt) -> Tensor:

@@ -1,6 +1,7 @@
 """Finding audio and MIDI pairs in a folder, and checking them before any training."""
 
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from torchbow._internal.suffixes import AUDIO_SUFFIXES, MIDI_SUFFIXES, PLAIN_SUF
 from torchbow.features.conditioning import LEVEL, channel_weights
 from torchbow.features.frames import loud_level, power, stft
 from torchbow.features.resampling import ANALYSIS_RATE, resample
-from torchbow.io import FileError, load_pedal, load_score
+from torchbow.io import FileError
 from torchbow.io.audio.files import open_audio, warn_of_missing_end
 from torchbow.io.files import files_under
+from torchbow.io.midi.files import load_pedalled
 from torchbow.io.text import read_table
 from torchbow.music.notes import Notes
-from torchbow.music.rolls import with_pedal
+from torchbow.music.pedals import Pedalled
 from torchbow.music.units import midi_to_hz, power_to_db
 
 _PROBES, _PROBE_SECONDS = 5, 4.0
@@ -42,10 +44,18 @@ class Pair(NamedTuple):
     columns: tuple[np.ndarray, ...]
     seconds: float
     weights: np.ndarray
+    releases: np.ndarray
+    pedal: np.ndarray
 
     @property
     def notes(self) -> Notes:
+        """As they sound."""
         return Notes(*map(torch.from_numpy, self.columns))
+
+    @property
+    def played(self) -> Pedalled:
+        keys = replace(self.notes, offsets=torch.from_numpy(self.releases))
+        return Pedalled(keys, self.notes, torch.from_numpy(self.pedal))
 
     def read(self, start: float, samples: int) -> Tensor:
         """Conditioned audio from ``start`` on, with silence beyond the end."""
@@ -113,7 +123,7 @@ def find_pairs(folder: Path) -> dict[str, list[Pair]]:
 
 def checked_pair(audio: Path, midi: Path) -> Pair:
     """A few probes through the recording give its level, and show whether the MIDI's notes are in it."""
-    notes = with_pedal(load_score(midi, part="all").notes, load_pedal(midi))
+    keys, notes, pedal = load_pedalled(midi)
     with open_audio(audio) as file:
         warn_of_missing_end(file, audio)
         seconds = file.frames / file.samplerate
@@ -130,7 +140,8 @@ def checked_pair(audio: Path, midi: Path) -> Pair:
     if len(rises) >= _FEWEST_RISES and rises.median() < _LEAST_RISE_DB:
         raise FileError(midi, "has notes that are not in its audio at those times; pair the right files, or align them")
     gain = LEVEL / loud_level(torch.cat(probes), ANALYSIS_RATE).clamp(min=1e-7)
-    return Pair(audio, tuple(column.numpy() for column in vars(notes).values()), seconds, (weights * gain).numpy())
+    columns = tuple(column.numpy() for column in vars(notes).values())
+    return Pair(audio, columns, seconds, (weights * gain).numpy(), keys.offsets.numpy(), pedal.numpy())
 
 
 def _rises(audio: Tensor, start: float, notes: Notes) -> Tensor:

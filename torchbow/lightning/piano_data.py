@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,30 +17,41 @@ from torchbow.io.files import is_address
 from torchbow.lightning.pairs import Pair, find_pairs
 from torchbow.lightning.sampling import EpochSampler, Key
 from torchbow.music.notes import Notes
-from torchbow.music.rolls import piano_rolls
+from torchbow.music.rolls import end_rolls, piano_rolls
 from torchbow.synth.plain_piano import synthetic_piano
-from torchbow.transcription.base import Excerpt, Transcriber
+from torchbow.transcription.base import Excerpt, PedalledExcerpt, Transcriber
 from torchbow.transcription.synthetic_data import random_piece
 
 _VALIDATION_SECONDS, _VALIDATION_PIECES = 20, 16
 
 
-class Excerpts(Dataset[Excerpt]):
+class Excerpts(Dataset[Any]):
     """An excerpt depends on the seed and its key alone, so a resumed or distributed run sees the same ones."""
 
-    def __init__(self, pairs: Sequence[Pair], seconds: float, hop_samples: int, seed: int, gain_db: float) -> None:
+    def __init__(
+        self,
+        pairs: Sequence[Pair],
+        seconds: float,
+        hop_samples: int,
+        seed: int,
+        gain_db: float,
+        with_ends: bool = False,
+    ) -> None:
         self.pairs, self.seed, self.gain_db = pairs, seed, gain_db
-        self.hop_samples = hop_samples
+        self.hop_samples, self.with_ends = hop_samples, with_ends
         self.hops = round(seconds * ANALYSIS_RATE / hop_samples)
         self.shares = np.array([pair.seconds for pair in pairs]) / sum(pair.seconds for pair in pairs)
 
-    def __getitem__(self, key: Key) -> Excerpt:
+    def __getitem__(self, key: Key) -> Excerpt | PedalledExcerpt:
         random = np.random.default_rng([self.seed, *key])
         hop = self.hop_samples / ANALYSIS_RATE
         pair = self.pairs[random.choice(len(self.pairs), p=self.shares)]
         start = random.uniform(0, max(pair.seconds - self.hops * hop, 0))
         audio = pair.read(start, self.hops * self.hop_samples) * 10 ** (random.normal(0, self.gain_db) / 20)
-        return Excerpt(audio, piano_rolls(pair.notes, self.hops + 1, hop, start))
+        rolls = piano_rolls(pair.notes, self.hops + 1, hop, start)
+        if self.with_ends:
+            return PedalledExcerpt(audio, rolls, end_rolls(pair.played, self.hops + 1, hop, start))
+        return Excerpt(audio, rolls)
 
 
 class PianoData(LightningDataModule):
@@ -122,8 +133,8 @@ class PianoData(LightningDataModule):
 
     def _loader(self, keys: Iterable[Key]) -> DataLoader[Excerpt]:
         assert self.trainer
-        hop_samples = cast(Transcriber, self.trainer.lightning_module.model).hop_samples
-        dataset = Excerpts(self.training, self.seconds, hop_samples, self.seed, self.gain_db)
+        model = cast(Transcriber, self.trainer.lightning_module.model)
+        dataset = Excerpts(self.training, self.seconds, model.hop_samples, self.seed, self.gain_db, model.hears_pedal)
         return DataLoader(dataset, self.batch_size, sampler=keys, num_workers=self.workers)
 
     def validation_pieces(self) -> list[tuple[torch.Tensor, Notes]]:

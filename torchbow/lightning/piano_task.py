@@ -35,7 +35,7 @@ class PianoTask(LightningModule):
     Args:
         kind: ``deep-kernel``, ``svm``, ``gp``, ``sparse-gp``, ``gplvm`` or ``gpdm``.
         options: Arguments of that model.
-        start_from: A model to fine-tune instead: ``default``, or a file.
+        start_from: A model to fine-tune instead: ``default``, or a file. ``options`` may add parts to it.
         learning_rate: At its height; it warms up, holds, and falls to zero at the Trainer's last step.
     """
 
@@ -49,6 +49,9 @@ class PianoTask(LightningModule):
         super().__init__()
         self.model = load_model(start_from).requires_grad_().train() if start_from else new_model(kind, options or {})
         self.model.reopen()
+        if start_from and options:
+            weights, self.model = self.model.state_dict(), new_model(kind, self.model.options | options)
+            self.model.load_state_dict(weights, strict=False)
         self.learning_rate, self.fresh = learning_rate, not start_from
 
     @property
@@ -59,7 +62,7 @@ class PianoTask(LightningModule):
         matrices: list[Tensor] = []
         others: list[Tensor] = []
         for name, parameter in self.model.named_parameters():
-            is_matrix = name.startswith("trunk") and parameter.ndim == 2 and min(parameter.shape) > 2
+            is_matrix = name.startswith(("trunk", "pedal")) and parameter.ndim == 2 and min(parameter.shape) > 2
             if parameter.requires_grad:
                 (matrices if is_matrix else others).append(parameter)
         return MuonAndAdam(matrices, others or [torch.zeros(1, requires_grad=True)], self.learning_rate)

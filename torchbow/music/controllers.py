@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbow.music.notes import NO_BEND, SUSTAIN, Score
+from torchbow.music.notes import NO_BEND, SOSTENUTO, SUSTAIN, Score
 
 MODULATION, BREATH, VOLUME, EXPRESSION, BRIGHTNESS, RESET = 1, 2, 7, 11, 74, 121
 WHEEL, PRESSURE = 128, 129  # not controllers, but numbered on from them here
@@ -80,6 +80,7 @@ def steered(score: Score, moves: Sequence[Move], master: Sequence[Move] | None =
         bends=_by_note(score, semitones, 0.0),
         controllers={name: each for name, each in curves.items() if each},
         pedal=tuple(_used(both, SUSTAIN, reset=0)),
+        sostenuto=tuple(_used(both, SOSTENUTO, reset=0)),
     )
 
 

@@ -12,7 +12,7 @@ from torchbow.music.notation import Bar, Dynamic, Notation, letters_in_key, like
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
 
-SUSTAIN = 64  # the pedal's MIDI controller
+SUSTAIN, SOSTENUTO = 64, 66  # the pedals' MIDI controllers
 NO_BEND = torch.zeros(0, 2, dtype=torch.float64)
 TERM_RANGES = {
     "level": (-120.0, 6.0),
@@ -95,6 +95,7 @@ class Score:
         controllers: Rows as in ``bends``, of a ``"gain_db"``, a ``"modulation"`` from 0 to 1, or a ``"brightness"``.
         unplayed: The marks that were read, but that no instrument here can play.
         engraved: True for MusicXML, whose times are the player's to bend. Those of MIDI and CSV are meant exactly.
+        sostenuto: The middle pedal, as ``pedal``.
     """
 
     notes: Notes
@@ -113,6 +114,7 @@ class Score:
     controllers: Mapping[str, tuple[Tensor, ...]] = field(default_factory=dict, repr=False)
     unplayed: tuple[str, ...] = field(default=(), repr=False)
     engraved: bool = field(default=False, repr=False)
+    sostenuto: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @classmethod
     def from_notes(cls, notes: Notes, *, bpm: float = 120.0) -> "Score":
@@ -184,8 +186,9 @@ class Score:
     def stretched(self, factor: float) -> "Score":
         """The same beats at a tempo that makes them ``factor`` times as long."""
         notes = replace(self.notes, onsets=self.notes.onsets * factor, offsets=self.notes.offsets * factor)
-        pedal = tuple((time * factor, position) for time, position in self.pedal)
-        return replace(self, notes=notes, pedal=pedal, others=tuple(other.stretched(factor) for other in self.others))
+        pedal, sostenuto = (tuple((time * factor, x) for time, x in moves) for moves in (self.pedal, self.sostenuto))
+        others = tuple(other.stretched(factor) for other in self.others)
+        return replace(self, notes=notes, pedal=pedal, sostenuto=sostenuto, others=others)
 
 
 def chord_numbers(onsets: Tensor, within: float = 0.02) -> Tensor:

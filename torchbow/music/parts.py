@@ -53,6 +53,7 @@ def merged(parts: list[Score]) -> Score:
         dynamics=tuple(sorted(dict.fromkeys(mark for part in parts for mark in part.dynamics), key=lambda m: m.beat)),
         bends=curves([part.bends for part in parts]),
         pedal=tuple(sorted({move for part in parts for move in part.pedal})),
+        sostenuto=tuple(sorted({move for part in parts for move in part.sostenuto})),
         program=programs.pop() if len(programs) == 1 else None,
         terms={name: term(name) for part in parts for name in part.terms},
         controllers={name: curves([part.controllers.get(name, ()) for part in parts]) for name in sorted(controlled)},

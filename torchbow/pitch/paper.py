@@ -13,12 +13,11 @@ from torchbow.music.units import hz_to_midi
 
 PAPER_HOP = 0.025
 
-_NEAR = 0.12  # the log ratio to a harmonic within which a bin counts: rumble, far off, would outweigh them all
 _TOP_HZ = 5000
 
 
 class _Published(Layer):
-    def __init__(self, *, harmonics: int = 20, steps: int = 8) -> None:
+    def __init__(self, *, harmonics: int = 6, steps: int = 8) -> None:
         super().__init__()
         self.harmonics, self.steps = harmonics, steps
 
@@ -50,22 +49,38 @@ class HarmonicKMeans(_Published):
 
 
 class HarmonicEM(_Published):
-    """Section 4: equal Gaussians of a fixed ``width`` on the log-frequency axis share the bins. Differentiable."""
+    """Section 4: equal Gaussians of a fixed ``width`` on the log-frequency axis share the bins. Differentiable.
 
-    def __init__(self, *, harmonics: int = 20, width: float = 0.01, steps: int = 8) -> None:
+    The paper gives none of these settings. The defaults were chosen on the twenty stems of Bach10.
+
+    Args:
+        harmonics: Of each voice. With many, the upper ones lie so close that they hold a voice at any pitch.
+        width: The Gaussians' deviation, as a log ratio.
+        steps: Of EM.
+        gate: The log ratio to a harmonic within which a bin counts. Rumble, far off, would outweigh them all.
+    """
+
+    def __init__(self, *, harmonics: int = 6, width: float = 0.04, steps: int = 8, gate: float = 0.25) -> None:
         super().__init__(harmonics=harmonics, steps=steps)
-        self.width = width
+        self.width, self.gate = width, gate
 
     def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
         errors = (hz / centres).log()
-        near = errors.abs().amin((-2, -1), keepdim=True) < _NEAR
+        near = errors.abs().amin((-2, -1), keepdim=True) < self.gate
         shares = (-errors.square() / (2 * self.width**2)).flatten(-2).softmax(-1).view(errors.shape)
         mass = near * density * shares  # eq. 17
         return ((mass * errors).sum((-3, -1)) / (mass.sum((-3, -1)) + 1e-9)).exp()  # eq. 18
 
 
 @torch.no_grad()
-def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clustering: nn.Module | None = None) -> Tensor:
+def follow_pitches(
+    audio: Samples,
+    sample_rate: int,
+    first_hz: Samples,
+    clustering: nn.Module | None = None,
+    *,
+    restarts: Samples | None = None,
+) -> Tensor:
     """Section 5.1: pitches ``(..., frames, voices)`` every 25 ms, each frame started from the one before.
 
     Args:
@@ -73,6 +88,8 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
         sample_rate: Sample rate in Hz.
         first_hz: The true pitches of the first frame, ``(..., voices)``.
         clustering: :class:`HarmonicEM`, the default, or :class:`HarmonicKMeans`.
+        restarts: Pitches to start from instead, ``(..., frames, voices)``, and NaN elsewhere. Without them, a voice
+            that is once lost tends to stay lost.
     """
     audio = as_audio(audio)
     length = to_samples(2 * PAPER_HOP, sample_rate)
@@ -81,8 +98,12 @@ def follow_pitches(audio: Samples, sample_rate: int, first_hz: Samples, clusteri
     window, hz = torch.hamming_window(length, device=audio.device), hz[hz < _TOP_HZ]
     pitches = [torch.as_tensor(first_hz).to(audio)]
     spectra = stft(audio, window, to_samples(PAPER_HOP, sample_rate), fft_size(length))
-    for frame in power(spectra[..., : len(hz)]).unbind(-2):
-        pitches.append(clustering(hz, frame, pitches[-1]))
+    given = None if restarts is None else torch.as_tensor(restarts).to(audio)
+    for k, frame in enumerate(power(spectra[..., : len(hz)]).unbind(-2)):
+        start = pitches[-1]
+        if given is not None and k < given.shape[-2]:
+            start = start.where(given[..., k, :].isnan(), given[..., k, :])
+        pitches.append(clustering(hz, frame, start))
     return torch.stack(pitches[1:], -2)
 
 

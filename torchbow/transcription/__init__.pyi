@@ -1,8 +1,14 @@
 from .base import Transcriber as Transcriber
 from .base import Transcription as Transcription
 from .deep_kernel.adaptation import adapt as adapt
+from .deep_kernel.model import DeepKernelGP as DeepKernelGP
 from .models import export_onnx as export_onnx
 from .models import transcribe as transcribe
 from .paper.cubature import CubatureKalmanFilter as CubatureKalmanFilter
+from .paper.gpdm import OnlineGPDM as OnlineGPDM
+from .paper.gplvm import SharedGPLVM as SharedGPLVM
 from .paper.online_gp import OnlineGP as OnlineGP
+from .paper.regression import ExactRegression as ExactRegression
+from .paper.regression import SparseRegression as SparseRegression
+from .prediction import Prediction as Prediction
 from .stream import PianoStream as PianoStream

@@ -13,7 +13,7 @@ from torchbow._internal.tensors import Progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
-from torchbow.music.rolls import LOWEST_KEY, Rolls
+from torchbow.music.rolls import LOWEST_KEY, EndRolls, Rolls
 from torchbow.transcription.deep_kernel.novelty import familiarity
 from torchbow.transcription.metrics import f1, match_counts, matched
 
@@ -30,6 +30,14 @@ class Excerpt(NamedTuple):
 
     audio: Tensor
     rolls: Rolls
+
+
+class PedalledExcerpt(NamedTuple):
+    """The same with the ends of its notes, for a model that ``hears_pedal``."""
+
+    audio: Tensor
+    rolls: Rolls
+    ends: EndRolls
 
 
 class Transcription(NamedTuple):
@@ -66,6 +74,10 @@ class Transcriber(Layer):
             "settings", torch.tensor([float(values[len(values) // 2]) for values in self.choices.values()])
         )
         self.register_buffer("calibration", torch.tensor([1.0, 0, 0, 0]))
+
+    @property
+    def hears_pedal(self) -> bool:
+        return "pedal" in self.options
 
     def prepare(self, excerpts: Iterator[Excerpt]) -> None:
         """Take from an endless stream of batches whatever is needed before the first step."""

@@ -16,8 +16,12 @@ from torchbow.features.conditioning import conditioned
 from torchbow.transcription.base import Transcriber, Transcription
 from torchbow.transcription.deep_kernel.model import InferenceModel
 
-FILE_KIND, FILE_VERSION = "piano model", 3
-_NEEDS_VERSION = {"familiar": 2, "corrected": 2, "spectra": 2, "looks_ahead": 3, "touch": 3}  # by option
+FILE_KIND, FILE_VERSION = "piano model", 4
+_OPTIONS_SINCE = {
+    2: ("familiar", "corrected", "spectra"),
+    3: ("looks_ahead", "touch"),
+    4: ("pedal", "stack", "conditional", "features"),
+}
 KINDS = {
     "deep-kernel": "deep_kernel.model:DeepKernelGP",
     "svm": "paper.svm:KeySVM",
@@ -42,7 +46,7 @@ def packed(model: Transcriber) -> dict[str, Any]:
     """What a model's file holds."""
     kind = next(kind for kind, name in KINDS.items() if name.endswith(f":{type(model).__name__}"))
     weights = {name: value.cpu() for name, value in model.state_dict().items()}
-    version = max((_NEEDS_VERSION.get(name, 1) for name in model.options), default=1)  # the lowest that holds it
+    version = max([1, *(k for k, names in _OPTIONS_SINCE.items() if set(names) & set(model.options))])  # the lowest
     return {"kind": FILE_KIND, "version": version, "model": kind, "options": model.options, "weights": weights}
 
 
@@ -50,6 +54,8 @@ def read_model(path: Path | None = None, *, inference_only: bool = False) -> Tra
     """A saved model, or the shipped one, frozen."""
     saved = unpack(path or shipped_path("checkpoints", "piano.pt"), {FILE_KIND: FILE_VERSION}.get, "a piano model")
     kind = saved.get("model", "")
+    if kind == "gpdm":  # one that was saved without eq. 6.5.16 had its decoder tuned without it
+        saved["options"] = {"conditional": False} | saved.get("options", {})
     if inference_only and kind == "deep-kernel":
         model: Transcriber = restore_module(saved, InferenceModel)
     else:

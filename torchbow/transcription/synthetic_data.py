@@ -8,7 +8,8 @@ import torch
 from numpy.random import Generator
 
 from torchbow.music.notes import Notes
-from torchbow.music.rolls import KEYS, LOWEST_KEY, with_pedal
+from torchbow.music.pedals import as_rows, with_pedal
+from torchbow.music.rolls import KEYS, LOWEST_KEY
 
 
 class _Texture(NamedTuple):
@@ -63,7 +64,14 @@ class _Hand(NamedTuple):
 
 
 def random_piece(seconds: float, random: Generator) -> Notes:
-    """Two or three hands of chords, arpeggios, melodies and runs over changing triads, with the pedal applied."""
+    """A :func:`random_performance` as it sounds, with the pedal applied."""
+    notes = with_pedal(*random_performance(seconds, random))
+    offsets = notes.offsets.minimum(notes.onsets + _LONGEST_NOTE).clamp(max=seconds)
+    return Notes(notes.onsets, offsets, notes.pitches, notes.velocities)
+
+
+def random_performance(seconds: float, random: Generator) -> tuple[Notes, torch.Tensor]:
+    """Two or three hands of chords, arpeggios, melodies and runs over changing triads, and the pedal."""
     beat = float(np.exp(random.uniform(*np.log(_BEAT_SECONDS))))
     scale = _SCALES[random.integers(2)] + random.integers(12)
     pedalling = random.choice(_PEDALLING)
@@ -87,9 +95,7 @@ def random_piece(seconds: float, random: Generator) -> Notes:
     notes = Notes.from_rows(sorted(rows, key=lambda row: (row[2], row[0])))
     same_key = notes.pitches.diff(prepend=torch.tensor([0])) == 0
     too_soon = same_key & (notes.onsets - notes.onsets.roll(1) < _RESTRIKE)
-    notes = with_pedal(notes[~too_soon], torch.tensor(pedal, dtype=torch.float64))
-    offsets = notes.offsets.minimum(notes.onsets + _LONGEST_NOTE).clamp(max=seconds)
-    return Notes(notes.onsets, offsets, notes.pitches, notes.velocities)
+    return notes[~too_soon], as_rows(pedal)
 
 
 def _hands(beat: float, random: Generator) -> list[_Hand]:

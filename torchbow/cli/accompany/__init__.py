@@ -127,11 +127,9 @@ def _accompanying(solo: "Score", solo_score: Path, part_score: Path | None, opti
 def _expression(part: "Score", part_score: Path, model: Path | None) -> "Expression":
     """That of a model performance, or else what is written."""
     from torchbow import accompaniment, alignment, io
-    from torchbow.io.scores import score_format
 
     if model is None:
-        pedal = io.load_pedal(part_score) if score_format(part_score) == "midi" else None
-        return accompaniment.written_expression(part, pedal)
+        return accompaniment.written_expression(part)
     performance = io.load_score(model, part="all").notes
     try:
         return accompaniment.extract_expression(performance, part, pedal=io.load_pedal(model))
@@ -178,7 +176,7 @@ def _recorded(
     from torchbow.accompaniment import recorded
     from torchbow.features.resampling import ANALYSIS_RATE
     from torchbow.io.audio.files import LONGEST_AUDIO
-    from torchbow.music.rolls import with_pedal
+    from torchbow.music.pedals import with_pedal
 
     notes = None
     longest = _LONGEST_MIX if mix else LONGEST_AUDIO

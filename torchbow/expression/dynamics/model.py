@@ -27,6 +27,17 @@ PRIOR = StickyHDP(concentration=2.0, stickiness=20.0, diversity=1.0)
 REST_VARIANCE = 30.0
 
 
+class ArPrior(NamedTuple):
+    """``a ~ N(0, σ² / ridge)`` and ``1 / σ² ~ Gamma(noise_shape, noise_rate)``."""
+
+    ridge: float = RIDGE
+    noise_shape: float = NOISE_SHAPE
+    noise_rate: float = NOISE_RATE
+
+
+VAGUE_PRIOR, PAPER_PRIOR = ArPrior(), ArPrior(1.0, 500.0, 500.0)  # the latter is section 5.4's
+
+
 class Split(NamedTuple):
     """Loudness in two parts, each ``(..., frames)`` in dB.
 
@@ -112,19 +123,19 @@ class Conjugate(NamedTuple):
     timbre_rate: Tensor
 
     @classmethod
-    def after(cls, counts: Tensor, totals: Tensor) -> "Conjugate":
+    def after(cls, counts: Tensor, totals: Tensor, prior: ArPrior = VAGUE_PRIOR) -> "Conjugate":
         """From each primitive's number of frames ``(K,)`` and the sum of their :func:`evidence`."""
         moments = totals[:, : (ORDER + 1) ** 2].unflatten(-1, (ORDER + 1, -1))
         squares, sums = totals[:, (ORDER + 1) ** 2 :].chunk(2, -1)
-        precision = moments[:, 1:, 1:] + RIDGE * torch.eye(ORDER, dtype=totals.dtype, device=totals.device)
+        precision = moments[:, 1:, 1:] + prior.ridge * torch.eye(ORDER, dtype=totals.dtype, device=totals.device)
         coefficients = torch.linalg.solve_ex(precision, moments[:, 1:, :1]).result[..., 0]
         residual = moments[:, 0, 0] - (coefficients * moments[:, 0, 1:]).sum(-1)
         strength = counts[:, None] + TIMBRE_COUNT
         return cls(
             coefficients=coefficients,
             precision=precision,
-            noise_shape=NOISE_SHAPE + counts / 2,
-            noise_rate=NOISE_RATE + residual / 2,
+            noise_shape=prior.noise_shape + counts / 2,
+            noise_rate=prior.noise_rate + residual / 2,
             timbre_mean=sums / strength,
             timbre_count=strength,
             timbre_shape=TIMBRE_SHAPE + counts[:, None] / 2,

@@ -14,9 +14,10 @@ from torchbow.ssm.sticky import draw_chain, gamma_draw
 
 _JUMP_SCALE = 0.05  # dB; the step into a note is Cauchy, so that it is nearly always small but may be anything
 _KEPT = 250  # draws behind the credible band
-_MEDIAN_SQUARE = 0.455  # of a standard Gaussian
 _FIRST_AVERAGE = 150  # frames of the moving average that the dynamics start from
-_LEAST_WALK = 1e-5
+# The paper's recipe for the walk's variance gives about this much where a take has any silence. With much less, the
+# articulation takes over the trend.
+_LEAST_WALK, _RANGE_DB = 0.03, 70.0
 _ARTICULATION_VARIANCE, _DYNAMICS_VARIANCE = 30, 400  # at the first frame, in dB²
 _USED = 0.01  # the share of the frames from which a primitive is counted
 
@@ -62,7 +63,7 @@ def gibbs_dynamics(
         loudness: In dB, ``(frames,)``.
         timbre: Of about unit variance, ``(frames, features)``.
         sounding: False in rests, ``(frames,)``.
-        onsets: True where a note begins, which is where the dynamics may jump, ``(frames,)``.
+        onsets: True where the dynamics may jump, ``(frames,)``. The paper's random walk (eq. 5.5) has no jumps.
         primitives: The most playing primitives.
         sweeps: Sweeps in all.
         burn_in: The first sweeps, which are discarded.
@@ -80,9 +81,10 @@ def gibbs_dynamics(
     entering = torch.zeros_like(y[:0]).long() if onsets is None else onsets.cpu()[1:].nonzero()[:, 0]
     timbre = timbre.cpu().double().where(sounding[:, None], 0)
     dynamics = lm.moving_average(y, sounding, _FIRST_AVERAGE)
-    if walk is None:  # the median keeps subito steps out of the estimate
-        squares = dynamics.diff().square().where(sounding[1:], torch.nan)
-        walk = max(2 * float(squares.nanmedian().nan_to_num()) / _MEDIAN_SQUARE, _LEAST_WALK)
+    if walk is None:
+        observed = y.nan_to_num(-torch.inf).clamp(min=y.where(sounding, -torch.inf).max() - _RANGE_DB)
+        average = lm.moving_average(observed, torch.ones_like(sounding), _FIRST_AVERAGE)
+        walk = max(2 * float(average.diff().var(correction=0).nan_to_num(0, 0)), _LEAST_WALK)
     steps = torch.full_like(y, walk).index_fill(0, entering, 1.0)
     eye = torch.eye(ORDER + 1, dtype=y.dtype, device=y.device)
     initial_cov = y.new_tensor([_ARTICULATION_VARIANCE] * ORDER + [_DYNAMICS_VARIANCE]).diag()
@@ -131,7 +133,7 @@ def _draw_primitives(
 ) -> Primitives:
     """Eq. 5.12 given the last coefficients, then eq. 5.13 cut off at ``MOST_MEMORY``, and the timbre."""
     totals = evidence.new_zeros(len(coefficients), evidence.shape[-1]).index_add_(0, path, evidence)
-    posterior = Conjugate.after(path.bincount(minlength=len(totals)).double(), totals)
+    posterior = Conjugate.after(path.bincount(minlength=len(totals)).double(), totals, lm.PAPER_PRIOR)
     offset = (coefficients - posterior.coefficients)[..., None]
     misfit = (offset.mT @ posterior.precision @ offset)[:, 0, 0]
     noise = (posterior.noise_rate + misfit / 2) / dice.gamma(posterior.noise_shape + ORDER / 2)

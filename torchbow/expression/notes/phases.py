@@ -2,7 +2,7 @@
 
 Each note is a sticky left-to-right HMM of three states, and each state emits a Dirichlet-process mixture
 of Gaussians, truncated and fitted to that note by variational EM. The states differ in their base
-measures: loudness rises in one, holds in the next and falls in the last.
+measures: loudness rises in one, holds in the next and falls in the last. Their timbres are learned from the note.
 """
 
 from typing import NamedTuple
@@ -21,11 +21,12 @@ ATTACK, SUSTAIN, RELEASE = range(3)
 _SLOPE_SCALE = 25.0  # dB a second; slopes are compressed beyond it
 # Base measures over the compressed slope, by state: mean, the means' spread, and each component's width.
 _BASE = ((2.2, 0.9, 0.55), (0.0, 0.7, 0.6), (-2.6, 0.5, 0.4))
-_MEAN_COUNT, _WIDTH_COUNT, _CONCENTRATION = 25.0, 12.0, 6.0  # strengths of the priors, in frames
-_TIMBRE_WEIGHT = 0.1  # timbre drifts slowly, so its frames are far from independent
+_MEAN_COUNT, _WIDTH_COUNT, _CONCENTRATION = 100.0, 12.0, 6.0  # strengths of the priors, in frames
+_BASE_COUNT = 1.0  # the same for the base measures of timbre
+_TIMBRE_WEIGHT = 0.7  # timbre drifts slowly, so its frames are far from independent
 _ATTACK_SECONDS, _SUSTAIN_SECONDS = 0.08, 0.6  # their mean lengths under the prior
 _SUSTAINED = 0.95  # the chance that an attack leads to a sustain, and not straight to the release
-_LEAST_VARIANCE = 0.05  # of a note's timbre
+_LEAST_VARIANCE = 0.005  # of a note's timbre
 _MOST_CORNERS = 400  # that the baseline tries
 
 
@@ -95,6 +96,7 @@ class NotePhases(Layer):
             joint = log_weight - errors @ weights / 2
             states = hmm_posteriors(joint.logsumexp(-1), self.log_transition, log_initial, lengths=lengths)
             if step < self.steps:
+                means, variances = _learned_bases(features, states, means, variances)
                 mixture = _m_step(features, states[..., None] * joint.softmax(-1), means, variances)
 
         passed = torch.stack([states[..., SUSTAIN] + states[..., RELEASE], states[..., RELEASE]], -1)
@@ -114,6 +116,23 @@ class NotePhases(Layer):
         is_slope = torch.arange(features.shape[-1], device=features.device) == 0
         means = torch.where(is_slope, slopes, centre[..., None, :])
         return means, torch.where(is_slope, width[..., None].square(), variance[..., None, :]).expand_as(means)
+
+
+def _learned_bases(features: Tensor, states: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Each state's base measure of timbre, from its own frames (section 4.3.1, step 3). That of the slope stays.
+
+    A sustain thus keeps whatever sounds like the rest of it, even while it fades. The attack shares the sustain's,
+    or it would last until the timbre has settled, well after the level has.
+    """
+    bowed = states[..., :RELEASE].sum(-1, keepdim=True)
+    states = torch.cat([bowed, bowed, states[..., RELEASE:]], -1)
+    counts = states.sum(-2)[..., None] + _BASE_COUNT
+    first, second = (states.mT @ x for x in (features, features.square()))
+    overall = first.sum(-2, keepdim=True) / states.sum((-2, -1))[..., None, None]
+    centre = (first + _BASE_COUNT * overall) / counts
+    spread = (second + _BASE_COUNT * (overall.square() + 1)) / counts - centre.square() + _LEAST_VARIANCE
+    is_slope = torch.arange(features.shape[-1], device=features.device) == 0
+    return means.where(is_slope, centre[..., None, :]), variances.where(is_slope, spread[..., None, :])
 
 
 def _m_step(

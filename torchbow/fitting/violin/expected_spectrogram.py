@@ -13,6 +13,7 @@ from torchbow._internal.tensors import interpolate
 from torchbow.features.frames import averaging_filters, bin_hz, fft_size, in_chunks, stft, to_samples
 from torchbow.music.units import db_to_power, mel_spaced
 from torchbow.synth.reverb import band_weights
+from torchbow.synth.violin.attack_noise import SLOTS, AttackPosterior
 from torchbow.synth.violin.bow_noise import TOP_HZ, band_hz, rolled_off
 from torchbow.synth.violin.helmholtz import harmonic_hz, helmholtz_db
 from torchbow.synth.violin.model import Violin, ViolinControls
@@ -23,6 +24,7 @@ _POINTS = 6  # to a band, in the table of what a sinusoid adds to each
 _MEL_HZ = 700.0
 _FRAME_SHARES = 0.005, 0.225, 0.54, 0.225, 0.005  # of the frames around a window's centre, in what it sees
 _HOP_SHARES = 0.05, 0.45, 0.45, 0.05  # the same for the hops between those frames
+_GRAIN_POWER = 0.75  # of Hann windows that overlap by half
 _CLICK_MARGIN = 1.5  # clicks come in bursts, which stand out more than their mean power says
 _CLICK_HZ = 50.0  # under this, a click is no louder
 _LONGEST_TAIL = 300  # frames
@@ -39,6 +41,7 @@ class ExpectedSpectrogram(Layer):
     sinusoids: Tensor
     noise_bands: Tensor
     noise_gain: Tensor
+    centres: Tensor
     click: Tensor
     room_bands: Tensor
     widths: Tensor
@@ -74,6 +77,7 @@ class ExpectedSpectrogram(Layer):
             "sinusoids": sinusoids,
             "noise_bands": interpolate(centres, band_hz(noise_bands), torch.eye(noise_bands).double()).T,
             "noise_gain": noise_gain * _body_gain(violin, centres),
+            "centres": centres,
             "click": _CLICK_MARGIN / (centres + _CLICK_HZ).square(),
             "room_bands": band_weights(centres).T,
             "widths": torch.gradient(centres)[0] * (length / sample_rate / 3),
@@ -118,6 +122,14 @@ class ExpectedSpectrogram(Layer):
             + self.filter.clicking(rolled_off(noise_db))[..., None] * self.click
         )
         return _through_the_window(in_hops.sum(-3), _HOP_SHARES) * self.noise_gain
+
+    @full_precision
+    def attack(self, strings: ViolinControls, posterior: AttackPosterior) -> Tensor:
+        """The attack noise alone, with each slot's partials spread evenly over it."""
+        slots = (self.centres / strings.f0_hz.detach()[..., None]).round().long().clamp(max=SLOTS + 1)
+        densities = nn.functional.pad(posterior.slot_power(), (1, 1))[slots] * (TOP_HZ / strings.f0_hz[..., None])
+        powers = densities * (_GRAIN_POWER * db_to_power(strings.level_db + strings.attack_db))[..., None]
+        return _through_the_window(powers.sum(-3), _FRAME_SHARES) * self.noise_gain
 
     @full_precision
     def in_room(self, bands: Tensor, decay: Tensor, level_db: Tensor) -> Tensor:

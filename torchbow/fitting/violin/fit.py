@@ -1,5 +1,7 @@
 """From a recording of a violin, viola or cello to its controls."""
 
+from typing import Literal
+
 from torch import Tensor
 
 from torchbow._internal.checks import Samples, as_recording, warn
@@ -31,6 +33,7 @@ def fit_violin(
     seed: int = 0,
     progress: Progress | None = None,
     room: bool = False,
+    method: Literal["gradient", "paper"] = "gradient",
 ) -> ViolinFit:
     """Analyse a recording in closed form, and refine every control by gradient descent, a passage at a time.
 
@@ -47,11 +50,15 @@ def fit_violin(
         seed: Which noise the fit plays.
         progress: Told the fraction that is done.
         room: Fit a room too, so that the tails of the notes are not taken for bow noise.
+        method: ``"paper"`` is the closed-form analysis alone, played with the bow noise of eq. 6.24.
     """
     audio = as_recording(audio)
     response = _body_response(response, audio, sample_rate)
     if room and loss is not None:
         raise ValueError("a room is fitted on the expected spectrum: leave out the loss")
+    if method not in ("gradient", "paper") or (method == "paper" and (room or loss is not None or steps)):
+        raise ValueError(f"the method is gradient, or paper without a room, a loss or steps; not {method!r} with these")
+    steps = 0 if method == "paper" else steps
     analysed = analyze_strings(audio, sample_rate, instrument, response)
     violin, strings, hall = analysed.violin, analysed.strings, None
     if room:
@@ -77,6 +84,7 @@ def fit_violin(
         response=response,
         seed=seed,
         double_stop=second,
+        paper_noise=method == "paper",
     ).with_room(hall)
 
 

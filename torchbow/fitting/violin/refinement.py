@@ -18,8 +18,8 @@ _SOUND_RATES = {"f0_hz": 2e-4, "level_db": 0.3, "playing_db": 1.0, "bow_noise_db
 _BODY_RATES = {"gain_db": 0.1, "log_frequency": 5e-4, "log_quality": 0.01}
 
 _AVERAGE_FRAMES, _CONTEXT_FRAMES = 400, 8  # a passage that stays in the CPU's cache, and what rings or reaches into it
-_ATTACK_MARGIN_DB = 6.0  # the bow noise is about to explain all that lies between the harmonics
-_AVERAGE_RATES = {"f0_hz": 5e-4, "level_db": 0.2, "playing_db": 1.2, "bow_noise_db": 2.0}
+_ATTACK_MARGIN_DB = 6.0  # the analysis gave what lies between the harmonics to both noises
+_AVERAGE_RATES = {"f0_hz": 5e-4, "level_db": 0.2, "playing_db": 1.2, "bow_noise_db": 2.0, "attack_db": 1.0}
 
 
 @torch.enable_grad()
@@ -39,7 +39,8 @@ def refine_on_average(
         gains = db_to_amplitude(controls.level_db[..., None] + controls.playing_db) * controls.voicing[..., None]
         tone = oscillator_bank(controls.f0_hz, source * gains, sample_rate=violin.sample_rate, hop_samples=hop).audio
         tone = fft_convolve(tone.sum(0), response)[: tone.shape[-1]]
-        return spectrogram.bands_of(tone) + spectrogram.noise(controls)
+        attack = spectrogram.attack(controls, violin.attack_noise.posterior)
+        return spectrogram.bands_of(tone) + spectrogram.noise(controls) + attack
 
     strings.attack_db.sub_(_ATTACK_MARGIN_DB)
     for span in with_progress(spans(frames, _AVERAGE_FRAMES), progress):

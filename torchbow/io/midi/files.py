@@ -21,8 +21,9 @@ from torchbow.music import controllers
 from torchbow.music.controllers import Move, setting, steered
 from torchbow.music.keyswitches import without_keyswitches
 from torchbow.music.metre import barred
-from torchbow.music.notes import SUSTAIN, Notes, Score
+from torchbow.music.notes import SOSTENUTO, SUSTAIN, Notes, Score
 from torchbow.music.parts import merged
+from torchbow.music.pedals import Pedalled, as_rows, joined_pedal, pedalled
 
 DRUM_CHANNEL = 9
 _MASTERS = {0: 1, 15: -1}  # the channels that can head an MPE zone, and the side on which its members lie
@@ -30,6 +31,7 @@ _TICKS_PER_SECOND = 2000
 _DEFAULT_TEMPO = 500_000  # microseconds a beat
 _SHORTEST_BEAT = 6  # as a power of two: a 64th note
 _DROP_FRAME, _DROP_FRAME_RATE = 29, 30000 / 1001  # how a header says it, and frames a second
+_PEDALS = SUSTAIN, SOSTENUTO, controllers.RESET
 _SHORTEST_NOTE = 0.002  # seconds
 
 
@@ -81,13 +83,14 @@ def _has_notes(messages: list[Message]) -> bool:
 def midi_parts(path: Path) -> list[Score]:
     """Each channel of each track that has notes, but for the drums, and each MPE zone as one part.
 
-    A track without notes may steer them.
+    A track without notes may steer them, and a pedal holds its channel in every track.
     """
     song = _read(path)
     tracks = [_channels(track) for track in song.tracks]
     steering: dict[int, list[Message]] = defaultdict(list)
     for channel, messages in (item for channels in tracks for item in channels.items() if not _has_notes(item[1])):
         steering[channel] += [message for message in messages if message.kind != smf.NOTE_ON]
+    pedals = _pedal_moves(song)
     conductors = [channels for channels in tracks if not any(map(_has_notes, channels.values()))]
     shared_zones = {channel: zone for channels in conductors for channel, zone in _zones(song, channels).items()}
     grouped: dict[tuple[int, int], list[Score]] = defaultdict(list)
@@ -100,7 +103,9 @@ def midi_parts(path: Path) -> list[Score]:
         for channel in playing:
             messages = sorted(steering[channel] + channels[channel], key=lambda message: message.tick)
             label = name if alone else f"{name}, channel {channel + 1}"
-            score, moves = _part(song, messages, track.last_tick, label), _moves(song, messages)
+            score = _part(song, messages, track.last_tick, label)
+            moves = [move for move in _moves(song, messages) if move.number not in (SUSTAIN, SOSTENUTO)]
+            moves = sorted(moves + pedals[channel], key=lambda move: move.time)
             if zone := zones.get(channel):
                 score = replace(score, program=zone.program if score.program is None else score.program)
                 is_member = channel != zone.master
@@ -163,15 +168,37 @@ def _zones(song: _Song, channels: dict[int, list[Message]]) -> dict[int, _Zone]:
     return zones
 
 
+def _pedal_moves(song: _Song) -> dict[int, list[Move]]:
+    """Of each channel, from all tracks. A reset of the controllers lifts each pedal that is down."""
+    messages = [x for track in song.tracks for x in track.messages if x.kind == smf.CONTROLLER and x.first in _PEDALS]
+    messages.sort(key=lambda message: message.tick)
+    moves, positions = defaultdict(list), {}
+    for message, move in zip(messages, _moves(song, messages)):
+        pressed = [pedal for pedal in (SUSTAIN, SOSTENUTO) if positions.get((message.channel, pedal))]
+        for each in [Move(move.time, pedal, 0) for pedal in pressed] if move.number == controllers.RESET else [move]:
+            moves[message.channel].append(each)
+            positions[message.channel, each.number] = each.value
+    return moves
+
+
 def load_pedal(path: PathLike) -> Tensor:
-    """The sustain pedal of a MIDI file, as rows of seconds and a position from 0 to 127."""
+    """The sustain pedal of a MIDI file, as rows of seconds and a position from 0 to 127.
+
+    Of several channels it gives the deepest at each time. A part's own is the ``pedal`` of its :class:`Score`.
+    """
     path = existing_file(path)
     with blaming(path):
-        song = _read(path)
-    moves = [m for track in song.tracks for m in track.messages if m.kind == smf.CONTROLLER and m.first == SUSTAIN]
-    moves.sort(key=lambda move: move.tick)
-    positions = torch.tensor([float(move.second) for move in moves])
-    return torch.stack([song.at((move.tick for move in moves), song.seconds), positions], 1)
+        channels = _pedal_moves(_read(path)).values()
+    return joined_pedal([as_rows([(x.time, x.value) for x in moves if x.number == SUSTAIN]) for moves in channels])
+
+
+def load_pedalled(path: PathLike) -> Pedalled:
+    """All notes of a MIDI file, as played and as they sound under their own channel's pedals."""
+    path = existing_file(path)
+    with blaming(path):
+        if not (parts := midi_parts(path)):
+            raise ValueError("has no pitched notes; name another file")
+        return pedalled(parts)
 
 
 def note_events(notes: Notes, channel: int = 0) -> list[tuple[float, mido.Message]]:

@@ -1,4 +1,4 @@
-"""The noise of a sustained stroke, strongest while the string slips (Koizumi 2013, eq. 6.24)."""
+"""The noise of a sustained stroke, strongest while the string slips (after Koizumi 2013, eq. 6.24)."""
 
 import math
 from typing import TypeVar
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbow._internal.precision import full_precision
-from torchbow.music.units import mel_spaced
+from torchbow.music.units import db_to_power, mel_spaced
 from torchbow.ops.noise import uniform
 from torchbow.synth.band_filter import BandFilter
 
@@ -63,3 +63,16 @@ class BowNoise(nn.Module):
         """The gain of uniform noise, from the sine of half the string's phase."""
         slip = (sine * sine).clip(min=1e-3) ** (_SLIP_POWER // 2) / _SLIP_MEAN
         return (12 * self.density * (1 + _SLIP_SHARE * voicing * (slip - 1))) ** 0.5
+
+
+def slip_noise(tone: Tensor, levels_db: Tensor, seed: Tensor, first_hop: int) -> Tensor:
+    """What eq. 6.24 adds to a tone ``(..., hops * samples a hop)``: while the string slips, ``O + Q u`` multiplies it.
+
+    ``Q`` gives each hop the whole power of the bands ``levels_db`` (eq. 6.25), and ``O = 1 - Q / 2`` keeps the tone.
+    """
+    hops = tone.unflatten(-1, (levels_db.shape[-2], -1))
+    slipping = hops * (hops.diff(append=hops[..., -1:]) > 0)  # the paper's displacement has the opposite sign
+    widths = torch.gradient(band_hz(levels_db.shape[-1]).to(levels_db))[0] / TOP_HZ
+    gain = (12 * (db_to_power(levels_db) @ widths) / (slipping.square().mean(-1) + 1e-20) + 1e-20).sqrt()
+    draws = uniform(seed, 0, first_hop * hops.shape[-1], tone.shape[-1], tone.dtype, device=tone.device)
+    return (gain[..., None] * slipping).flatten(-2) * (draws - 0.5)

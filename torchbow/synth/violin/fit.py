@@ -31,9 +31,10 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         seed: Which noise ``render`` draws.
         double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
         room: The room that the playing is heard in, if there is one.
+        paper_noise: Whether the bow noise is played as eq. 6.24 has it.
     """
 
-    _format_version = 2
+    _format_version = 3
 
     controls: ViolinControls
     frame_rate: float
@@ -46,6 +47,7 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
     seed: int = 0
     double_stop: ViolinControls | None = None
     room: Room | None = None
+    paper_noise: bool = False
 
     def __post_init__(self) -> None:
         get_family(self.instrument)
@@ -94,7 +96,8 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         rate = sample_rate or self.sample_rate
         response = resample_response(self.response, self.sample_rate, rate)
         body = Body(rate, self.instrument, modes=self.modes, response=response)
-        violin = Violin(rate, body, noise_bands=self.controls.bow_noise_db.shape[-1], attack=self.attack)
+        bands = self.controls.bow_noise_db.shape[-1]
+        violin = Violin(rate, body, noise_bands=bands, attack=self.attack, paper_noise=self.paper_noise)
         return violin.to(self.controls.f0_hz.device)
 
     def render(self, *, progress: Progress | None = None) -> Tensor:
@@ -109,9 +112,11 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         return {"instrument": self.instrument, "room": not self.room}
 
     def _to_saved(self) -> dict[str, Any]:
-        if self.room is None:  # earlier releases can open it then
-            return {name: value for name, value in vars(self).items() if name != "room"} | {"version": 1}
-        return vars(self) | {"room": saved_room(self.room)}
+        """In the lowest version that holds it."""
+        saved = {name: value for name, value in vars(self).items() if name not in ("room", "paper_noise")}
+        if self.room is not None:
+            saved["room"] = saved_room(self.room)
+        return saved | ({"paper_noise": True} if self.paper_noise else {"version": 1 if self.room is None else 2})
 
     @classmethod
     def _from_saved(cls, saved: dict[str, Any]) -> Self:

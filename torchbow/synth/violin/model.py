@@ -16,7 +16,7 @@ from torchbow.ops.oscillator import oscillation_with_phases
 from torchbow.synth.controls import OFF_DB
 from torchbow.synth.violin.attack_noise import AttackNoise, AttackPosterior
 from torchbow.synth.violin.body import Body, as_body
-from torchbow.synth.violin.bow_noise import BowNoise
+from torchbow.synth.violin.bow_noise import BowNoise, slip_noise
 from torchbow.synth.violin.helmholtz import helmholtz_amplitudes
 
 
@@ -68,6 +68,7 @@ class Violin(Layer):
         harmonics: Harmonics to play when ``playing_db`` is left out.
         noise_bands: Bands of ``bow_noise_db``.
         attack: The attack noise's posterior, if not the prior.
+        paper_noise: Play the bow noise as eq. 6.24 has it: white, and only in the slip. Its bands give just its power.
 
     Attributes:
         ranges: Where each control plays, for a :class:`ControlHead`.
@@ -89,11 +90,12 @@ class Violin(Layer):
         harmonics: int = 60,
         noise_bands: int = 64,
         attack: AttackPosterior | None = None,
+        paper_noise: bool = False,
     ) -> None:
         super().__init__()
         self.sample_rate, self.hop_samples = sample_rate, to_samples(hop, sample_rate)
         self.frame_rate = sample_rate / self.hop_samples
-        self.harmonics, self.noise_bands = harmonics, noise_bands
+        self.harmonics, self.noise_bands, self.paper_noise = harmonics, noise_bands, paper_noise
         self.sizes = {"playing_db": harmonics, "bow_noise_db": noise_bands}
         self.body = as_body(body, sample_rate)
         self.attack_noise = AttackNoise(sample_rate, self.hop_samples, attack)
@@ -160,7 +162,10 @@ class Violin(Layer):
 
         noise_db = noise_db + level_db[..., None]
         noise_db = (noise_db[..., :-1, :] + noise_db[..., 1:, :]) / 2
-        bow = self.bow_noise(noise_db, phases, voicing[..., 1:], state.seed, state.frames)
+        if self.paper_noise:
+            bow = slip_noise(tone, noise_db, state.seed, state.frames)
+        else:
+            bow = self.bow_noise(noise_db, phases, voicing[..., 1:], state.seed, state.frames)
 
         sound = self.body.ring(mix(tone, attack, bow))
         sound = sound if state.tail is None else mix(sound, state.tail)

@@ -14,13 +14,15 @@ from torchbow.features.constant_q import VariableQ
 from torchbow.features.keywise import KeywiseNet
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import KEYS, Rolls
-from torchbow.transcription.base import Excerpt, Transcriber
+from torchbow.transcription.base import Excerpt, PedalledExcerpt, Transcriber
 from torchbow.transcription.decoding import decode_notes
 from torchbow.transcription.deep_kernel.cells import MEMORY, cell_inputs, context_size
 from torchbow.transcription.deep_kernel.correction import CorrectionGP
 from torchbow.transcription.deep_kernel.novelty import Novelty
+from torchbow.transcription.deep_kernel.pedal_net import PEDAL_REACH, PedalNet, end_loss
 from torchbow.transcription.deep_kernel.predictive import Predictive, SavedGP
 from torchbow.transcription.deep_kernel.velocity_net import VELOCITY_REACH, VelocityNet
+from torchbow.transcription.prediction import Prediction
 
 _REACH = 44  # frames to either side that the spectra and the network see
 _FLOOR, _COMPRESSION = 1e-4, 3.0  # an amplitude 60 dB under conditioned audio, and what brings the logarithms near one
@@ -54,6 +56,7 @@ class DeepKernelGP(Transcriber):
         corrected: Inducing points of the GP that adapts it to one piano, if it has one.
         looks_ahead: Whether that GP also sees what follows each cell.
         touch: Width of the network that gives a second opinion on velocities, if it has one.
+        pedal: Width of the network that hears the keys' releases and the pedal, if it has one.
     """
 
     hop_samples = 384
@@ -74,10 +77,11 @@ class DeepKernelGP(Transcriber):
         corrected: int = 0,
         looks_ahead: bool = False,
         touch: int = 0,
+        pedal: int = 0,
     ) -> None:
         super().__init__(width=width, inputs=inputs, inducing=inducing, linear_head=linear_head)
         extras = {"familiar": familiar, "corrected": corrected, "looks_ahead": looks_ahead, "touch": touch}
-        self.options |= {name: value for name, value in extras.items() if value}
+        self.options |= {name: value for name, value in (extras | {"pedal": pedal}).items() if value}
         self.touch = VelocityNet(touch) if touch else None
         self.novelty = Novelty(width, familiar) if familiar else None
         self.correction = CorrectionGP(width + context_size(looks_ahead), 3, corrected) if corrected else None
@@ -85,6 +89,7 @@ class DeepKernelGP(Transcriber):
         self.trunk = KeywiseNet(keys=KEYS, first_bin=0, channels=2, width=width, dilations=_DILATIONS)
         self.to_gp, self.linear = nn.Linear(width, inputs), nn.Linear(width, 3)
         self.gp = self._new_gp(inputs, inducing)
+        self.pedal = PedalNet(width, pedal) if pedal else None
         self.linear.bias.data = torch.tensor([-3.0, -4.0, 0.0])
 
     def _new_gp(self, inputs: int, inducing: int) -> Any:
@@ -94,7 +99,8 @@ class DeepKernelGP(Transcriber):
 
     @property
     def margin(self) -> int:  # type: ignore[override]
-        return _REACH + VELOCITY_REACH * (self.touch is not None) + MEMORY * (self.correction is not None)
+        of_rolls = VELOCITY_REACH * (self.touch is not None) + MEMORY * (self.correction is not None)
+        return _REACH + max(of_rolls, PEDAL_REACH * self.hears_pedal)
 
     def levels(self, audio: Tensor) -> Tensor:
         """The compressed spectra, ``(batch, frames, bins, 2)``, with all leading axes as one."""
@@ -131,6 +137,21 @@ class DeepKernelGP(Transcriber):
         return torch.cat([((1 + chances) / (1 - chances)).log(), means[..., 2:]], -1)
 
     @full_precision
+    def predict(self, features: Tensor) -> Prediction:
+        """The GP's posterior for any features ``(..., width)``: of :meth:`features`, or of a network of your own.
+
+        Its three outputs are the probit of frame and of onset, and the latent velocity, before any adaptation.
+        """
+        inputs = _projected(self.to_gp, features)
+        return Prediction(*self.gp.predictive(inputs).marginals(inputs), inputs)
+
+    def loss(self, features: Tensor, rolls: Rolls) -> Tensor:
+        """Minus the variational bound for a cell, of your own features ``(..., width)`` and their labels ``(...,)``."""
+        targets = torch.stack([rolls.frame, rolls.onset, latent_velocity(rolls.velocity)], -1).flatten(0, -2)
+        evidence = self._expected_log_likelihood(features.flatten(0, -2), targets).mean()
+        return self.gp.variational_strategy.kl_divergence().sum() / _CELLS - evidence
+
+    @full_precision
     def adapted(self, features: Tensor, latents: Tensor) -> Rolls:
         if self.correction is not None:
             latents = latents + self.correction(self.cell_inputs(features, latents))
@@ -140,8 +161,12 @@ class DeepKernelGP(Transcriber):
     def cell_inputs(self, features: Tensor, latents: Tensor) -> Tensor:
         return cell_inputs(features, latents, "looks_ahead" in self.options)
 
-    def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
-        features, targets = self.features(batch.audio), torch.stack(tuple(batch.rolls), -1)
+    def learn(self, batch: Excerpt | PedalledExcerpt, generator: torch.Generator) -> Tensor:
+        levels = self.levels(batch.audio)
+        features = self.trunk(levels)
+        targets = torch.stack(tuple(batch.rolls), -1).reshape(*features.shape[:-1], -1)
+        has_ends = self.pedal is not None and isinstance(batch, PedalledExcerpt)
+        of_ends = end_loss(self.pedal(levels, features), batch.ends) if has_ends else 0  # type: ignore[misc,union-attr]
         guesses = self.linear(features).float()
         targets[..., 2] = latent_velocity(targets[..., 2])
         targets[..., 2] += _FORGIVEN * _common_error(guesses.detach()[..., 2], targets[..., 2], targets[..., 1])
@@ -156,7 +181,7 @@ class DeepKernelGP(Transcriber):
         cells = torch.searchsorted(chance.cumsum(0), quantiles).clamp(max=len(chance) - 1)
         evidence = (self._expected_log_likelihood(features[cells], targets[cells]) / chance[cells]).mean() / len(losses)
         bound = evidence - self.gp.variational_strategy.kl_divergence().sum() / _CELLS
-        return 10 * (losses.mean() - _GP_WEIGHT * bound)
+        return 10 * (losses.mean() + of_ends - _GP_WEIGHT * bound)
 
     @full_precision
     def _expected_log_likelihood(self, features: Tensor, targets: Tensor) -> Tensor:

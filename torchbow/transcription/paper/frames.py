@@ -1,7 +1,7 @@
 """What the four models of Imamura (2017) share: frames drawn at random, and the decoding of eq. 4.3.4."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +11,10 @@ from torchbow._internal.precision import full_precision
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude, stft
 from torchbow.features.resampling import ANALYSIS_RATE
 from torchbow.music.notes import Notes
-from torchbow.music.rolls import LOWEST_KEY, Rolls
+from torchbow.music.rolls import KEYS, LOWEST_KEY, Rolls
 from torchbow.music.units import midi_to_hz
 from torchbow.transcription.base import Excerpt, Transcriber
+from torchbow.transcription.prediction import Prediction
 
 _BINS, _PAST = 258, 25
 _WINDOW, _FLOOR = 2048, 5e-5
@@ -36,15 +37,21 @@ def strengths(rolls: Rolls) -> Tensor:
     return rolls.frame * rolls.velocity ** (1 / 3)
 
 
-def random_rows(inputs: Tensor, count: int, generator: torch.Generator) -> Tensor:
+def random_rows(inputs: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
     """The numbers of ``count`` different rows, or of all if there are fewer."""
-    return torch.randperm(len(inputs), generator=generator, device=generator.device)[:count].to(inputs.device)
+    device = generator.device if generator else "cpu"
+    return torch.randperm(len(inputs), generator=generator, device=device)[:count].to(inputs.device)
+
+
+def stacked(values: Tensor, count: int) -> Tensor:
+    """Each frame of ``(..., frames, size)`` after the ``count - 1`` before it (figure 5.4)."""
+    return nn.functional.pad(values, (0, 0, count - 1, 0)).unfold(-2, count, 1).mT.flatten(-2)
 
 
 def draw_frames(
-    excerpts: Iterator[Excerpt], count: int, features: Callable[[Tensor], Tensor], every: int = 16
+    excerpts: Iterator[Excerpt], count: int, features: Callable[[Tensor], Tensor], every: int = 16, stack: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """Features and :func:`strengths` of ``count`` frames, ``every`` apart and away from the excerpts' edges."""
+    """Features and stacked :func:`strengths` of ``count`` frames, ``every`` apart and away from the excerpts' edges."""
     inputs: list[Tensor] = []
     targets = []
     while sum(map(len, inputs)) < count:
@@ -52,8 +59,17 @@ def draw_frames(
         frames = rolls.frame.shape[1]
         kept = slice(min(_HEAD, frames // 2), max(frames - _TAIL, frames // 2 + 1), every)
         inputs.append(features(audio)[:, kept].flatten(0, 1))
-        targets.append(strengths(rolls)[:, kept].flatten(0, 1))
+        targets.append(stacked(strengths(rolls), stack)[:, kept].flatten(0, 1))
     return torch.cat(inputs)[:count], torch.cat(targets)[:count]
+
+
+@torch.enable_grad()
+def minimise(loss: Callable[[], Tensor], module: nn.Module, steps: int, learning_rate: float) -> None:
+    optimiser = torch.optim.Adam([x for x in module.parameters() if x.requires_grad], learning_rate)
+    for _ in range(steps):
+        optimiser.zero_grad()
+        loss().backward()
+        optimiser.step()
 
 
 class ThesisModel(Transcriber):
@@ -62,6 +78,9 @@ class ThesisModel(Transcriber):
     Args:
         spectra: How many frames of the thesis's own spectrum (eq. 2.3.1) are seen side by side. With 0, they see a
             log-frequency spectrum and its recent past.
+        features: Numbers a frame of your own features. The module then takes those, ``(..., frames, features)``, and
+            gives what :meth:`predict` gives.
+        outputs: Numbers a frame that are predicted from your own features.
     """
 
     hop_samples, margin = 192, 40
@@ -75,10 +94,13 @@ class ThesisModel(Transcriber):
 
     filters: Tensor
 
-    def __init__(self, spectra: int = 0, **options: object) -> None:
-        super().__init__(**options | ({"spectra": spectra} if spectra else {}))
-        self.spectra = spectra
-        self.dimensions = spectra * (_PRINTED_WINDOW // 2 + 1) or 2 * _BINS
+    def __init__(self, spectra: int = 0, features: int = 0, outputs: int = KEYS, **options: object) -> None:
+        if (features and spectra) or (outputs != KEYS and not features):
+            raise ValueError("give features and outputs for your own data, or spectra for a piano; not both")
+        own = {"features": features, "outputs": outputs} if features else {}
+        super().__init__(**options | own | ({"spectra": spectra} if spectra else {}))
+        self.spectra, self.outputs = spectra, outputs
+        self.dimensions = features or spectra * (_PRINTED_WINDOW // 2 + 1) or 2 * _BINS
         centres = midi_to_hz(_LOWEST_BIN + torch.arange(_BINS).double() / 3)
         self.register_buffer(
             "filters", averaging_filters(bin_hz(2 * _WINDOW, ANALYSIS_RATE), centres).float(), persistent=False
@@ -106,9 +128,9 @@ class ThesisModel(Transcriber):
         past = nn.functional.pad(now, (0, 0, _PAST, 0)).unfold(-2, _PAST + 1, 1).mean(-1)
         return torch.cat([now, past], -1)
 
-    def draw(self, excerpts: Iterator[Excerpt], count: int) -> tuple[Tensor, Tensor]:
+    def draw(self, excerpts: Iterator[Excerpt], count: int, stack: int = 1) -> tuple[Tensor, Tensor]:
         """Random frames. On a log-frequency axis each is transposed, so that a key learns from its neighbours too."""
-        inputs, targets = draw_frames(excerpts, count, self.features)
+        inputs, targets = draw_frames(excerpts, count, self.features, stack=stack)
         if self.spectra:
             return inputs, targets
         shifts = torch.randint(-3, 4, (count, 1, 1)).to(inputs.device)
@@ -117,14 +139,31 @@ class ThesisModel(Transcriber):
             index = torch.arange(values.shape[-1], device=values.device) - steps
             return values.take_along_dim(index.clamp(0, values.shape[-1] - 1), -1).flatten(1)
 
-        return shifted(inputs.view(count, 2, -1), 3 * shifts), shifted(targets[:, None], shifts)
+        return shifted(inputs.view(count, 2, -1), 3 * shifts), shifted(targets.view(count, stack, -1), shifts)
 
     def estimate(self, audio: Tensor) -> Tensor:
         """Each key's :func:`strengths`, ``(..., frames, 88)``."""
         raise NotImplementedError
 
+    def predict(self, features: Tensor) -> Prediction:
+        """From ``(..., frames, features)``: your own, or those of :meth:`features`."""
+        raise NotImplementedError
+
+    def _check_examples(self, features: Tensor, targets: Tensor, frames: int | None = None, stack: int = 1) -> None:
+        rows = (frames,) if frames else features.shape[:-1]
+        if (features.shape, targets.shape) != ((*rows, self.dimensions), (*rows, stack * self.outputs)):
+            raise ValueError(
+                f"need features {(*rows, self.dimensions)} and targets {(*rows, stack * self.outputs)}, not "
+                f"{tuple(features.shape)} and {tuple(targets.shape)}: set frames, features and outputs to suit them"
+            )
+        if not (features.isfinite().all() and targets.isfinite().all()):
+            raise ValueError("the examples have NaN or infinite values; leave those frames out")
+
     @full_precision
-    def forward(self, audio: Tensor) -> Rolls:
+    def forward(self, audio: Tensor) -> Any:
+        """The :class:`Rolls` of conditioned audio, or the :class:`Prediction` for your own features."""
+        if "features" in self.options:
+            return self.predict(audio)
         check_audio(audio)
         frame = self.estimate(audio).clamp(0, 1)
         return Rolls(frame.clone(), frame.diff(dim=-2, prepend=frame[..., :1, :]).clamp(min=0), frame**3)

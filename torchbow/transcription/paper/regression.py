@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,8 @@ from torchbow._internal.precision import Layer, beyond_tf32, exact_product, full
 from torchbow.music.rolls import KEYS
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.kernel import rbf
-from torchbow.transcription.paper.frames import ThesisModel, random_rows
+from torchbow.transcription.paper.frames import ThesisModel, minimise, random_rows
+from torchbow.transcription.prediction import Prediction
 
 with torchscript_optional():
     import gpytorch
@@ -21,6 +23,7 @@ with torchscript_optional():
 _SUBSET = 1500  # frames behind each gradient of an exact likelihood
 _FRAMES_A_POINT = 8  # behind each gradient of the sparse bound
 _FIRST_NOISE = 0.12  # of the outputs' variance
+_JITTER = 1e-4  # of the kernel's variance
 _ALWAYS = 1 << 30  # the size up to which GPyTorch factorises: its iterative solves are too rough here
 
 
@@ -67,12 +70,39 @@ class SharedKernelGP(Layer):
     def forward(self, x: Tensor) -> Tensor:
         return exact_product(rbf(x, self.points, self.kernel.base_kernel.lengthscale[0]), self.weights) + self.offset
 
+    def variance(self, x: Tensor, seen: Tensor) -> Tensor:
+        """Eq. 4.3.3 for ``(..., inputs)``, given the inputs ``seen`` of :meth:`condition`. It factorises anew."""
+        rows, points, seen = (to_float64(a) for a in (x.flatten(0, -2), self.points, seen))
+        lengthscale, scale, noise = map(to_float64, self.hyperparameters())
+        eye = torch.eye(len(points)).to(points)
+        diagonal = _JITTER * scale if self.sparse else noise
+        root = torch.linalg.cholesky_ex(scale * rbf(points, points, lengthscale) + diagonal * eye).L
+
+        def whitened(inputs: Tensor) -> Tensor:
+            return torch.linalg.solve_triangular(root, scale * rbf(points, inputs, lengthscale), upper=False)
+
+        columns = whitened(rows)
+        variance = scale + noise - columns.square().sum(0)
+        if self.sparse:  # the values at the inducing points are themselves in doubt
+            known = whitened(seen)
+            posterior = torch.linalg.cholesky_ex(eye + known @ known.T / noise).L
+            variance = variance + torch.linalg.solve_triangular(posterior, columns, upper=False).square().sum(0)
+        return cast_like(variance, x).view(x.shape[:-1])
+
+    def hyperparameters(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The length scale, the kernel's variance and the noise's."""
+        return self.kernel.base_kernel.lengthscale[0, 0], self.kernel.outputscale, self.likelihood.noise[0]
+
+    def prediction(self, x: Tensor, seen: Tensor) -> Prediction:
+        mean = self(x)
+        return Prediction(mean, self.variance(x, seen)[..., None].expand_as(mean).clone(), x.clone())
+
     def _covariance(self, x: Tensor) -> tuple[LinearOperator, Tensor | None]:
         """The prior covariance with its noise, and for a sparse GP the Cholesky factor of the inducing points'."""
         if not self.sparse:
             return self.kernel(x).evaluate_kernel().add_diagonal(self.likelihood.noise), None
         points = self.points.to(x.dtype)
-        jitter = 1e-4 * self.kernel.outputscale * torch.eye(len(self.points), device=x.device)
+        jitter = _JITTER * self.kernel.outputscale * torch.eye(len(self.points), device=x.device)
         root = cast_like(torch.linalg.cholesky(to_float64(self.kernel(points).to_dense() + jitter)), x)
         whitened = torch.linalg.solve_triangular(root, self.kernel(points, x).to_dense(), upper=False)
         return LowRankRootLinearOperator(whitened.T).add_diagonal(self.likelihood.noise), root
@@ -108,35 +138,86 @@ class _Regression(ThesisModel):
     def __init__(self, **options: int) -> None:
         super().__init__(**options)
         frames, inducing = options["frames"], options.get("inducing")
-        self.gp = SharedKernelGP(self.dimensions, KEYS, inducing or frames, sparse=inducing is not None)
+        self.gp = SharedKernelGP(self.dimensions, self.outputs, inducing or frames, sparse=inducing is not None)
         self.register_buffer("inputs", torch.zeros(frames, self.dimensions))
-        self.register_buffer("targets", torch.zeros(frames, KEYS))
+        self.register_buffer("targets", torch.zeros(frames, self.outputs))
 
     def estimate(self, audio: Tensor) -> Tensor:
         return self.gp(self.features(audio))
+
+    @full_precision
+    def predict(self, features: Tensor) -> Prediction:
+        """The mean and the variance of eq. 4.3.2 and 4.3.3, for ``(..., frames, features)``."""
+        return self.gp.prediction(features, self.inputs)
+
+    def fit(self, features: Tensor, targets: Tensor, *, steps: int = 100, learning_rate: float = 0.05) -> Self:
+        """Start from ``(frames, features)`` and ``(frames, outputs)``, descend :meth:`loss`, and condition on them."""
+        self._keep(features, targets)
+        self.gp.start(self.inputs, self.targets, reach=2)
+        minimise(lambda: self._some_loss(None), self, steps, learning_rate)
+        self.finish()
+        return self
+
+    def loss(self, features: Tensor, targets: Tensor) -> Tensor:
+        """Minus the log marginal likelihood, or its bound, of any number of frames. It can train what makes them."""
+        self._check_examples(features, targets)
+        return self.gp.loss(features.flatten(0, -2), targets.flatten(0, -2))
+
+    def condition(self, features: Tensor, targets: Tensor) -> None:
+        """Predict from these ``frames`` examples from now on, as after a network's features have changed."""
+        self._keep(features, targets)
+        if not self.gp.sparse:
+            self.gp.points.data.copy_(self.inputs)
+        self.finish()
+
+    def _keep(self, features: Tensor, targets: Tensor) -> None:
+        self._check_examples(features, targets, len(self.inputs))
+        self.inputs.copy_(features.detach())
+        self.targets.copy_(targets.detach())
+
+    def _some_loss(self, generator: torch.Generator | None) -> Tensor:
+        count = _FRAMES_A_POINT * len(self.gp.points) if self.gp.sparse else _SUBSET
+        rows = random_rows(self.inputs, count, generator)
+        return self.gp.loss(self.inputs[rows], self.targets[rows])
 
     def prepare(self, excerpts: Iterator[Excerpt]) -> None:
         self.inputs, self.targets = self.draw(excerpts, len(self.inputs))
         self.gp.start(self.inputs, self.targets, reach=2)
 
     def learn(self, batch: Excerpt, generator: torch.Generator) -> Tensor:
-        count = _FRAMES_A_POINT * len(self.gp.points) if self.gp.sparse else _SUBSET
-        rows = random_rows(self.inputs, count, generator)
-        return self.gp.loss(self.inputs[rows], self.targets[rows])
+        return self._some_loss(generator)
 
     def finish(self) -> None:
         self.gp.condition(self.inputs, self.targets)
 
 
 class ExactRegression(_Regression):
-    """An exact GP on ``frames`` random frames, whose kernel is learned on subsets of them."""
+    """An exact GP whose outputs share one RBF kernel (Imamura 2017, chapter 4).
 
-    def __init__(self, *, frames: int = 5000, spectra: int = 0) -> None:
-        super().__init__(frames=frames, spectra=spectra)
+    Args:
+        frames: Examples that it keeps. Its kernel is learned on subsets of them.
+        spectra: For a piano, how many frames of the thesis's spectrum it sees; with 0, a log-frequency one.
+        features: Numbers a frame of your own features, which a call then takes in place of audio.
+        outputs: Numbers a frame that are predicted from those.
+
+    Example:
+        >>> x = torch.linspace(0, 6, 40)[:, None]
+        >>> gp = ExactRegression(frames=40, features=1, outputs=1).fit(x, x.sin())
+        >>> mean, variance, _ = gp(torch.tensor([[1.57], [20.0]]))
+        >>> round(float(mean[0]), 1), bool(variance[1] > 10 * variance[0])
+        (1.0, True)
+    """
+
+    def __init__(self, *, frames: int = 5000, spectra: int = 0, features: int = 0, outputs: int = KEYS) -> None:
+        super().__init__(frames=frames, spectra=spectra, features=features, outputs=outputs)
 
 
 class SparseRegression(_Regression):
-    """A sparse GP with ``inducing`` learned points, which can take many more ``frames``."""
+    """As :class:`ExactRegression`, through ``inducing`` learned points (Titsias 2009), for many more ``frames``."""
 
-    def __init__(self, *, frames: int = 20000, inducing: int = 500, spectra: int = 0) -> None:
-        super().__init__(frames=frames, inducing=inducing, spectra=spectra)
+    def __init__(
+        self, *, frames: int = 20000, inducing: int = 500, spectra: int = 0, features: int = 0, outputs: int = KEYS
+    ) -> None:
+        if inducing > frames:
+            raise ValueError(f"{inducing} inducing points need as many frames, not {frames}: lower inducing")
+        super().__init__(frames=frames, inducing=inducing, spectra=spectra, features=features, outputs=outputs)
