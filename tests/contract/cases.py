@@ -20,7 +20,6 @@ from torchbow import (
     transcription,
 )
 from torchbow.synth.learned.fluctuation import Fluctuation
-from torchbow.transcription.deep_kernel.model import DeepKernelGP
 
 RATE = 8000
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -139,6 +138,9 @@ CASES = {
     ssm.SwitchingLDS: Case(lambda: ssm.SwitchingLDS(2, 2, 3, inputs=1, steps=2), series, True, shows_nan=False),
     ssm.LinearGaussianModel: Case(lambda: ssm.LinearGaussianModel(2, 3, inputs=1), series, True, shows_nan=False),
     ssm.HiddenMarkovModel: Case(lambda: ssm.HiddenMarkovModel(2, 3), lambda *x: series(*x)[:1], True, shows_nan=False),
+    ssm.AutoregressiveHMM: Case(
+        lambda: ssm.AutoregressiveHMM(2, 3, 2), lambda *x: series(*x)[:1], True, shows_nan=False
+    ),
     accompaniment.BeatController: Case(accompaniment.BeatController, beats, shows_nan=False),
     pitch.HarmonicEM: Case(lambda: pitch.HarmonicEM(steps=2), spectrum),
     pitch.HarmonicKMeans: Case(lambda: pitch.HarmonicKMeans(steps=2), spectrum),
@@ -154,7 +156,7 @@ CASES = {
         lambda: transcription.CubatureKalmanFilter(Swing(), Swing()), states, shows_nan=False
     ),
     transcription.OnlineGP: Case(taught_gp, lambda scale, short: (scale * torch.randn(2, 1 if short else 4, 3),)),
-    transcription.Transcriber: Case(lambda: DeepKernelGP(width=16, inducing=4, touch=4), audio),
+    transcription.DeepKernelGP: Case(lambda: transcription.DeepKernelGP(width=16, inducing=4, touch=4), audio),
     expression.NotePhases: Case(expression.NotePhases, performance, True),
     expression.SwitchingDynamics: Case(lambda: expression.SwitchingDynamics(primitives=3, steps=2), performance, True),
     features.Loudness: Case(lambda: features.Loudness(RATE), audio, True),
@@ -176,7 +178,7 @@ CASES = {
     synth.Body: Case(lambda: synth.Body(RATE, "cello"), audio),
     synth.Violin: Case(lambda: synth.Violin(RATE, noise_bands=8), violin_controls, shows_nan=False),
 }
-ABSTRACT = {fitting.AudioLoss, synth.Synthesiser}
+ABSTRACT = {transcription.Transcriber, fitting.AudioLoss, synth.Synthesiser}
 
 
 class Op(torch.nn.Module):

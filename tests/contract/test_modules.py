@@ -12,6 +12,10 @@ import torchbow
 
 # It takes no tensors, and tests/expression/test_player.py holds it to the same.
 ON_SCORES = {torchbow.expression.Player}
+# They mean nothing before they are fitted, and tests/transcription/test_own_features.py holds them to the same.
+ON_EXAMPLES = {
+    getattr(torchbow.transcription, x) for x in ("ExactRegression", "SparseRegression", "SharedGPLVM", "OnlineGPDM")
+}
 
 
 def test_no_public_module_is_left_out():
@@ -21,6 +25,7 @@ def test_no_public_module_is_left_out():
         *CASES,
         *ABSTRACT,
         *ON_SCORES,
+        *ON_EXAMPLES,
     }
 
 

@@ -1,4 +1,6 @@
 import itertools
+import math
+from functools import partial
 
 import pyro
 import pytest
@@ -89,7 +91,7 @@ def test_fit_finds_the_regimes_whatever_the_units(seed):
     posterior = model(y)
     assert accuracy(posterior, regimes) > 0.97
     assert (bounds.diff() > -0.1).all()
-    assert posterior.elbo.item() == pytest.approx(bounds[-1].item(), abs=30)
+    assert posterior.elbo.item() == pytest.approx(bounds[-1].item(), abs=60)  # a call makes fewer sweeps
 
 
 def test_the_prior_switches_off_the_regimes_that_are_not_needed():
@@ -189,3 +191,70 @@ def test_slips_are_named():
     }.items():
         with pytest.raises(ValueError, match=words):
             work()
+
+
+def rich(**options):
+    model, inputs = disturbed(ssm.SwitchingLDS(2, 2, 3, inputs=1, **options)), torch.randn(5, 1).double()
+    return model, model.sample(5, inputs=inputs).observations, inputs
+
+
+def test_with_emissions_and_switches_of_their_own_the_bound_lies_under_the_likelihood():
+    """That is found by importance sampling from the model's own draws."""
+    model, y, inputs = rich(regime_emissions=True, recurrent=True, input_switches=True)
+    model.log_noise += 3
+    _, states, regimes = model.sample(5, (200_000,), inputs=inputs)
+    means = model.emission[regimes] @ states[..., None] + model.emission_weights[regimes] @ inputs[..., None]
+    normal = torch.distributions.Normal(
+        means[..., 0] + model.emission_bias[regimes], (model.log_noise[regimes] / 2).exp()
+    )
+    exact = normal.log_prob(y).sum((1, 2)).logsumexp(0) - math.log(200_000)
+    assert -0.05 < exact - model(y, inputs).elbo < 1.5
+    assert abs(exact - model.stream(y, inputs=inputs)[0].log_likelihood) < 0.5
+
+
+@pytest.mark.parametrize("kind", [ssm.LinearGaussianModel, partial(ssm.SwitchingLDS, 1), partial(ssm.SwitchingLDS, 2)])
+def test_a_stream_in_chunks_is_the_whole_and_for_one_regime_exact(kind):
+    model, inputs = disturbed(kind(2, 3, inputs=1)), torch.randn(2, 7, 1).double()
+    y = model.sample(7, inputs=inputs).observations
+    y[0, 2, 1] = torch.nan
+    whole, (first, state) = model.stream(y, inputs=inputs)[0], model.stream(y[:, :3], inputs=inputs[:, :3])
+    second = model.stream(y[:, 3:], state, inputs[:, 3:])[0]
+    assert_close(tuple(torch.cat(pair, 1) for pair in zip(first[:3], second[:3])), whole[:3])
+    assert_close(first.log_likelihood + second.log_likelihood, whole.log_likelihood)
+    if model.switch_logits is None:
+        smoothed = model(y, inputs)
+        assert_close(whole.means[:, -1], smoothed.means[:, -1])
+        assert_close(whole.log_likelihood, getattr(smoothed, "elbo", smoothed[0]))
+
+
+def test_switches_that_follow_an_input_or_the_state_are_learned():
+    inputs = torch.randn(60, 1).repeat_interleave(10, 0)
+    regimes = (inputs[:, 0] > 0).long().roll(1)
+    y = torch.tensor([-1.0, 1.0])[regimes, None] + 0.3 * torch.randn(600, 2)
+    model = ssm.SwitchingLDS(2, 1, 2, inputs=1, input_switches=True)
+    model.fit(y, inputs, steps=15, labels=regimes)
+    assert float(model.switch_input_weights.diff(dim=0)) > 3
+
+    state, rising, path = 0.0, True, []
+    for _ in range(600):  # a thermostat
+        rising = state < 1 if rising else state < -1
+        path.append(state := state + (0.2 if rising else -0.1) + 0.01 * float(torch.randn(())))
+    model = ssm.SwitchingLDS(2, 1, 1, recurrent=True)
+    model.fit(torch.tensor(path)[:, None], steps=30)
+    assert model.sample(600).observations.abs().max() < 1.8
+
+
+def test_regimes_that_differ_in_their_emission_alone_are_found():
+    regimes, state = torch.tensor([0, 1, 0, 1]).repeat_interleave(150), torch.arange(600).mul(0.2).sin()
+    y = torch.stack([state, state * (1 - 2 * regimes), 0.5 * state], -1) + 0.1 * torch.randn(600, 3)
+    model = ssm.SwitchingLDS(2, 2, 3, regime_emissions=True)
+    model.fit(y, steps=30)
+    assert accuracy(model(y), regimes) > 0.95
+
+
+def test_a_call_on_a_device_makes_few_calls():
+    with StandIn() as stand_in:
+        model, y = ssm.SwitchingLDS(3, 4, 6).to("cuda"), torch.randn(2, 100, 6, device="cuda")
+        before = stand_in.launches
+        model(y)
+        assert stand_in.launches - before <= 2500

@@ -10,7 +10,8 @@ import torch
 from torchbow import io
 from torchbow.features.resampling import resample
 from torchbow.music import Notes
-from torchbow.music.rolls import piano_rolls, with_pedal
+from torchbow.music.pedals import with_pedal
+from torchbow.music.rolls import piano_rolls
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription import transcribe
 from torchbow.transcription.metrics import f1, match_counts, matched

@@ -1,8 +1,10 @@
+from .base import Filtering as Filtering
 from .distributions import HiddenMarkov as HiddenMarkov
 from .distributions import LinearGaussian as LinearGaussian
-from .hidden_markov import HiddenMarkovModel as HiddenMarkovModel
-from .hidden_markov import MarkovPosterior as MarkovPosterior
 from .linear import LinearGaussianModel as LinearGaussianModel
+from .markov.autoregressive import AutoregressiveHMM as AutoregressiveHMM
+from .markov.base import MarkovPosterior as MarkovPosterior
+from .markov.hidden_markov import HiddenMarkovModel as HiddenMarkovModel
 from .prediction import Forecast as Forecast
 from .prediction import Trajectory as Trajectory
 from .sticky import StickyHDP as StickyHDP

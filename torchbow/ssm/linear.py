@@ -4,13 +4,17 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbow._internal.precision import full_precision
 from torchbow.ops import Drive, Smoothed
 from torchbow.ops.bridge import nan_where_invalid
-from torchbow.ops.kalman.functions import smoothed
-from torchbow.ssm.data import Data, covariates_of
+from torchbow.ops.kalman.functions import after_vague_start, filtered, smoothed
+from torchbow.ops.kalman.model import Model
+from torchbow.ssm.base import Filtering
+from torchbow.ssm.data import Data, Lengths, Series, covariates_of
 from torchbow.ssm.dynamical import DynamicalModel
+from torchbow.ssm.prediction import Belief
 from torchbow.ssm.system import System
 
 if TYPE_CHECKING:
@@ -30,22 +34,27 @@ class LinearGaussianModel(DynamicalModel):
         super().__init__(1, states, channels, inputs)
 
     @full_precision
-    def forward(self, observations: Tensor, inputs: Tensor | None = None, *, lengths: Tensor | None = None) -> Smoothed:
+    def forward(self, observations: Series, inputs: Series = None, *, lengths: Lengths = None) -> Smoothed:
+        """The posterior of the states given all frames, with gradients."""
         data = self._data(observations, inputs, lengths)
         _, states = self._posterior(self._system(), data)
         valid = ~states.log_likelihood.isnan() & data.covariates.sum((1, 2)).isfinite()
-        return Smoothed(*(data.restored(nan_where_invalid(x, valid)) for x in states))
+        total, means, covs, cross = (nan_where_invalid(x, valid) for x in states)
+        cross = data.by_frame(pad(cross, (0, 0, 0, 0, 0, 1)))[:-1] if data.is_joined else data.restored(cross)
+        return Smoothed(data.restored(total), data.by_frame(means), data.by_frame(covs), cross)
+
+    def most_likely(self, observations: Series, inputs: Series = None, *, lengths: Lengths = None) -> Tensor:
+        """The most probable path of states, ``(..., T, D)``. For a Gaussian, that is the means."""
+        return self(observations, inputs, lengths=lengths).means
 
     def _posterior(self, system: System, data: Data) -> tuple[Tensor, Smoothed]:
-        shared = system.sequences(data).shared
-        size = len(system.initial_mean)
-        weights = system.regimes.weights
-        model = shared._replace(
-            transition=weights[..., :size].expand_as(shared.transition),
-            bias=data.covariates @ weights[0, :, size:].T,
-            process_cov=system.regimes.process_cov.expand_as(shared.process_cov),
-        )
-        return torch.ones_like(data.y[..., :1]), smoothed(model)
+        model = _kalman_model(system, data, system.initial_mean, system.initial_cov)
+        return torch.ones_like(data.y[..., :1]), after_vague_start(model, smoothed(model))
+
+    def _filtered(self, system: System, data: Data, first: Belief) -> tuple[Filtering, Belief]:
+        total, means, covs = filtered(_kalman_model(system, data, first.means[:, 0], first.covs[:, 0]), None)
+        found = Filtering(torch.ones_like(data.y[..., :1]), means, covs, total)
+        return found, Belief(first.shares, means[:, -1:], covs[:, -1:])
 
     def distribution(self, frames: int, inputs: Tensor | None = None) -> "LinearGaussian":
         """The distribution of ``frames`` observations, for torch and Pyro."""
@@ -63,3 +72,17 @@ class LinearGaussianModel(DynamicalModel):
             frames=frames,
             drive=Drive(self.transition_bias[0], self.emission_bias, inputs, weights, self.emission_weights),
         )
+
+
+def _kalman_model(system: System, data: Data, mean: Tensor, cov: Tensor) -> Model:
+    batch, size = len(data.y), len(system.initial_mean)
+    return Model(
+        y=data.y - data.covariates @ system.emission[0, :, size:].T,
+        transition=system.weights[..., :size].expand(batch, -1, -1, -1),
+        bias=data.covariates @ system.weights[0, :, size:].T,
+        process_cov=system.process_cov.expand(batch, -1, -1, -1),
+        emission=system.emission[..., :size].expand(batch, -1, -1, -1),
+        noise=system.noise.expand(batch, -1, -1),
+        initial_mean=mean.expand(batch, -1),
+        initial_cov=cov.expand(batch, -1, -1),
+    )

@@ -1,136 +1,88 @@
-"""A switching linear dynamical system as plain values, and as the parameters of a module.
+"""A switching linear dynamical system as plain values.
 
 With ``w[t]`` a one followed by the control inputs::
 
-    z[0] ~ exp(log_initial)     z[t] ~ exp(log_transition[z[t - 1]])
+    z[0] ~ exp(log_initial)     z[t] ~ softmax(log_transition[z[t - 1]] + switching @ (x[t - 1], w[t - 1]))
     x[0] ~ N(mean, cov)         x[t] = weights[z[t]] @ (x[t - 1], w[t - 1]) + N(0, process_cov[z[t]])
-                                y[t] = emission @ (x[t], w[t]) + N(0, diag(noise))
+                                y[t] = emission[z[t]] @ (x[t], w[t]) + N(0, diag(noise[z[t]]))
 """
 
-import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchbow._internal.devices import cast_like, to_float64
-from torchbow._internal.precision import Layer
-from torchbow.ops.kalman.model import Model
-from torchbow.ssm.data import Data
-from torchbow.ssm.inference.chain import STAYING_LOGIT
-from torchbow.ssm.inference.mean_field import Regimes, Sequences
+from torchbow.ssm.base import covariance
+from torchbow.ssm.inference.em import Values
 
-_MEMORY, _TURN = 0.95, 0.2  # of the dynamics that a new module starts with: their decay, and radians a frame
-_FIRST_NOISE = 0.1  # variance of its process and of its sensors
+DYNAMICS = "transition", "transition_bias", "transition_weights"
+EMISSION = "emission", "emission_bias", "emission_weights"
 
 
 class System(NamedTuple):
-    """Float64 values: the regimes, ``(M, D + 1 + U)``, ``(M,)``, ``(D,)`` and ``(D, D)``."""
+    """Float64 values. ``E`` is one if the regimes share their emission, and else ``K``.
 
-    regimes: Regimes
+    Attributes:
+        weights: ``(K, D, D + 1 + U)``.
+        process_cov: ``(K, D, D)``.
+        log_transition: ``(K, K)``.
+        log_initial: ``(K,)``.
+        emission: ``(E, M, D + 1 + U)``.
+        noise: ``(E, M)``.
+        initial_mean: ``(D,)``.
+        initial_cov: ``(D, D)``.
+        switching: ``(K, D + 1 + U)``, if the switches depend on the state or the inputs.
+    """
+
+    weights: Tensor
+    process_cov: Tensor
+    log_transition: Tensor
+    log_initial: Tensor
     emission: Tensor
     noise: Tensor
     initial_mean: Tensor
     initial_cov: Tensor
+    switching: Tensor | None = None
 
-    def sequences(self, data: Data) -> Sequences:
-        """The part of the model that does not switch, with its data."""
-        batch, size = len(data.y), len(self.initial_mean)
-        offsets = data.covariates @ self.emission[:, size:].T
-        nothing = self.initial_cov.new_zeros(1, size, size)
-        constants = nothing, nothing[:, 0], nothing, self.emission[None, :, :size], self.noise[None]
-        parameters = (x.expand(batch, *x.shape) for x in (*constants, self.initial_mean, self.initial_cov))
-        return Sequences(Model(data.y - offsets, *parameters), data.covariates, data.stepped(), data.lengths)
-
-
-def _covariance(raw: Tensor) -> Tensor:
-    root = raw.tril(-1) + raw.diagonal(0, -2, -1).exp().diag_embed()
-    return root @ root.mT
-
-
-def _raw(cov: Tensor) -> Tensor:
-    root = torch.linalg.cholesky(to_float64(cov))
-    return root.tril(-1) + root.diagonal(0, -2, -1).log().diag_embed()
-
-
-def assign(parameter: Tensor, value: Tensor) -> None:
-    with torch.no_grad():
-        parameter.copy_(cast_like(value, parameter))
-
-
-class SystemModule(Layer):
-    """The parameters of a :class:`System`. Covariances are held as Cholesky factors with a log diagonal."""
-
-    def __init__(self, regimes: int, states: int, channels: int, inputs: int) -> None:
-        super().__init__()
-        if min(regimes, states, channels) < 1 or inputs < 0:
-            raise ValueError(f"need at least one regime, state and channel, not {regimes}, {states} and {channels}")
-        self.channels, self.inputs = channels, inputs
-        turns = _TURN * torch.randn(regimes, states, states) / math.sqrt(2 * states)
-        eye = torch.eye(states)
-        self.transition = nn.Parameter(_MEMORY * torch.linalg.matrix_exp(turns - turns.mT))
-        self.transition_bias = nn.Parameter(torch.zeros(regimes, states))
-        self.transition_weights = nn.Parameter(torch.zeros(regimes, states, inputs)) if inputs else None
-        self.raw_process_cov = nn.Parameter(math.log(_FIRST_NOISE) / 2 * eye.repeat(regimes, 1, 1))
-        self.emission = nn.Parameter(torch.randn(channels, states) / math.sqrt(states))
-        self.emission_bias = nn.Parameter(torch.zeros(channels))
-        self.emission_weights = nn.Parameter(torch.zeros(channels, inputs)) if inputs else None
-        self.log_noise = nn.Parameter(torch.full((channels,), math.log(_FIRST_NOISE)))
-        self.initial_mean = nn.Parameter(torch.zeros(states))
-        self.raw_initial_cov = nn.Parameter(0 * eye)
-        self.switch_logits = nn.Parameter(STAYING_LOGIT * torch.eye(regimes)) if regimes > 1 else None
-        self.initial_logits = nn.Parameter(torch.zeros(regimes)) if regimes > 1 else None
-
-    @property
-    def process_cov(self) -> Tensor:
-        """Each regime's, ``(K, D, D)``. It may be assigned to."""
-        return _covariance(self.raw_process_cov)
-
-    @process_cov.setter
-    def process_cov(self, cov: Tensor) -> None:
-        assign(self.raw_process_cov, _raw(cov))
-
-    @property
-    def initial_cov(self) -> Tensor:
-        """``(D, D)``. It may be assigned to."""
-        return _covariance(self.raw_initial_cov)
-
-    @initial_cov.setter
-    def initial_cov(self, cov: Tensor) -> None:
-        assign(self.raw_initial_cov, _raw(cov))
-
-    def _system(self) -> System:
-        def joined(matrix: Tensor, bias: Tensor, weights: Tensor | None) -> Tensor:
-            return to_float64(torch.cat([matrix, bias[..., None], *([] if weights is None else [weights])], -1))
-
-        weights = joined(self.transition, self.transition_bias, self.transition_weights)
-        switches = weights.new_zeros(1, 1) if self.switch_logits is None else to_float64(self.switch_logits)
-        starts = weights.new_zeros(1) if self.initial_logits is None else to_float64(self.initial_logits)
-        return System(
-            Regimes(
-                weights, _covariance(to_float64(self.raw_process_cov)), switches.log_softmax(-1), starts.log_softmax(-1)
-            ),
-            emission=joined(self.emission, self.emission_bias, self.emission_weights),
-            noise=to_float64(self.log_noise).exp(),
-            initial_mean=to_float64(self.initial_mean),
-            initial_cov=_covariance(to_float64(self.raw_initial_cov)),
+    @classmethod
+    def of(cls, values: Values) -> "System":
+        """From a module's parameters."""
+        weights, emission = (joined([values[x] for x in names if x in values]) for names in (DYNAMICS, EMISSION))
+        return cls(
+            weights=weights,
+            process_cov=covariance(values["raw_process_cov"]),
+            log_transition=values.get("switch_logits", weights.new_zeros(1, 1)).log_softmax(-1),
+            log_initial=values.get("initial_logits", weights.new_zeros(1)).log_softmax(-1),
+            emission=emission.reshape(-1, *emission.shape[-2:]),
+            noise=values["log_noise"].exp().reshape(-1, emission.shape[-2]),
+            initial_mean=values["initial_mean"],
+            initial_cov=covariance(values["raw_initial_cov"]),
+            switching=switching_weights(values),
         )
 
-    def _take(self, system: System) -> None:
-        regimes, size = system.regimes, len(system.initial_mean)
-        values = {
-            "transition": regimes.weights[..., :size],
-            "transition_bias": regimes.weights[..., size],
-            "transition_weights": regimes.weights[..., size + 1 :],
-            "raw_process_cov": _raw(regimes.process_cov),
-            "emission": system.emission[:, :size],
-            "emission_bias": system.emission[:, size],
-            "emission_weights": system.emission[:, size + 1 :],
-            "log_noise": system.noise.log(),
-            "initial_mean": system.initial_mean,
-            "raw_initial_cov": _raw(system.initial_cov),
-            "switch_logits": regimes.log_transition,
-            "initial_logits": regimes.log_initial,
-        }
-        for name, parameter in self.named_parameters(recurse=False):
-            assign(parameter, values[name])
+    def switches(self, means: Tensor, covariates: Tensor) -> Tensor:
+        """The log probabilities of the next regime ``(..., K, K)``, from a state ``(..., D)`` and ``(..., 1 + U)``."""
+        if self.switching is None:
+            return self.log_transition
+        pushes = torch.cat([means, covariates], -1) @ self.switching.T
+        return (self.log_transition + pushes[..., None, :]).log_softmax(-1)
+
+
+def joined(parts: list[Tensor]) -> Tensor:
+    """A matrix, a bias and any weights of the inputs, side by side."""
+    return torch.cat([parts[0], parts[1][..., None], *parts[2:]], -1)
+
+
+def parted(weights: Tensor, names: tuple[str, ...], states: int) -> Values:
+    """The inverse of :func:`joined`."""
+    parts = weights[..., :states], weights[..., states], weights[..., states + 1 :]
+    return {name: part for name, part in zip(names, parts) if part.numel()}
+
+
+def switching_weights(values: Values) -> Tensor | None:
+    if "switch_state_weights" not in values and "switch_input_weights" not in values:
+        return None
+    zeros = 0 * joined([values[name] for name in DYNAMICS if name in values])[:, 0]
+    states = values["transition"].shape[-1]
+    by_state = values.get("switch_state_weights", zeros[:, :states])
+    return joined([by_state, zeros[:, states], values.get("switch_input_weights", zeros[:, states + 1 :])])

@@ -23,7 +23,7 @@ from torchbow.expression.dynamics.outline import BEND, NOTE, SLOPE, Outline, mea
 from torchbow.ops import Smoothed
 from torchbow.ssm.inference.chain import ChainPosterior, chain_e_step, chain_m_step
 from torchbow.ssm.inference.em import merge_by_bic, run_em
-from torchbow.ssm.inference.mean_field import infer_states
+from torchbow.ssm.inference.partly_switching import infer_states
 
 _UNEVENNESS = 0.02, 100.0  # the range of the variances of levels and swells, in dB²
 _BENDS = 0.1, 5.0  # in units of BEND: more would let the dynamics follow single notes

@@ -18,7 +18,7 @@ from torchbow.expression.dynamics.frames import Frames
 from torchbow.expression.dynamics.model import ORDER, REST_VARIANCE, Primitives, lag_moments
 from torchbow.expression.dynamics.outline import DYNAMICS, NOTE, Outline, measure_strokes, refine_outline
 from torchbow.ops.kalman.model import Model
-from torchbow.ssm.inference.mean_field import Sequences, States, infer_regimes, infer_states, regime_table
+from torchbow.ssm.inference.partly_switching import Sequences, States, infer_regimes, infer_states, regime_table
 
 ARTICULATION, SWELL, CORRECTION, _SIZE = 0, *range(ORDER, ORDER + 3)
 SWELL_MEMORY = 0.985  # what a frame keeps: for about 0.7 s

@@ -15,8 +15,8 @@ from torchbow.expression.dynamics.inference import CORRECTION, infer, primitive_
 from torchbow.expression.dynamics.model import MOST_MEMORY, ORDER, Primitives, Split
 from torchbow.expression.dynamics.outline import DYNAMICS
 from torchbow.ops.bridge import nan_where_invalid
-from torchbow.ssm.inference.mean_field import lower_bound
-from torchbow.ssm.system import assign
+from torchbow.ssm.base import assign
+from torchbow.ssm.inference.partly_switching import lower_bound
 
 _BAND = 1.645  # standard deviations that hold 90%
 _FIRST_COEFFICIENTS = 1.5, -0.8, 0.2  # a smooth articulation that returns to zero

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.checks import squeeze_hint
-from torchbow.ssm.inference.mean_field import Regimes
+from torchbow.ssm.inference.partly_switching import Regimes
 from torchbow.ssm.sticky import StickyHDP
 
 ORDER = 3

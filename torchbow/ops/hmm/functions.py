@@ -35,6 +35,8 @@ from torchbow.ops.bridge import (
 from torchbow.ops.hmm import kernels, torch_form
 from torchbow.ops.hmm.chain import IMPOSSIBLE, Band, Chain, make_chain
 
+_LONG = 20_000  # frames from which a kernel for its very number of states repays its compilation
+
 
 @full_precision
 def hmm_log_likelihood(
@@ -68,11 +70,44 @@ def hmm_posteriors(
         likelihoods, gains, scales = chain.as_probabilities()
         posteriors = _connected_posteriors(likelihoods, gains, scales, chain.lengths)
         return cast_like(posteriors, log_emission, copy=False).reshape(*batch, *log_emission.shape[-2:])
-    logs = _messages(chain, backend) + chain.emission + chain.flip(_messages(chain.backwards(), backend))
+    inside = length_mask(chain.lengths, chain.emission.shape[1], chain.emission.device)
+    if backend is None and not uses_kernel(backend, chain.emission) and torch_form.is_short(chain):
+        logs = torch_form.doubled_posteriors(chain, inside)
+    else:
+        logs = _messages(chain, backend) + chain.emission + chain.flip(_messages(chain.backwards(), backend))
     possible = logs[:, 0].amax(-1) > IMPOSSIBLE / 2
     posteriors = nan_where_invalid(logs.clamp(min=IMPOSSIBLE).softmax(-1), chain.valid() & possible)
-    posteriors = posteriors.where(length_mask(chain.lengths, logs.shape[1], logs.device)[..., None], 0)
+    posteriors = posteriors.where(inside[..., None], 0)
     return cast_like(posteriors, log_emission).reshape(*batch, *log_emission.shape[-2:])
+
+
+def hmm_forward(log_emission: Tensor, log_transition: Tensor, log_initial: Tensor) -> Tensor:
+    """``log p(frames up to t, state at t)``, ``(B, T, S)``."""
+    _, chain = make_chain(log_emission, log_transition, log_initial, None)
+    return _messages(chain, None) + chain.emission
+
+
+def hmm_expectations(table: Tensor, log_transition: Tensor, log_initial: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
+    """An E step on the CPU, in one pass each way: log-likelihoods ``(B, 1)``, posteriors and moves ``(B, S, S)``.
+
+    The transitions ``(S, S)`` must be :meth:`Chain.connected`.
+    """
+    initial, gains = log_initial.expand(len(table), -1), log_transition.exp().expand(len(table), -1, -1)
+    logs, peaks = _relative(table, initial)
+    is_long = table[..., 0].numel() > _LONG
+    return _expectations(logs.exp_(), peaks, gains, lengths, [0] * table.shape[-1] * is_long)
+
+
+@operator("hmm_relative", kernels.relative)
+def _relative(table: Tensor, initial: Tensor) -> tuple[Tensor, Tensor]:
+    return table.new_empty(table.shape), table.new_empty(table.shape[:2])
+
+
+@operator("hmm_expectations", kernels.expectations)
+def _expectations(
+    likelihoods: Tensor, peaks: Tensor, gains: Tensor, lengths: Tensor, size: list[int]
+) -> tuple[Tensor, Tensor, Tensor]:
+    return peaks.new_empty(len(peaks), 1), likelihoods.new_empty(likelihoods.shape), gains.new_empty(gains.shape)
 
 
 def hmm_viterbi(

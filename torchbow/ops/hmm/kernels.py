@@ -17,6 +17,7 @@ from torchbow.ops.compiling import copy_into, kernel, subroutine
 from torchbow.ops.hmm.chain import IMPOSSIBLE
 
 _UNDERFLOW = 1e-250
+_LEAST_LOG, _SMALL_PRODUCT = -250.0, 1e-100
 
 
 @subroutine
@@ -185,6 +186,67 @@ def connected_posteriors(
     if not abs(scale) < -IMPOSSIBLE / 2:
         posteriors[:] = math.nan
     posteriors[length[0] :] = 0
+
+
+@kernel
+def relative(table: ndarray, initial: ndarray, logs: ndarray, peaks: ndarray) -> None:
+    """Each frame's log-likelihoods less their greatest, the first with the initial weights. None is subnormal."""
+    for t in range(len(table)):
+        peak = -math.inf
+        for j in range(table.shape[1]):
+            logs[t, j] = table[t, j] + (0.0 if t else initial[j])
+            peak = max(peak, logs[t, j])
+        for j in range(table.shape[1]):
+            logs[t, j] = max(logs[t, j] - peak, _LEAST_LOG)
+        peaks[t] = peak
+
+
+@kernel
+def expectations(
+    likelihoods: ndarray,
+    peaks: ndarray,
+    gains: ndarray,
+    length: ndarray,
+    size: tuple[int, ...],
+    total: ndarray,
+    posteriors: ndarray,
+    moves: ndarray,
+) -> None:
+    """Scaled forward-backward with the expected moves. As in the Kalman kernels, ``size`` unrolls it."""
+    n, frames = len(size) or len(gains), length[0]
+    into, pairs = gains.T.copy(), np.zeros((n, n))
+    message, taken, inverses = np.ones(n), np.empty(n), np.empty(frames)
+    logs, product = 0.0, 1.0
+    for t in range(frames):
+        scale = 0.0
+        for j in range(n):
+            taken[j] = message[j] * likelihoods[t, j]
+            scale += taken[j]
+            message[j] = 0
+        inverses[t], logs, product = 1 / scale, logs + peaks[t], product * scale
+        if product < _SMALL_PRODUCT:
+            logs, product = logs + math.log(product), 1.0
+        for i in range(n):
+            posteriors[t, i] = share = taken[i] * inverses[t]
+            for j in range(n):
+                message[j] += share * gains[i, j]
+    total[0] = logs + math.log(product)
+    message[:] = 1
+    for t in range(frames - 1, 0, -1):
+        for j in range(n):
+            taken[j] = message[j] * likelihoods[t, j] * inverses[t]
+            posteriors[t, j] *= message[j]
+            message[j] = 0
+        for i in range(n):
+            share, later = posteriors[t - 1, i], taken[i]
+            for j in range(n):
+                pairs[i, j] += share * taken[j]
+                message[j] += later * into[i, j]
+    for i in range(n):
+        posteriors[0, i] *= message[i]
+        for j in range(n):
+            moves[i, j] = pairs[i, j] * gains[i, j]
+    posteriors[frames:] = 0
 
 
 @kernel

@@ -13,6 +13,7 @@ from torchbow.ops.scan import Parts, scan
 Reduce = Callable[[Tensor, int], Tensor]
 
 _MOST_HELD = 1 << 24  # float64 values in one product (134 MB), of which a scan and its gradient keep a few
+_MOST_DOUBLED = 1 << 20  # the same, where every level keeps one
 
 
 def scans_logarithms(chain: Chain) -> bool:
@@ -23,6 +24,25 @@ def scans_logarithms(chain: Chain) -> bool:
 def scans_probabilities(chain: Chain) -> bool:
     """Whether plain matrix products will do. Reading that from the weights is the one time that a GPU waits."""
     return chain.emission.numel() * chain.emission.shape[-1] <= _MOST_HELD and chain.connected()
+
+
+def is_short(chain: Chain) -> bool:
+    """Whether :func:`doubled_posteriors` fits."""
+    return not chain.banded and chain.emission.numel() * chain.emission.shape[-1] ** 2 <= _MOST_DOUBLED
+
+
+def doubled_posteriors(chain: Chain, inside: Tensor) -> Tensor:
+    """Unnormalised log posteriors by recursive doubling, both ways at once: more work than a scan, in fewer calls."""
+    emission, weights, initial = chain.emission.clamp(min=IMPOSSIBLE), chain.weights, chain.initial
+    frames = emission.shape[1]
+    steps = (weights.expand(-1, frames, -1, -1)[:, :-1] + emission[:, 1:, None]).clamp(min=IMPOSSIBLE)
+    steps = steps.where(inside[:, 1:, None, None], 0)
+    first = (initial + emission[:, 0]).clamp(min=IMPOSSIBLE)[:, None, None].expand(-1, -1, initial.shape[-1], -1)
+    products = torch.stack([torch.cat([first, steps], 1), torch.cat([steps, torch.zeros_like(first)], 1).flip(1).mT])
+    for reach in (1 << level for level in range((frames - 1).bit_length())):
+        joined = (products[:, :, :-reach, :, :, None] + products[:, :, reach:, None]).logsumexp(-2)
+        products = torch.cat([products[:, :, :reach], joined], 2)
+    return products[0, :, :, 0] + products[1, :, :, 0].flip(1)
 
 
 def messages(emission: Tensor, weights: Tensor, _: Tensor, initial: Tensor, banded: bool, lowest: int) -> Tensor:

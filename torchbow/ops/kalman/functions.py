@@ -23,13 +23,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchbow._internal.devices import sample_like
+from torchbow._internal.devices import is_known_true, sample_like
 from torchbow._internal.precision import full_precision
 from torchbow.ops.bridge import Backend, is_differentiated, uses_kernel
 from torchbow.ops.kalman import operators
 from torchbow.ops.kalman.linear_recursion import recur
 from torchbow.ops.kalman.model import Model, ldl, regular, solve, symmetric
 from torchbow.ops.kalman.problem import Drive, Missing, make_problem
+
+_VAGUE, _ROUNDING = 1e5, 1e-15  # a variance over a later one, from which it is vague; and under which that one is zero
+_LATER = 512  # frames at the end, in whose second half those are looked for
 
 
 class Filtered(NamedTuple):
@@ -67,7 +70,7 @@ def kalman_log_likelihood(
     """Log density of the observed frames, ``(...,)``."""
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
-    return problem.restored(_filter(problem.model, backend)[0])[0]
+    return problem.restored(filtered(problem.model, backend)[0])[0]
 
 
 @full_precision
@@ -88,7 +91,7 @@ def kalman_filter(
     """Each frame's state given that frame and those before it."""
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
-    return Filtered(*problem.restored(*_filter(problem.model, backend)))
+    return Filtered(*problem.restored(*filtered(problem.model, backend)))
 
 
 @full_precision
@@ -109,15 +112,42 @@ def kalman_smoother(
     """Each frame's state given all frames, in the Bryson-Frazier form, which inverts no state covariance."""
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
-    return Smoothed(*problem.restored(*smoothed(problem.model, backend)))
+    return Smoothed(*problem.restored(*after_vague_start(problem.model, smoothed(problem.model, backend), backend)))
+
+
+def after_vague_start(model: Model, found: Smoothed, backend: Backend = None) -> Smoothed:
+    """While the filter still has a huge first variance, the Bryson-Frazier form loses all its digits.
+
+    Those frames are done again by Rauch, Tung and Striebel's form, as a sum of positive terms.
+    """
+    first, later = model.initial_cov.detach().diagonal(0, -2, -1), found.covariances.detach()[:, -_LATER:]
+    least = later[:, later.shape[1] // 2 :].diagonal(0, -2, -1).abs().amin(1)
+    is_doubtful = (first > _VAGUE * least) & (least > _ROUNDING * first)
+    if model.y.shape[1] == 1 or (first.device.type == "cpu" and is_known_true(~is_doubtful.any())):
+        return found
+    covs = filtered(model, backend)[2][:, :-1]
+    is_vague = ((covs.detach().diagonal(0, -2, -1) > _VAGUE * least[:, None]) & is_doubtful[:, None]).any(-1)
+    is_vague = torch.cat([is_doubtful.any(-1, keepdim=True), is_vague[:, :-1]], 1)  # as the frame was predicted
+    is_vague = (is_vague.long().cummin(1).values > 0)[..., None, None]
+    transition, noise = model.steps(model.transition), symmetric(model.steps(model.process_cov))
+    eye = torch.eye(covs.shape[-1], dtype=covs.dtype, device=covs.device)
+    ahead = regular(transition @ covs @ transition.mT + noise).where(is_vague, eye)
+    ahead, shared = ahead * (1 + _ROUNDING * eye), transition @ covs * is_vague
+    rough = solve(ahead, shared)
+    gains = (rough + solve(ahead, shared - ahead @ rough)).mT  # a step of iterative refinement
+    kept = eye - gains @ transition
+    own = (kept @ covs @ kept.mT + gains @ noise @ gains.mT).where(is_vague, found.covariances[:, :-1])
+    mended = recur(gains.mT, torch.cat([own, found.covariances[:, -1:]], 1), backend, congruent=True, reverse=True)
+    cross = (gains @ mended[:, 1:]).where(is_vague, found.cross_covariances)
+    return found._replace(covariances=symmetric(mended), cross_covariances=cross)
 
 
 def smoothed(model: Model, backend: Backend = None) -> Smoothed:
     """:func:`kalman_smoother` on a model that is laid out already. Of the results, only the likelihood shows faults."""
     if uses_kernel(backend, model.y) and not is_differentiated(*model):
         size = operators.unrolled_size(model)
-        total, *filtered = operators.run_filter(*model, size)
-        return Smoothed(total[:, 0], *operators.smooth(model.transition, model.emission, *filtered, size))
+        total, *tables = operators.run_filter(*model, size)
+        return Smoothed(total[:, 0], *operators.smooth(model.transition, model.emission, *tables, size))
     run = _innovations(model, backend)
     pull = recur(run.closed_loop, run.weighted @ run.innovations, backend, reverse=True)
     stiffness = recur(run.closed_loop, run.weighted @ run.emission, backend, congruent=True, reverse=True)
@@ -156,9 +186,9 @@ def kalman_sample(
     process_draws, sensor_draws = draws[..., :size], draws[..., size : size + channels]
     if uses_kernel(backend, model.y) and not is_differentiated(*model):
         unrolled = operators.unrolled_size(model)
-        total, *filtered = operators.run_filter(*model, unrolled)
+        total, *tables = operators.run_filter(*model, unrolled)
         spreads = model.transition, model.process_cov, model.emission, model.noise, model.initial_cov
-        states = operators.simulate(*spreads, *filtered, process_draws, sensor_draws, unrolled)
+        states = operators.simulate(*spreads, *tables, process_draws, sensor_draws, unrolled)
         return problem.restored(total[:, 0], states)[1]
 
     def scaled(standard: Tensor, variances: Tensor) -> Tensor:
@@ -189,8 +219,8 @@ class _Innovations(NamedTuple):
 
 
 def _innovations(model: Model, backend: Backend) -> _Innovations:
-    log_likelihood, *filtered = _filter(model, backend)
-    means, covs = model.predict(*filtered)
+    log_likelihood, *tables = filtered(model, backend)
+    means, covs = model.predict(*tables)
     y, emission, noise = model.observed()
     weighted = solve(regular(emission @ covs @ emission.mT + noise), emission).mT
     transition = model.steps(model.transition)
@@ -198,7 +228,7 @@ def _innovations(model: Model, backend: Backend) -> _Innovations:
     return _Innovations(log_likelihood, means, covs, y - emission @ means, emission, weighted, closed_loop)
 
 
-def _filter(model: Model, backend: Backend) -> tuple[Tensor, Tensor, Tensor]:
+def filtered(model: Model, backend: Backend) -> tuple[Tensor, Tensor, Tensor]:
     size = operators.unrolled_size(model)
     log_likelihood, means, covs = operators.FILTER(*model, size, on_kernel=uses_kernel(backend, model.y))
     return log_likelihood[:, 0], means, covs

@@ -2,18 +2,39 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from torchbow._internal.tensors import Progress, with_progress
-from torchbow.ssm.inference.chain import closest_pairs, merge_regimes
+from torchbow.ssm.inference.chain import ChainPosterior, closest_pairs, merge_regimes
 
 State = TypeVar("State", bound=Any)
 """A named tuple with the lower ``bound``; for merging, also the posterior ``chain`` and the regimes ``used``."""
 
 LEAST_NOISE = 1e-6  # of a channel's or a state's variance: without a floor, a likelihood can run away
 SETTLED = 1e-5  # nats a frame that a round must gain for EM to go on
+
+Values = dict[str, Tensor]
+"""A model's parameters by their names, in float64."""
+
+
+class EMState(NamedTuple):
+    """Where EM stands.
+
+    Attributes:
+        values: The parameters. A start has none yet.
+        chain: The posterior of the regimes.
+        used: Which regimes are not switched off.
+        bound: The log-likelihood or its lower bound, summed over the batch.
+        states: The posterior of the continuous states, if the model has any.
+    """
+
+    values: Values
+    chain: ChainPosterior
+    used: Tensor
+    bound: float = -math.inf
+    states: Any = None
 
 
 def run_em(

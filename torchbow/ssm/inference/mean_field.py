@@ -1,15 +1,9 @@
-"""Structured mean-field inference in switching linear dynamical systems (Ghahramani and Hinton 2000).
+"""Structured mean-field inference in a :class:`System` (Ghahramani and Hinton 2000).
 
 The posterior is taken to be ``q(z) q(x)``: a Markov chain over the regimes, and a Gaussian chain over the states.
-Given either, the best other one is exact: the HMM's posteriors, or the Kalman smoother.
-
-Only the first ``S`` of the ``D`` states switch. On the step into frame ``t`` they are regressed on the first ``R``
-states of the frame before and on known covariates ``w``, which hold a one and any control inputs::
-
-    x[t][:S] = W[z[t]] @ (x[t - 1][:R], w[t - 1]) + N(0, Q[z[t]])
-
-The other states follow shared dynamics, whose noise may be singular. All that a regime needs of the states is
-the second moment of ``(x[t][:S], x[t - 1][:R], w[t - 1])``. Everything here is float64, with one batch axis.
+Given either, the best other one is exact: the HMM's posteriors, or the Kalman smoother in information form.
+All that the dynamics need of the states is the second moment of each step, ``v = (x[t], x[t - 1], w[t - 1])``.
+Everything here is float64, with one batch axis.
 """
 
 import math
@@ -19,83 +13,96 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbow.ops import Smoothed, hmm_log_likelihood, hmm_posteriors
-from torchbow.ops.kalman.functions import smoothed
-from torchbow.ops.kalman.model import Model
+from torchbow.ops import Smoothed
+from torchbow.ops.kalman.information import chain_moments
+from torchbow.ssm.data import Data
+from torchbow.ssm.inference.regression import quadratic_forms
+from torchbow.ssm.system import System
 
 _LOG_TAU = math.log(2 * math.pi)
-_JITTER = 1e-10  # of the regimes' pull on a state; it lets their disagreement be factored where they agree
-
-
-class Regimes(NamedTuple):
-    """What switches: ``W`` ``(K, S, R + covariates)``, ``Q`` ``(K, S, S)``, and the chain ``(K, K)`` and ``(K,)``."""
-
-    weights: Tensor
-    process_cov: Tensor
-    log_transition: Tensor
-    log_initial: Tensor
-
-    def quadratic_forms(self) -> tuple[Tensor, Tensor]:
-        """Each regime's log density of a step ``v`` is ``constant - vᵀ form v / 2``."""
-        size = self.weights.shape[-2]
-        eye = torch.eye(size, dtype=self.weights.dtype, device=self.weights.device)
-        root = torch.linalg.cholesky_ex(self.process_cov).L
-        residual = torch.cat([eye.expand_as(root), -self.weights], -1)
-        white = torch.linalg.solve_triangular(root, residual, upper=False)
-        return white.mT @ white, -root.diagonal(0, -2, -1).log().sum(-1) - size * _LOG_TAU / 2
-
-
-class Sequences(NamedTuple):
-    """What does not switch.
-
-    Attributes:
-        shared: The observations and the rest of the model. Its first ``S`` rows of dynamics, which are zero, are
-            those that the regimes fill in.
-        covariates: ``w``, ``(B, T, covariates)``.
-        switching: Whether the step into each frame follows the regimes, ``(B, T)``; never so for the first. Where
-            it does not, the switching states follow ``shared`` like the others.
-        lengths: Frames in use, ``(B,)``, or None for all.
-    """
-
-    shared: Model
-    covariates: Tensor
-    switching: Tensor
-    lengths: Tensor | None
 
 
 class States(NamedTuple):
-    """``q(x)``.
-
-    Attributes:
-        smoothed: Its means and covariances.
-        moments: Second moments of each frame's step, zero where that does not switch, ``(B, T, V, V)``.
-        bound: All of the evidence lower bound that is not the regimes' business, ``(B,)``.
-    """
+    """``q(x)``, whose ``log_likelihood`` is the part of the bound that no regime has; and its steps' moments."""
 
     smoothed: Smoothed
     moments: Tensor
-    bound: Tensor
 
 
-def infer_states(regimes: Regimes, data: Sequences, responsibilities: Tensor) -> States:
-    """The best ``q(x)``, given each frame's regime probabilities ``(B, T, K)``.
+class Factors(NamedTuple):
+    """The terms of the log density, which all rounds share.
 
-    The regimes' mean log density splits into one averaged step, and their disagreement about it. The smoother
-    takes the disagreement as ``R`` more observations.
+    Attributes:
+        forms: Of each regime's step, ``(K, V, V)``.
+        constants: Likewise, ``(K,)``.
+        stepped: Which frames are reached by a step, ``(B, T)``.
+        emission: The part that acts on the state, ``(E * M, D)``.
+        squares: Each of its rows' outer product, ``(E * M, D * D)``.
+        targets: The observations less their offsets, ``(B, T, E, M)``.
+        precisions: Of those, zero where missing.
+        normalisers: Of each frame's observations, ``(B, T, E)``.
+        diagonal: The precision that the first state has, and the padding, ``(B, T, D, D)``.
+        linear: The first state's term, ``(T, D)``.
+        first: The constant of the bound, ``(B,)``.
     """
-    size = regimes.weights.shape[1]
-    reach = regimes.weights.shape[2] - data.covariates.shape[-1]
-    forms, _ = regimes.quadratic_forms()
-    active = data.switching.roll(-1, 1)  # as the Kalman ops count steps: from each frame to the next
-    form = _mixed(responsibilities.roll(-1, 1) + (~active)[..., None], forms)
-    step = _averaged_step(form, size, reach, data.covariates)
 
-    posterior = smoothed(_joined(data.shared, step, active))
-    moments = step_moments(posterior, data.covariates, data.switching, size, reach)
-    jitter = step.jitter * _second_moments(posterior, reach)
-    expected = (step.constant - jitter / 2).where(active, 0).sum(1)
-    misfit = (forms.flatten(1) * (responsibilities.mT @ moments.flatten(2))).sum((1, 2))
-    return States(posterior, moments, posterior.log_likelihood - expected + misfit / 2)
+    forms: Tensor
+    constants: Tensor
+    stepped: Tensor
+    emission: Tensor
+    squares: Tensor
+    targets: Tensor
+    precisions: Tensor
+    normalisers: Tensor
+    diagonal: Tensor
+    linear: Tensor
+    first: Tensor
+
+
+def factors_of(system: System, data: Data) -> Factors:
+    size, frames = len(system.initial_mean), data.y.shape[1]
+    matrices, offsets = system.emission.flatten(0, 1).tensor_split([size], -1)
+    seen = ~data.y.isnan()[:, :, None]
+    targets = data.y[:, :, None].where(seen, 0) - (data.covariates @ offsets.T).unflatten(-1, system.noise.shape)
+    start, constant = quadratic_forms(system.initial_mean[:, None], torch.linalg.cholesky_ex(system.initial_cov).L)
+    eye = torch.eye(size, dtype=start.dtype, device=start.device)
+    return Factors(
+        *quadratic_forms(system.weights, torch.linalg.cholesky_ex(system.process_cov).L),
+        stepped=data.stepped(),
+        emission=matrices,
+        squares=(matrices[:, :, None] * matrices[:, None]).flatten(1),
+        targets=targets,
+        precisions=seen / system.noise,
+        normalisers=(seen * (system.noise.log() + _LOG_TAU)).sum(-1) / -2,
+        diagonal=pad(start[None, :size, :size], (0, 0, 0, 0, 0, frames - 1)) + eye * ~data.inside[..., None, None],
+        linear=pad(-start[None, size, :size], (0, 0, 0, frames - 1)),
+        first=constant - start[size, size] / 2 + data.inside.sum(1, dtype=start.dtype) * (size * (1 + _LOG_TAU) / 2),
+    )
+
+
+def smooth(factors: Factors, data: Data, forms: Tensor, responsibilities: Tensor) -> Smoothed:
+    """The states under the ``forms`` ``(B, T - 1, V, V)`` of their steps, with ``log det J`` as the likelihood."""
+    size = factors.emission.shape[1]
+    rows = (forms * factors.stepped[:, 1:, None, None])[..., : 2 * size, :]
+    pushes = rows[..., 2 * size :] @ data.covariates[:, :-1, :, None]
+    weights = factors.precisions * responsibilities[..., None] if factors.targets.shape[2] > 1 else factors.precisions
+    weights, after, before = weights.flatten(2), (0, 0, 0, 0, 1, 0), (0, 0, 0, 0, 0, 1)
+    diagonal = factors.diagonal + (weights @ factors.squares).unflatten(-1, (size, size))
+    diagonal = diagonal + pad(rows[..., :size, :size], after) + pad(rows[..., size:, size : 2 * size], before)
+    pushed = (pad(pushes[..., :size, :], after) + pad(pushes[..., size:, :], before))[..., 0]
+    linear = factors.linear + (weights * factors.targets.flatten(2)) @ factors.emission - pushed
+    return Smoothed(*chain_moments(diagonal, rows[..., size:, :size], linear))
+
+
+def infer_states(factors: Factors, data: Data, responsibilities: Tensor) -> States:
+    """The best ``q(x)``, given each frame's regime probabilities ``(B, T, K)``."""
+    found = smooth(factors, data, torch.tensordot(responsibilities[:, 1:], factors.forms, 1), responsibilities)
+    log_det, mean, cov, size = found[0][:, 0], found.means[:, 0], found.covariances[:, 0], factors.emission.shape[1]
+    misfit = (factors.diagonal[:, 0] * (cov + mean[..., None] * mean[:, None])).sum((1, 2))
+    bound = factors.first + mean @ factors.linear[0] - (misfit + log_det) / 2
+    return States(
+        found._replace(log_likelihood=bound), step_moments(found, data.covariates, factors.stepped, size, size)
+    )
 
 
 def steps_of(means: Tensor, covariates: Tensor, switching: Tensor, size: int, reach: int) -> Tensor:
@@ -115,86 +122,28 @@ def step_moments(posterior: Smoothed, covariates: Tensor, switching: Tensor, siz
     return torch.addcmul(spread, centre[..., None], centre[..., None, :])
 
 
-def regime_table(regimes: Regimes, data: Sequences, moments: Tensor) -> Tensor:
-    """Each step's expected log density in each regime, ``(B, T, K)``."""
-    forms, constants = regimes.quadratic_forms()
-    return constants * data.switching[..., None] - moments.flatten(2) @ forms.flatten(1).T / 2
+def emission_table(factors: Factors, states: Smoothed) -> Tensor:
+    """Each frame's expected log density under each emission, ``(B, T, E)``."""
+    errors = (factors.targets.flatten(2) - states.means @ factors.emission.T).square()
+    errors = (errors + states.covariances.flatten(2) @ factors.squares.T).unflatten(-1, factors.targets.shape[2:])
+    return factors.normalisers - (factors.precisions * errors).sum(-1) / 2
 
 
-def infer_regimes(regimes: Regimes, data: Sequences, table: Tensor) -> Tensor:
-    """The marginals of the best ``q(z)``, from the :func:`regime_table` plus whatever else the regimes emit."""
-    return hmm_posteriors(table, regimes.log_transition, regimes.log_initial, lengths=data.lengths)
+def regime_table(factors: Factors, states: States) -> Tensor:
+    """Each frame's expected log density in each regime, ``(B, T, K)``."""
+    steps = factors.constants * factors.stepped[..., None] - states.moments.flatten(2) @ factors.forms.flatten(1).T / 2
+    return steps + emission_table(factors, states.smoothed)
 
 
-def lower_bound(regimes: Regimes, data: Sequences, states: States, table: Tensor) -> Tensor:
-    """The evidence lower bound ``(B,)`` of ``states`` together with the ``q(z)`` that ``table`` gives."""
-    return states.bound + hmm_log_likelihood(table, regimes.log_transition, regimes.log_initial, lengths=data.lengths)
+def expected_switches(system: System, data: Data, states: Smoothed) -> Tensor:
+    """The log transitions; or where they depend on the state, Jensen's bound on their means, ``(B, T, K, K)``.
 
-
-class _Step(NamedTuple):
-    """The regimes' mean log density of the steps from each frame, as a Kalman filter takes it.
-
-    Its log density is ``constant - (vᵀ form v + jitter |x[:R]|²) / 2``.
+    The states do not heed that dependence in turn, which loosens the bound and does not break it.
     """
-
-    transition: Tensor
-    bias: Tensor
-    process_cov: Tensor
-    observations: Tensor
-    emission: Tensor
-    jitter: Tensor
-    constant: Tensor
-
-
-def _mixed(responsibilities: Tensor, forms: Tensor) -> Tensor:
-    return (responsibilities @ forms.flatten(1)).unflatten(-1, forms.shape[1:])
-
-
-def _averaged_step(form: Tensor, size: int, reach: int, covariates: Tensor) -> _Step:
-    """Complete the square in the new state, and then in the old one."""
-    jitter = _JITTER * form.diagonal(0, -2, -1)[..., : size + reach].sum(-1)
-    known = covariates[..., None]
-    states = size + reach
-    linear = form[..., :states, states:] @ known
-    diagonal = pad(jitter[..., None].expand(-1, -1, reach), (size, 0))
-    root = torch.linalg.cholesky_ex(form[..., :states, :states] + diagonal.diag_embed()).L
-    centre = -torch.linalg.solve_triangular(root, linear, upper=False)
-
-    eye = torch.eye(size, dtype=form.dtype, device=form.device)
-    scale = torch.linalg.solve_triangular(root[..., :size, :size], eye, upper=False).mT
-    unexplained = centre.square().sum((-2, -1)) - (known * (form[..., states:, states:] @ known)).sum((-2, -1))
-    log_root = root.diagonal(0, -2, -1)[..., :size].log().sum(-1)
-    return _Step(
-        transition=-scale @ root[..., size:, :size].mT,
-        bias=(scale @ centre[..., :size, :])[..., 0],
-        process_cov=scale @ scale.mT,
-        observations=centre[..., size:, 0],
-        emission=root[..., size:, size:].mT,
-        jitter=jitter,
-        constant=log_root - (states * _LOG_TAU + unexplained) / 2,
-    )
-
-
-def _joined(shared: Model, step: _Step, active: Tensor) -> Model:
-    """The linear Gaussian model whose posterior is ``q(x)``."""
-    states = shared.initial_mean.shape[-1]
-    frames, size, reach = step.transition.shape[1:]
-    rows = (torch.arange(states, device=active.device) < size) & active[..., None]
-
-    def filled(common: Tensor, own: Tensor) -> Tensor:
-        return pad(own, (0, states - own.shape[-1], 0, states - size)).where(rows[..., None], common)
-
-    emissions = shared.emission.expand(-1, frames, -1, -1), pad(step.emission, (0, states - reach))
-    return shared._replace(
-        y=torch.cat([shared.y, step.observations.where(active[..., None], torch.nan)], -1),
-        transition=filled(shared.transition, step.transition),
-        bias=pad(step.bias, (0, states - size)).where(rows, shared.bias),
-        process_cov=filled(shared.process_cov, step.process_cov),
-        emission=torch.cat(emissions, -2),
-        noise=pad(shared.noise, (0, reach), value=1.0),
-    )
-
-
-def _second_moments(posterior: Smoothed, reach: int) -> Tensor:
-    variances = posterior.covariances.diagonal(0, -2, -1)
-    return (posterior.means.square() + variances)[..., :reach].sum(-1)
+    if system.switching is None:
+        return system.log_transition
+    logs, slopes = system.switches(states.means, data.covariates), system.switching[:, : len(system.initial_mean)]
+    spread = slopes @ states.covariances @ slopes.T
+    variances = spread.diagonal(0, -2, -1)
+    doubts = (variances[..., None] + variances[..., None, :]) / 2 - spread  # of each difference of two logits
+    return logs - (logs[..., None] + doubts[..., None, :, :]).logsumexp(-2)

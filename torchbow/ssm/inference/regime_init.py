@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbow.ops.kalman.functions import smoothed
+from torchbow.ops import hmm_posteriors
 from torchbow.ssm.data import Data
-from torchbow.ssm.inference.mean_field import infer_regimes, regime_table, steps_of
+from torchbow.ssm.inference.mean_field import Factors, emission_table, smooth, steps_of
+from torchbow.ssm.inference.regression import quadratic_forms
 from torchbow.ssm.system import System
 
 # Chosen on rotating states in noise, where they come close to a Gibbs sampler. Half or twice either does as well.
@@ -18,29 +19,31 @@ _LOOSENESS = 8.0  # times the regimes' disagreement is added to the process nois
 _TRUST = 0.5  # in each step of a smoothed path, whose errors are not independent
 
 
-def initial_regimes(system: System, data: Data, rounds: int) -> Tensor:
+def initial_regimes(system: System, factors: Factors, data: Data, rounds: int) -> Tensor:
     """Each frame's regime probabilities, ``(B, T, K)``."""
-    regimes = system.regimes
-    sequences = system.sequences(data)
-    size = len(system.initial_mean)
-    usage = regimes.log_transition.logsumexp(0).softmax(0)
+    size, usage = len(system.initial_mean), system.log_transition.logsumexp(0).softmax(0)
+    responsibilities = data.labelled(usage.clamp(min=1e-300).log().expand(*data.inside.shape, -1)).softmax(-1)
+    if len(usage) == 1 or not rounds:
+        return responsibilities
     # A smoothed path takes smaller steps than the true one, so by their noise it would favour the calmest regime.
-    alike = regimes._replace(process_cov=torch.tensordot(usage, regimes.process_cov, 1).expand_as(regimes.process_cov))
-    responsibilities = usage * data.inside[..., None]
-    means, covs = system.initial_mean.expand(*data.inside.shape, -1), system.initial_cov
-    for _ in range(rounds if len(usage) > 1 else 0):
-        leaving = (responsibilities + usage * ~data.stepped()[..., None]).roll(-1, 1)
-        weights = torch.tensordot(leaving, regimes.weights, 1)
-        disagreement = _disagreement(regimes.weights - weights[:, :, None], leaving, means, covs, data.covariates)
-        loose = sequences.shared._replace(
-            transition=weights[..., :size],
-            bias=(weights[..., size:] @ data.covariates[..., None])[..., 0],
-            process_cov=torch.tensordot(leaving, regimes.process_cov, 1) + _LOOSENESS * disagreement,
-        )
-        _, means, covs, _ = smoothed(loose)
-        steps = steps_of(means, data.covariates, sequences.switching, size, size)
-        table = regime_table(alike, sequences, steps[..., None] * steps[..., None, :])
-        responsibilities = infer_regimes(regimes, sequences, _TRUST * table)
+    usual = torch.linalg.cholesky_ex(torch.tensordot(usage, system.process_cov, 1)).L
+    alike = quadratic_forms(system.weights, usual.expand_as(system.process_cov))[0].flatten(1).T * (_TRUST / -2)
+    means, covs = system.initial_mean.expand(*data.inside.shape, -1), system.initial_cov.expand_as(factors.diagonal)
+    padding = usage * ~data.inside[..., None]
+    for _ in range(rounds):
+        entering = responsibilities[:, 1:]
+        weights = torch.tensordot(entering, system.weights, 1)
+        offsets = system.weights - weights[:, :, None]
+        disagreement = _disagreement(offsets, entering, means[:, :-1], covs[:, :-1], data.covariates[:, :-1])
+        loose = torch.tensordot(entering, system.process_cov, 1) + _LOOSENESS * disagreement
+        found = smooth(factors, data, quadratic_forms(weights, torch.linalg.cholesky_ex(loose).L)[0], responsibilities)
+        _, means, covs, _ = found
+        steps = steps_of(means, data.covariates, factors.stepped, size, size)
+        table = (steps[..., None] * steps[..., None, :]).flatten(2) @ alike
+        if len(system.emission) > 1:
+            table = table + _TRUST * emission_table(factors, found)
+        chain = data.labelled(table), system.switches(means, data.covariates), system.log_initial
+        responsibilities = hmm_posteriors(*chain, lengths=data.lengths) + padding
     return responsibilities
 
 

@@ -1,83 +1,54 @@
-"""Variational EM for a :class:`System`. With one regime it is exact EM."""
-
-import math
-from typing import NamedTuple
+"""The M steps of a :class:`System`: of its emission, its first state, and switches that depend on state or inputs."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbow._internal.tensors import Progress
 from torchbow.ops import Smoothed
 from torchbow.ops.kalman.model import symmetric
 from torchbow.ssm.data import Data
-from torchbow.ssm.inference.chain import ChainPosterior, chain_e_step, chain_m_step
-from torchbow.ssm.inference.em import LEAST_NOISE, merge_by_bic, run_em
-from torchbow.ssm.inference.mean_field import Regimes, States, infer_states, regime_table
-from torchbow.ssm.sticky import StickyHDP
+from torchbow.ssm.inference.em import LEAST_NOISE, Values
+from torchbow.ssm.inference.mean_field import expected_switches
+from torchbow.ssm.inference.regression import regression
 from torchbow.ssm.system import System
 
-_BORROWED = 1.0  # frames of the average regime that each regime counts among its own, so that an empty one is defined
-_RIDGE = 1e-9  # of a regressor's own square
-_MERGES, _MERGE_ROUNDS = 2, 6  # pairs of regimes that are tried as one, and the rounds that they get to adapt
+SWITCHES = "switch_logits", "switch_state_weights", "switch_input_weights"
+
+_BORROWED = 2.0  # frames of the common emission that a regime's own counts, for each of its regressors
+_SWITCH_STEPS, _SWITCH_RIDGE = 10, 0.01
 
 
-class EMState(NamedTuple):
-    """Where EM stands: parameters, the posterior under them, the regimes in use, and the summed lower bound."""
+def emission_m_step(data: Data, states: Smoothed, shares: Tensor | None, fixed: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each channel is regressed on the states, over the frames in which it was seen.
 
-    system: System
-    states: States
-    chain: ChainPosterior
-    used: Tensor
-    bound: float
-
-
-def regression(moments: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Weights and residual scatter of the first ``size`` variables on the others, from summed second moments."""
-    gram, products = moments[..., size:, size:], moments[..., size:, :size]
-    ridge = (_RIDGE * gram.diagonal(0, -2, -1) + 1e-30).diag_embed()
-    weights = torch.linalg.solve_ex(gram + ridge, products).result.mT
-    return weights, symmetric(moments[..., :size, :size] - weights @ products)
-
-
-def dynamics_m_step(totals: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Each regime's weights and process covariance, from the sum of its steps' moments ``(..., K, V, V)``."""
-    one = 2 * size  # the place of the covariate that is one, whose moment counts the steps
-    average = totals.sum(-3, keepdim=True)
-    average = average / average[..., one, one, None, None]
-    totals = totals + _BORROWED * average
-    weights, scatter = regression(totals, size)
-    floor = LEAST_NOISE * (average.diagonal(0, -2, -1) - average[..., one].square())[..., :size].abs() + 1e-12
-    return weights, scatter / totals[..., one, one, None, None] + floor.diag_embed()
-
-
-def m_step(data: Data, states: States, chain: ChainPosterior, prior: StickyHDP | None, used: Tensor) -> System:
-    """The M step."""
-    moments, size = states.moments, states.smoothed.means.shape[-1]
-    totals = (chain.responsibilities.flatten(0, 1).T @ moments.flatten(0, 1).flatten(1)).unflatten(1, moments.shape[2:])
-    regimes = Regimes(*dynamics_m_step(totals, size), *chain_m_step(chain, prior, used))
-    return System(regimes, *_emission_m_step(data, states.smoothed), *_initial_m_step(data, states.smoothed))
-
-
-def _emission_m_step(data: Data, states: Smoothed) -> tuple[Tensor, Tensor]:
-    """Each channel is regressed on the states, over the frames in which it was seen."""
+    With ``shares`` ``(B, T, K)`` that is done for each regime. ``fixed`` is as in :func:`regression`.
+    """
     mean, variance = data.channel_moments()
     y = (data.y - mean).flatten(0, 1)
     seen, y = (~y.isnan()).to(y.dtype), y.nan_to_num()
     regressors = torch.cat([states.means, data.covariates], -1).flatten(0, 1)
     size, width = states.means.shape[-1], regressors.shape[-1]
-    gram = (seen.T @ (regressors[:, :, None] * regressors[:, None]).flatten(1)).view(-1, width, width)
-    spread = (seen.T @ states.covariances.flatten(0, 1).flatten(1)).view(-1, size, size)
-    gram = gram + pad(spread, (0, width - size, 0, width - size))
-    first_row = torch.cat([y.square().sum(0)[:, None], y.T @ regressors], 1)
-    moments = torch.cat([first_row[:, None], torch.cat([first_row[:, 1:, None], gram], 2)], 1)
-    weights, scatter = regression(moments, 1)
-    counts = seen.sum(0)
-    noise = torch.where(counts > width, scatter[:, 0, 0] / counts.clamp(min=1), variance)
-    return weights[:, 0] + pad(mean[:, None], (size, width - size - 1)), noise.maximum(LEAST_NOISE * variance)
+    squares = regressors[:, :, None] * regressors[:, None] + pad(
+        states.covariances.flatten(0, 1), (0, width - size) * 2
+    )
+
+    def moments_of(weights: Tensor) -> Tensor:
+        gram = (weights.T @ squares.flatten(1)).view(-1, width, width)
+        first_row = torch.cat([(weights * y.square()).sum(0)[:, None], (weights * y).T @ regressors], 1)
+        return torch.cat([first_row[:, None], torch.cat([first_row[:, 1:, None], gram], 2)], 1)
+
+    moments, one = moments_of(seen), 1 + size
+    if shares is not None:
+        common = moments * (_BORROWED * width / moments[:, one, one, None, None].clamp(min=1))
+        moments = torch.stack([moments_of(seen * share[:, None]) for share in shares.flatten(0, 1).T]) + common
+    centre = pad(mean[:, None], (size, width - size - 1))
+    weights, scatter = regression(moments, 1, None if fixed is None else (fixed - centre)[..., None, :])
+    counts = moments[..., one, one]
+    noise = torch.where(counts > width, scatter[..., 0, 0] / counts.clamp(min=1), variance)
+    return weights[..., 0, :] + centre, noise.maximum(LEAST_NOISE * variance)
 
 
-def _initial_m_step(data: Data, states: Smoothed) -> tuple[Tensor, Tensor]:
+def initial_m_step(data: Data, states: Smoothed) -> tuple[Tensor, Tensor]:
     """The first frames, and all frames together as one more: from a single start, no spread could be learned."""
     weights = data.inside.to(data.y.dtype) / data.inside.sum()
     weights[:, 0] += 1
@@ -88,33 +59,21 @@ def _initial_m_step(data: Data, states: Smoothed) -> tuple[Tensor, Tensor]:
     return mean, symmetric(cov) + (LEAST_NOISE * cov.diag() + 1e-12).diag()
 
 
-def e_step(system: System, data: Data, responsibilities: Tensor, used: Tensor) -> EMState:
-    """The E step: the states given the last regimes, and then the regimes given those states."""
-    regimes, sequences = system.regimes, system.sequences(data)
-    states = infer_states(regimes, sequences, responsibilities)
-    table = regime_table(regimes, sequences, states.moments)
-    chain = chain_e_step(table, regimes.log_transition, regimes.log_initial, data.lengths)
-    return EMState(system, states, chain, used, float((states.bound + chain.log_likelihood).sum()))
+def switch_m_step(
+    values: Values, free: list[str], data: Data, states: Smoothed, moves: Tensor, imagined: Tensor
+) -> Values:
+    """A few steps of logistic regression, on the expected ``moves`` ``(B, T, K, K)`` and a prior's ``(K, K)``."""
+    with torch.inference_mode(False), torch.enable_grad():
+        values = {name: value.clone().requires_grad_(name in free) for name, value in values.items()}
+        states, moves = Smoothed(*(x.clone() for x in states)), moves + imagined / moves.shape[:2].numel()
+        optimiser = torch.optim.LBFGS([values[x] for x in free], max_iter=_SWITCH_STEPS, line_search_fn="strong_wolfe")
 
+        def loss() -> Tensor:
+            optimiser.zero_grad()
+            ridge = sum(values[name].square().sum() for name in free if name != "switch_logits")
+            total = _SWITCH_RIDGE * ridge - (moves * expected_switches(System.of(values), data, states)).sum()
+            total.backward()
+            return total
 
-def em_round(state: EMState, data: Data, prior: StickyHDP | None) -> EMState:
-    system = m_step(data, state.states, state.chain, prior, state.used)
-    return e_step(system, data, state.chain.responsibilities, state.used)
-
-
-def fit_system(
-    state: EMState, data: Data, prior: StickyHDP | None, rounds: int, progress: Progress | None = None
-) -> tuple[EMState, list[float]]:
-    return run_em(lambda state: em_round(state, data, prior), state, rounds, int(data.inside.sum()), progress)
-
-
-def prune_regimes(state: EMState, data: Data, prior: StickyHDP) -> EMState:
-    size = len(state.system.initial_mean)
-    parameters = state.system.regimes.weights[0].numel() + size * (size + 1) // 2 + 1
-    return merge_by_bic(
-        state,
-        refit=lambda fewer: fit_system(fewer, data, prior, _MERGE_ROUNDS)[0],
-        table=lambda now: regime_table(now.system.regimes, now.system.sequences(data), now.states.moments),
-        penalty=lambda _: parameters * math.log(int(data.inside.sum())) / 2,
-        tries=_MERGES,
-    )
+        optimiser.step(loss)
+    return {name: values[name].detach() for name in free}

@@ -76,7 +76,8 @@ class CubatureKalmanFilter(Layer):
     @full_precision
     def forward(self, observations: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """Filtered means and variances, ``(..., T, n)``, from the state at frame 0 before it is observed."""
-        state, means, variances = Gaussian(mean, root), [], []
+        batch = torch.broadcast_shapes(observations.shape[:-2], mean.shape[:-1], root.shape[:-2])
+        state, means, variances = Gaussian(mean.expand(*batch, -1), root.expand(*batch, -1, -1)), [], []
         for t, observed in enumerate(observations.unbind(-2)):
             state = self.update(self.predict(state) if t else state, observed)
             means.append(state.mean)

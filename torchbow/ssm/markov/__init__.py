@@ -1,0 +1,1 @@
+"""The models whose only hidden part is the regime."""
