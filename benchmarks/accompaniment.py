@@ -34,7 +34,7 @@ def opening_bpm(beats, times):
 
 def duo_takes():
     """Each primo, with the secondo of the next take as its rehearsal."""
-    takes = data("duos/*/*_primo.tsv")
+    takes = data("duos/brahms*/*_primo.tsv")
     for take, other in zip(takes, takes[1:] + takes[:1]):
         solo, part = (io.load_score(take.with_name(f"score_{name}.mid")) for name in ("primo", "secondo"))
         rehearsal = io.load_score(str(other).replace("primo.tsv", "secondo.mid")).notes
@@ -96,7 +96,7 @@ def coefficients():
         return torch.tensor([dict(zip(beats, times)).get(beat, np.nan) for beat in range(250)])
 
     controller = BeatController().regress(
-        *(torch.stack(list(map(on_beats, data(f"duos/*/*_{name}.tsv")))) for name in ("primo", "secondo"))
+        *(torch.stack(list(map(on_beats, data(f"duos/brahms*/*_{name}.tsv")))) for name in ("primo", "secondo"))
     )
     table("regression on the duo", "α", "β")
     row("eq. 4", controller.alpha.item(), controller.beta.item())
@@ -134,7 +134,7 @@ def musician():
 
 def rehearsal():
     """Each take of the duo, with none, one and all of the other takes of its soloist as rehearsals."""
-    played = [io.load_score(path.with_suffix(".mid")).notes for path in data("duos/*/*_primo.tsv")]
+    played = [io.load_score(path.with_suffix(".mid")).notes for path in data("duos/brahms*/*_primo.tsv")]
     takes = list(duo_takes())
     table("piano duo: rehearsals", "median asynchrony, ms", "mean, up to 300 ms", "the same with the part as written")
     for count in (0, 1, len(played) - 1):

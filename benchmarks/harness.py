@@ -63,6 +63,38 @@ def basic_pitch(audio, rate):
         yield predict
 
 
+@contextlib.contextmanager
+def transkun():
+    """A function from audio and its rate to the MIDI file that Transkun writes, its model already loaded."""
+    from importlib.resources import files
+
+    import moduleconf
+    import soxr
+    import torch
+    from transkun.Data import writeMidi
+
+    folder = files("transkun") / "pretrained"
+    part = moduleconf.parseFromFile(folder / "2.0.conf")["Model"]
+    model, saved = part.module.TransKun(conf=part.config).eval(), torch.load(folder / "2.0.pt", map_location="cpu")
+    model.load_state_dict(saved.get("best_state_dict", saved["state_dict"]), strict=False)
+
+    @torch.no_grad()
+    def predict(audio, rate):
+        resampled = torch.from_numpy(soxr.resample(audio.numpy(), rate, model.fs))
+        writeMidi(model.transcribe(resampled[:, None])).write(file.name)
+        return file.name
+
+    with tempfile.NamedTemporaryFile(suffix=".mid") as file:
+        yield predict
+
+
+def jax_with_float64():
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
 def table(*heads):
     print("\n| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
 

@@ -1,9 +1,9 @@
-"""The recursions beside plain torch, Pyro, dynamax and dDTW."""
+"""The recursions beside plain torch, Pyro, dynamax, philtorch and dDTW."""
 
 import math
 
 import torch
-from harness import in_fresh_process, race, row, run, seconds, speed_table, table
+from harness import in_fresh_process, jax_with_float64, race, row, run, seconds, speed_table, table
 
 from torchbow import ops
 
@@ -42,16 +42,10 @@ def oscillator():
     row("ratio", *(theirs / ours for ours, theirs in zip(*results)))
 
 
-def jax_with_float64():
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    return jax
-
-
 def kalman():
     import pyro.distributions as dist
     from dynamax import linear_gaussian_ssm as lgssm
+    from philtorch.estimation import kalman_filter
 
     jax = jax_with_float64()
     eye = torch.eye(4).double()
@@ -71,6 +65,9 @@ def kalman():
         )
         return torch.autograd.grad(dist.GaussianHMM(start, a.mT, noise, h.T, sensor).log_prob(y), (a, q))
 
+    def philtorch():
+        return torch.autograd.grad(kalman_filter(y[None], a[:-1], h, q[:-1], r, mean, eye).log_likelihood, (a, q))
+
     def likelihood(a, q, y):
         params = lgssm.ParamsLGSSM(
             lgssm.ParamsLGSSMInitial(mean.numpy(), eye.numpy()),
@@ -87,7 +84,10 @@ def kalman():
     speed_table()
     race(name, numba, "Pyro", peer)
     race(name, numba, "dynamax", seconds(lambda: jax.block_until_ready(jitted(*arrays))))
-    race("the same, torch back end", seconds(lambda: ours("torch"), 10), "Pyro", peer)
+    scan, in_torch = seconds(philtorch, 10), seconds(lambda: ours("torch"), 10)
+    race(name, numba, "philtorch", scan)
+    race("the same, torch back end", in_torch, "Pyro", peer)
+    race("the same, torch back end", in_torch, "philtorch", scan)
 
 
 def kalman_sizes():

@@ -2,17 +2,21 @@
 
     python training/tune_piano.py run/model.pt --rendered pianos --recorded ENSTDkAm -o checkpoints/piano.pt
 
-Both are folders of audio and MIDI pairs. The thresholds are chosen on the recorded ones, and the confidence on both.
+Both are folders of audio and MIDI pairs, whose pedal may lie beside them as NAME.pedal.csv (down,up).
+The thresholds are chosen on the recorded ones, and the confidence on both.
 What a piano is like, it learns from renderings alone.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import numpy as np
 
 from torchbow import io
 from torchbow.features.conditioning import conditioned
+from torchbow.io.midi.files import load_pedalled
+from torchbow.music.pedals import as_rows, with_pedal
 from torchbow.synth.plain_piano import synthetic_piano
 from torchbow.transcription.synthetic_data import random_piece
 
@@ -21,9 +25,12 @@ RATE, SECONDS = 16000, 30
 
 def pairs(folder, count):
     for midi in sorted(folder.glob("*.mid"))[:count]:
-        path = next(path for path in folder.glob(f"{midi.stem}.*") if path != midi)
+        path = next(path for path in folder.glob(f"{midi.stem}.*") if path.suffix not in (".mid", ".csv"))
         audio = io.load_audio(path, sample_rate=RATE).samples[: SECONDS * RATE]
-        notes = io.load_score(midi).notes
+        keys, notes, _ = load_pedalled(midi)
+        if (spans := midi.with_suffix(".pedal.csv")).exists():
+            times = [float(time) for line in spans.read_text().split()[1:] for time in line.split(",")]
+            notes = with_pedal(keys, as_rows(list(zip(times, itertools.cycle((127, 0))))))
         yield conditioned(audio, RATE), notes[notes.onsets < SECONDS]
 
 

@@ -13,6 +13,7 @@ from tqdm import tqdm, trange
 
 from torchbow import io
 from torchbow.features.conditioning import conditioned
+from torchbow.io.midi.files import load_pedalled
 from torchbow.music.rolls import piano_rolls
 from torchbow.transcription.deep_kernel.model import latent_velocity
 from torchbow.transcription.deep_kernel.velocity_net import Attacks, VelocityNet, attacks, struck_keys
@@ -30,7 +31,9 @@ LARGE_ERROR = 0.4  # from which the loss grows linearly
 def struck_cells(model, midi):
     """The attacks of one piece in half precision, and then their true latent velocities."""
     levels = model.levels(conditioned(*io.load_audio(midi.with_suffix(".wav"))))
-    frame, onset, velocity = (roll[None] for roll in piano_rolls(io.load_score(midi).notes, levels.shape[1], model.hop))
+    frame, onset, velocity = (
+        roll[None] for roll in piano_rolls(load_pedalled(midi).sounding, levels.shape[1], model.hop)
+    )
     _, keys = struck_keys(onset)
     struck = onset.gather(-1, keys) > NEAR_ONSET
     truth = latent_velocity(velocity.gather(-1, keys))

@@ -44,8 +44,8 @@ def test_performer_format_1_still_plays():
     assert dominant_hz(audio, 8000, high=600) == pytest.approx(440, abs=0.5)
 
 
-@pytest.mark.parametrize("name", ["violin_fit_2.pt", "compact_fit_1.pt"])
-def test_the_formats_with_a_room_still_play_what_they_did(name):
+@pytest.mark.parametrize("name", ["violin_fit_2.pt", "violin_fit_3.pt", "compact_fit_1.pt"])
+def test_the_formats_with_a_room_or_the_papers_noise_still_play_what_they_did(name):
     expected = torch.load(FILES / "renders.pt", weights_only=True)[name]
     assert torch.allclose(load_fit(FILES / name).render()[-500:], expected, atol=1e-4)
 

@@ -110,11 +110,13 @@ def onnxruntime():
     return pytest.importorskip("onnxruntime")
 
 
-def test_onnx_gives_the_rolls_at_any_length(tmp_path, onnxruntime):
-    export_onnx(tmp_path / "piano.onnx")
+def test_onnx_gives_the_rolls_and_the_pedal_at_any_length(tmp_path, onnxruntime):
+    export_onnx(tmp_path / "piano.onnx", pedal=True)
     audio = conditioned(take(5, 2.3)[0], RATE)[None]
     found = onnxruntime.InferenceSession(tmp_path / "piano.onnx").run(None, {"audio": audio.numpy()})
-    assert_close(tuple(map(torch.from_numpy, found)), tuple(io.load_model()(audio)), atol=2e-3, rtol=0)
+    model = io.load_model()
+    ends = model.ends(model.levels(audio), model.features(audio))
+    assert_close(tuple(map(torch.from_numpy, found)), (*model(audio), *ends), atol=2e-3, rtol=0)
 
 
 def test_an_adapted_model_gives_the_same_rolls_in_chunks_and_in_onnx(tmp_path, monkeypatch, onnxruntime):

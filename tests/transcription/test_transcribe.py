@@ -81,7 +81,7 @@ def test_the_command_draws_a_roll_and_does_not_import_lightning(piano_pairs, tmp
     assert (tmp_path / "a.png").stat().st_size > 5000
 
 
-@pytest.mark.parametrize("name", ["piano_deep_kernel_2", "piano_deep_kernel_3"])
+@pytest.mark.parametrize("name", ["piano_deep_kernel_2", "piano_deep_kernel_3", "piano_deep_kernel_4"])
 def test_later_formats_still_predict_and_doubt_what_they_did(name):
     audio = synthetic_piano(Notes.from_rows([(0.1, 0.5, 60), (0.2, 0.5, 67)]), 0.5, np.random.default_rng(0))
     expected = torch.load(FILES / "piano_predictions.pt", weights_only=True)[name]

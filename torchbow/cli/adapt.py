@@ -11,9 +11,18 @@ from torchbow.io import formats
 @click.argument("notes", metavar="MIDI_OR_SCORE", type=common.PATH)
 @common.output_option("The .pt file, for transcribe --model.")
 @click.option("--model", default="default", metavar="NAME_OR_FILE", help="Go on from this model, adapted or not.")
+@common.tuning_option
 @common.movement_option
 @common.device_option
-def command(audio: Path, notes: Path, output: Path, model: str, movement: int | None, device: str | None) -> None:
+def command(
+    audio: Path,
+    notes: Path,
+    output: Path,
+    model: str,
+    tuning: float | None,
+    movement: int | None,
+    device: str | None,
+) -> None:
     """Teach the piano model your own piano, from a minute or two of a known piece.
 
     Give the MIDI that the piano recorded, or else the score, which is aligned for you.
@@ -36,6 +45,6 @@ def command(audio: Path, notes: Path, output: Path, model: str, movement: int | 
         is_midi = score_format(common.score_file(audio, notes)) == "midi"
         played = load_pedalled(common.score_file(audio, notes)).sounding if is_midi else score.notes
         with common.progress_bar(audio.name) as progress:
-            adapted = transcription.adapt(samples.to(on), rate, played, start, progress=progress)
+            adapted = transcription.adapt(samples.to(on), rate, played, start, progress=progress, tuning_hz=tuning)
     io.save_model(output, adapted)
     common.say(f"wrote {output}")

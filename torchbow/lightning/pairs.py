@@ -30,6 +30,10 @@ _FEWEST_RISES = 8  # notes, from which their median says something
 _LEAD, _OVERRUN = 0.3, 0.1  # seconds: of a probe before its first note, and of the MIDI beyond the audio
 _WINDOW, _HOP, _SIZE = 1024, 256, 2048
 _RISE_FRAMES, _PARTIALS = 3, 3  # to either side of an onset
+_TRANSPOSITIONS, _CLEARER_DB = (
+    torch.arange(-12, 13),
+    2.0,
+)  # semitones, and by how much one must fit better
 _TABLE, _LEVELS_UP = "maestro*.csv", 2
 _MOST_PROBLEMS = 20  # that are named
 
@@ -136,20 +140,30 @@ def checked_pair(audio: Path, midi: Path) -> Pair:
     blocks, rates = zip(*(_read(audio, start, _PROBE_SECONDS) for start in starts))
     weights = channel_weights(blocks)
     probes = [resample(weights @ (block - block.mean(-1, keepdim=True)), rates[0], ANALYSIS_RATE) for block in blocks]
-    rises = torch.cat([_rises(probe, start, notes) for probe, start in zip(probes, starts)])
-    if len(rises) >= _FEWEST_RISES and rises.median() < _LEAST_RISE_DB:
-        raise FileError(midi, "has notes that are not in its audio at those times; pair the right files, or align them")
+    before, after = torch.cat([_around_onsets(probe, start, notes) for probe, start in zip(probes, starts)], -1)
+    if before.shape[-1] >= _FEWEST_RISES:
+        _check_fit(midi, before, after)
     gain = LEVEL / loud_level(torch.cat(probes), ANALYSIS_RATE).clamp(min=1e-7)
     columns = tuple(column.numpy() for column in vars(notes).values())
     return Pair(audio, columns, seconds, (weights * gain).numpy(), keys.offsets.numpy(), pedal.numpy())
 
 
-def _rises(audio: Tensor, start: float, notes: Notes) -> Tensor:
-    """How many dB each note's first three partials gain at its onset."""
+def _check_fit(midi: Path, before: Tensor, after: Tensor) -> None:
+    """The notes' partials must rise at their onsets, and be louder then than those of the same notes transposed."""
+    written, rises = int(_TRANSPOSITIONS.abs().argmin()), after - before
+    fits = (after + rises).mean(-1) / 2
+    if fits.max() > fits[written] + _CLEARER_DB and rises[fits.argmax()].median() >= _LEAST_RISE_DB:
+        shift = int(_TRANSPOSITIONS[fits.argmax()])
+        raise FileError(midi, f"is not at the pitch of its audio; transpose it by {shift:+} semitones")
+    if rises[written].median() < _LEAST_RISE_DB:
+        raise FileError(midi, "has notes that are not in its audio at those times; pair the right files, or align them")
+
+
+def _around_onsets(audio: Tensor, start: float, notes: Notes) -> Tensor:
+    """The mean dB of each note's first three partials before and after its onset, ``(2, transpositions, notes)``."""
     levels = power_to_db(power(stft(audio, torch.hann_window(_WINDOW), _HOP, _SIZE)))
     frames = ((notes.onsets - start) * ANALYSIS_RATE / _HOP).round().long()
     inside = (frames >= _RISE_FRAMES) & (frames < len(levels) - _RISE_FRAMES)
-    hz = midi_to_hz(notes.pitches[inside])[:, None] * torch.arange(1, _PARTIALS + 1)
+    hz = midi_to_hz(notes.pitches[inside] + _TRANSPOSITIONS[:, None])[..., None] * torch.arange(1, _PARTIALS + 1)
     bins = (hz * _SIZE / ANALYSIS_RATE).round().long().clamp(max=_SIZE // 2)
-    before, after = (levels[frames[inside, None] + step, bins] for step in (-_RISE_FRAMES, _RISE_FRAMES))
-    return (after - before).mean(-1)
+    return torch.stack([levels[frames[inside, None] + step, bins].mean(-1) for step in (-_RISE_FRAMES, _RISE_FRAMES)])

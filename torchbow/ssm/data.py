@@ -82,7 +82,7 @@ def _as_tensor(values: Series, missing: float) -> Tensor:
     if hasattr(values, "to_numpy"):
         values = values.to_numpy(dtype=float, na_value=missing)
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(missing)
+        values = np.ma.filled(values.astype(float), missing)
     return torch.tensor(np.array(values, order="C"))
 
 

@@ -1,3 +1,4 @@
+from .base import PedalledTranscription as PedalledTranscription
 from .base import Transcriber as Transcriber
 from .base import Transcription as Transcription
 from .deep_kernel.adaptation import adapt as adapt

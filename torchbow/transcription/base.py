@@ -12,8 +12,10 @@ from torchbow._internal.precision import Layer
 from torchbow._internal.tensors import Progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.resampling import ANALYSIS_RATE
-from torchbow.music.notes import Notes
+from torchbow.music.notes import SUSTAIN, Notes
+from torchbow.music.pedals import as_rows, with_pedal
 from torchbow.music.rolls import LOWEST_KEY, EndRolls, Rolls
+from torchbow.transcription.decoding import decode_pedal, until_released
 from torchbow.transcription.deep_kernel.novelty import familiarity
 from torchbow.transcription.metrics import f1, match_counts, matched
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 _CHUNK = 700  # frames
 _WORTHWHILE = 0.01  # a smaller gain on a few pieces is chance
 _NEWTON_STEPS = 25
+STRANGENESS, RELEASE, PEDAL = 3, 4, 5  # the tables that may follow the three rolls
 
 
 class Excerpt(NamedTuple):
@@ -48,6 +51,26 @@ class Transcription(NamedTuple):
 
     def to_pretty_midi(self) -> "PrettyMIDI":
         return self.notes.to_pretty_midi()
+
+
+class PedalledTranscription(NamedTuple):
+    """The same with notes that end with their keys, and the sustain pedal as rows of seconds and 127 or 0."""
+
+    notes: Notes
+    confidence: Tensor
+    pedal: Tensor
+
+    def sounding(self) -> Transcription:
+        """With notes that end with their sound."""
+        return Transcription(with_pedal(self.notes, self.pedal), self.confidence)
+
+    def to_pretty_midi(self) -> "PrettyMIDI":
+        from pretty_midi import ControlChange
+
+        midi = self.notes.to_pretty_midi()
+        for track in midi.instruments[:1]:
+            track.control_changes = [ControlChange(SUSTAIN, round(value), time) for time, value in self.pedal.tolist()]
+        return midi
 
 
 class Transcriber(Layer):
@@ -119,15 +142,24 @@ class Transcriber(Layer):
         weights, order = self.calibration.float().cpu(), notes.order()
         return Transcription(notes[order], (features @ weights[:-1] + weights[-1]).sigmoid()[order])
 
-    def judged_notes(self, tables: Tensor) -> tuple[Transcription, Tensor]:
-        """The notes of :meth:`tables`, and the probability that each is a piano's, by which its confidence falls."""
-        frame, onset, velocity, *strangeness = tables.unbind(-1)
-        notes, confidence = self.notes(Rolls(frame, onset, velocity))
-        familiar = torch.ones_like(confidence)
-        if strangeness and strangeness[0].any():
-            frames = (notes.onsets / self.hop).round().long().clamp(max=len(frame) - 1)
-            familiar = familiarity(strangeness[0][frames, notes.pitches - LOWEST_KEY])
-        return Transcription(notes, confidence * familiar), familiar
+    def judged_notes(self, tables: Tensor) -> tuple[PedalledTranscription, Tensor]:
+        """The notes of :meth:`tables`, and the probability that each is a piano's, by which its confidence falls.
+
+        For a model that does not hear the pedal it never moves, and notes end with their sound.
+        """
+        notes, confidence = self.notes(Rolls(*tables.unbind(-1)[:3]))
+        familiar, pedal = torch.ones_like(confidence), as_rows([])
+        if tables.shape[-1] > STRANGENESS and tables[..., STRANGENESS].any():
+            frames = (notes.onsets / self.hop).round().long().clamp(max=len(tables) - 1)
+            familiar = familiarity(tables[frames, notes.pitches - LOWEST_KEY, STRANGENESS])
+        if self.hears_pedal:
+            notes = until_released(notes, tables[..., RELEASE], self.hop)
+            pedal = decode_pedal(tables[:, 0, PEDAL], self.hop)
+        return PedalledTranscription(notes, confidence * familiar, pedal), familiar
+
+    def check_pedal(self) -> None:
+        if not self.hears_pedal:
+            raise ValueError("this model does not hear the pedal: use the shipped one, or one that started from it")
 
     def tune(self, examples: Sequence[tuple[Rolls, Notes]], worthwhile: float = _WORTHWHILE) -> None:
         """Search the decoder's settings, one at a time, for the best sum of frame and note F1; then calibrate."""

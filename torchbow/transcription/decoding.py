@@ -1,4 +1,6 @@
-"""From rolls of frames, onsets and velocities to notes."""
+"""From rolls to notes, and to the pedal."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +13,8 @@ SHORTEST_FRAMES = 2  # of a note, and between two notes of one key
 
 _NEIGHBOURS, _SAME_TIME, _SAME_HAND = 24, 0.7, 6.0  # notes to either side; seconds; semitones
 _PULL = 0.4  # of the way to the neighbours' velocity
+_RELEASED, _PRESSED = 0.4, 0.25  # the probabilities from which a key is let go, and the pedal is down
+_LAG = 0.5  # frames by which both come after their rolls show them; chosen, like those, on ENSTDkAm
 
 
 def decode_notes(rolls: Rolls, hop: float, onset_level: float, frame_level: float) -> tuple[Notes, Tensor]:
@@ -36,6 +40,25 @@ def decode_notes(rolls: Rolls, hop: float, onset_level: float, frame_level: floa
     velocities = (127 * _among_neighbours(onsets, keys, velocities)).round().long().clamp(1, 127)
     strengths = peak, (before + after) / 2, frame[keys, starts + SHORTEST_FRAMES]
     return Notes(onsets, offsets, keys + LOWEST_KEY, velocities), torch.stack(strengths, -1).logit(1e-3)
+
+
+def until_released(notes: Notes, release: Tensor, hop: float) -> Notes:
+    """Notes cut at the first peak of their key's ``release`` ``(frames, 88)``, if it comes before their end."""
+    hazard = nn.functional.pad(release.T, (0, SHORTEST_FRAMES))
+    times = torch.arange(hazard.shape[1], dtype=torch.int32)
+    is_peak = local_maxima(hazard, SHORTEST_FRAMES) & (hazard > _RELEASED)
+    next_peak = times.where(is_peak, len(times)).flip(1).cummin(1).values.flip(1)
+    peaks = next_peak[notes.pitches - LOWEST_KEY, (notes.onsets / hop).round().long() + 1]
+    return replace(notes, offsets=notes.offsets.minimum((peaks.double() + _LAG) * hop))
+
+
+def decode_pedal(down: Tensor, hop: float) -> Tensor:
+    """Rows of seconds and 127 or 0, from the probability ``(frames,)`` that it is down. It lifts by the end."""
+    is_down = windows(down, 1).mean(-1) > _PRESSED
+    steps = nn.functional.pad(is_down.long(), (1, 1)).diff()
+    frames = steps.nonzero()[:, 0]
+    times = (frames.double() + _LAG).clamp(max=len(down) - _LAG) * hop
+    return torch.stack([times, 127.0 * (steps[frames] > 0)], 1)
 
 
 def _among_neighbours(onsets: Tensor, keys: Tensor, velocities: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 
@@ -13,8 +13,9 @@ from torchbow._internal.checks import Samples, warn
 from torchbow._internal.saved import restore_module, shipped_path, unpack
 from torchbow._internal.tensors import Progress
 from torchbow.features.conditioning import conditioned
-from torchbow.transcription.base import Transcriber, Transcription
+from torchbow.transcription.base import PedalledTranscription, Transcriber, Transcription
 from torchbow.transcription.deep_kernel.model import InferenceModel
+from torchbow.transcription.tuning import at_concert_pitch
 
 FILE_KIND, FILE_VERSION = "piano model", 4
 _OPTIONS_SINCE = {
@@ -63,37 +64,81 @@ def read_model(path: Path | None = None, *, inference_only: bool = False) -> Tra
     return model.requires_grad_(False).eval()
 
 
+@overload
+def transcribe(
+    audio: Samples,
+    sample_rate: int,
+    model: Transcriber | None = None,
+    *,
+    progress: Progress | None = None,
+    pedal: Literal[False] = False,
+    tuning_hz: float | None = None,
+) -> Transcription: ...
+@overload
+def transcribe(
+    audio: Samples,
+    sample_rate: int,
+    model: Transcriber | None = None,
+    *,
+    progress: Progress | None = None,
+    pedal: Literal[True],
+    tuning_hz: float | None = None,
+) -> PedalledTranscription: ...
 @torch.no_grad()
 def transcribe(
-    audio: Samples, sample_rate: int, model: Transcriber | None = None, *, progress: Progress | None = None
-) -> Transcription:
-    """The notes of a piano recording ``(samples,)`` of any length, by the shipped model unless another is given."""
-    audio = conditioned(audio, sample_rate)
+    audio: Samples,
+    sample_rate: int,
+    model: Transcriber | None = None,
+    *,
+    progress: Progress | None = None,
+    pedal: bool = False,
+    tuning_hz: float | None = None,
+) -> Transcription | PedalledTranscription:
+    """The notes of a piano recording of any length.
+
+    Args:
+        audio: The recording, ``(samples,)``.
+        sample_rate: Sample rate in Hz.
+        model: By default the shipped one.
+        progress: Told the fraction that is done.
+        pedal: End the notes with their keys, and return the sustain pedal too. Otherwise they end with their sound.
+        tuning_hz: The piano's A. By default it is estimated, from 427 to 450 Hz. Give it for a lower one, such as 415,
+            which sounds just like music a semitone down.
+    """
+    audio, stretch = at_concert_pitch(conditioned(audio, sample_rate), tuning_hz)
     model = read_model(inference_only=True).to(audio.device) if model is None else model
+    if pedal:
+        model.check_pedal()
     audio = torch.nn.functional.pad(audio.to(model.settings.device), (LEAD * model.hop_samples, 0))
     found, familiar = model.judged_notes(model.tables(audio, progress))
     if not audio.any():
-        return Transcription(found.notes[:0], found.confidence[:0])
-    if not len(familiar):
+        found = PedalledTranscription(found.notes[:0], found.confidence[:0], found.pedal[:0])
+    elif not len(familiar):
         warn("no piano note was found in the sound")
     elif (foreign := float((familiar < 0.5).float().mean())) > _FOREIGN_SHARE:
         warn(f"{foreign:.0%} of the notes do not sound like a piano's, so their confidence is low; use a solo piano")
-    return shifted(found, -LEAD * model.hop)
+    found = shifted(found, -LEAD * model.hop, stretch)
+    return found if pedal else found.sounding()
 
 
-def shifted(found: Transcription, seconds: float) -> Transcription:
-    """On a clock that is so much later, without the notes that end before its zero."""
-    onsets, offsets = ((times + seconds).clamp(min=0) for times in (found.notes.onsets, found.notes.offsets))
+def shifted(found: PedalledTranscription, seconds: float, stretch: float = 1.0) -> PedalledTranscription:
+    """On a clock that is so much later, and then so much slower, without the notes that end before its zero."""
+    times = found.notes.onsets, found.notes.offsets, found.pedal[:, 0]
+    onsets, offsets, moves = ((x + seconds).clamp(min=0) * stretch for x in times)
     heard = offsets > onsets
-    return Transcription(replace(found.notes, onsets=onsets, offsets=offsets)[heard], found.confidence[heard])
+    is_last = moves.diff(append=moves.new_full((1,), torch.inf)) > 0  # of the moves at one time
+    pedal = torch.stack([moves, found.pedal[:, 1]], 1)[is_last]
+    notes = replace(found.notes, onsets=onsets, offsets=offsets)
+    return PedalledTranscription(notes[heard], found.confidence[heard], pedal)
 
 
-def export_onnx(path: str | os.PathLike[str], model: Transcriber | None = None) -> None:
+def export_onnx(path: str | os.PathLike[str], model: Transcriber | None = None, *, pedal: bool = False) -> None:
     """Write a deep-kernel model, by default the shipped one, as one ONNX file. It needs ``torchbow[onnx]``.
 
     The input ``audio`` is ``(1, samples)`` at 16 kHz, scaled so that its loud passages have an RMS near 0.1.
-    The outputs ``frame``, ``onset`` and ``velocity`` are rolls ``(1, frames, 88)``, 24 ms apart.
+    The outputs ``frame``, ``onset`` and ``velocity`` are rolls ``(1, frames, 88)``, 24 ms apart. With ``pedal``
+    there follow ``release``, that a key which is down is let go, and ``pedal`` ``(1, frames)``, that it is down.
     """
     from torchbow.transcription.deep_kernel.onnx import OnnxModel
 
-    OnnxModel(read_model() if model is None else model).write(path)
+    OnnxModel(read_model() if model is None else model, pedal).write(path)

@@ -33,6 +33,7 @@ part_option = click.option("--part", help="The score's part, by name or number, 
 played_option = click.option(
     "--played", is_flag=True, help="For a practice take: a row for each note as played, with stops, retries and jumps."
 )
+tuning_option = click.option("--tuning", type=float, metavar="HZ", help="The piano's A. Give it if it is under 427 Hz.")
 movement_option = click.option("--movement", type=int, metavar="N", help="One movement of a whole work in MusicXML.")
 
 

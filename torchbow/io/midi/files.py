@@ -172,7 +172,8 @@ def _pedal_moves(song: _Song) -> dict[int, list[Move]]:
     """Of each channel, from all tracks. A reset of the controllers lifts each pedal that is down."""
     messages = [x for track in song.tracks for x in track.messages if x.kind == smf.CONTROLLER and x.first in _PEDALS]
     messages.sort(key=lambda message: message.tick)
-    moves, positions = defaultdict(list), {}
+    moves = defaultdict(list)
+    positions: dict[tuple[int, int], float] = {}
     for message, move in zip(messages, _moves(song, messages)):
         pressed = [pedal for pedal in (SUSTAIN, SOSTENUTO) if positions.get((message.channel, pedal))]
         for each in [Move(move.time, pedal, 0) for pedal in pressed] if move.number == controllers.RESET else [move]:

@@ -108,8 +108,8 @@ class MarkovModel(StateSpaceModel):
     def sample(self, frames: int, shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Trajectory:
         """Draw sequences of ``frames`` with the leading axes ``shape``. Their states are the means of their regimes."""
         values, like = self._values(), self.switch_logits
-        logs = (values[name].log_softmax(-1) for name in ("switch_logits", "initial_logits"))
-        path = draw_path(*logs, torch.Size([*shape, frames]), generator)  # type: ignore[call-arg]
+        log_transition, log_initial = (values[name].log_softmax(-1) for name in ("switch_logits", "initial_logits"))
+        path = draw_path(log_transition, log_initial, torch.Size([*shape, frames]), generator)
         drawn = self.family.draw(values, path, generator), self.family.moments(values)[0][path]
         return Trajectory(cast_like(drawn[0], like), cast_like(drawn[1], like), path.to(like.device))
 

@@ -139,7 +139,7 @@ class GaussianRegression(Emission):
         if gaps is None or not values:
             return super().totals(values, data, responsibilities)
         centred, cov = self._shifted(values, -data.features.centre), covariance(values["raw_cov"])
-        moments, most = 0, max(_MOST_HELD // cov.numel(), 1)
+        moments, most = cov.new_zeros(()), max(_MOST_HELD // cov.numel(), 1)
         for targets, regressors, shares in zip(*(x.split(most) for x in (*gaps[1:], responsibilities[gaps.where]))):
             seen = ~targets.isnan()
             gains = torch.linalg.solve(self._masked_cov(values, seen), cov * seen[:, None, :, None]).mT
@@ -151,7 +151,7 @@ class GaussianRegression(Emission):
             moments = moments + products + pad(doubt, (0, regressors.shape[1]) * 2)
         rows, columns = self._pairs(cov.device)
         whole = super().totals(values, data, responsibilities * ~gaps.where[..., None])
-        return whole + moments[:, rows, columns]  # type: ignore[index]
+        return whole + moments[:, rows, columns]
 
     def estimate(self, totals: Tensor, centre: Tensor, fixed: Fixed = nothing_fixed) -> Values:
         rows, columns = self._pairs(totals.device)

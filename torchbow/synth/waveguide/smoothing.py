@@ -50,7 +50,7 @@ def directions(names: Sequence[str], delicate: str | None) -> list[dict[str, flo
     Along a delicate control the sound is so rough that one line through it misleads. So it and the first control are
     probed round an ellipse, which averages each one's slope over the other.
     """
-    if delicate not in names[1:]:
+    if delicate is None or delicate not in names[1:]:
         return [{name: 1.0} for name in names]
     pair, angles = (names[0], delicate), [k * math.pi / _DIAMETERS for k in range(_DIAMETERS)]
     ellipse = [dict(zip(pair, (_WIDE * math.cos(angle), _NARROW * math.sin(angle)))) for angle in angles]

@@ -1,6 +1,7 @@
 """Adapting a model to one piano, by updating a GP's posterior. The network stays as it is."""
 
 import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from torchbow.transcription.deep_kernel.correction import CorrectionGP
 from torchbow.transcription.deep_kernel.labels import Labels, labels_for
 from torchbow.transcription.deep_kernel.model import DeepKernelGP, latent_velocity
 from torchbow.transcription.models import read_model
+from torchbow.transcription.tuning import at_concert_pitch
 
 _INDUCING, _REACH, _HEIGHT = 512, 2.5, 8.0  # chosen on other passages of ENSTDkAm
 _CONTEXT_RELEVANCE = 5.0  # its few inputs would be lost among the features
@@ -46,6 +48,7 @@ def adapt(
     model: Transcriber | None = None,
     *,
     progress: Progress | None = None,
+    tuning_hz: float | None = None,
 ) -> Transcriber:
     """A copy of a model that has learned one piano, room and microphone from a minute or two of a known piece.
 
@@ -56,8 +59,9 @@ def adapt(
             which the take may be any unbroken part. A score teaches the onsets, but not the ends and velocities.
         model: By default the shipped one. One that is adapted already adds this take to what it knows.
         progress: Told the fraction that is done.
+        tuning_hz: As for :func:`transcribe`.
     """
-    audio = conditioned(audio, sample_rate)
+    audio, stretch = at_concert_pitch(conditioned(audio, sample_rate), tuning_hz)
     adapted = read_model().to(audio.device) if model is None else copy.deepcopy(model)
     if not isinstance(adapted, DeepKernelGP):
         raise ValueError("only a deep-kernel model can be adapted: train the thesis's models on your piano instead")
@@ -66,7 +70,9 @@ def adapt(
     audio = audio.to(adapted.settings.device)
     heard = adapted.rolls(audio, sub_progress(progress, 0, 0.4))
     found = adapted.notes(heard).notes
-    labels = labels_for(heard, found, notes if isinstance(notes, Notes) else as_score(notes), adapted.hop)
+    given = notes if isinstance(notes, Notes) else as_score(notes).notes
+    given = replace(given, onsets=given.onsets / stretch, offsets=given.offsets / stretch)
+    labels = labels_for(heard, found, given, adapted.hop)
     if len(found) < _FEWEST_NOTES:
         warn(f"the take has only {len(found)} notes, which teach little: play for a minute or two")
     if adapted.correction is None:  # an earlier adaptation keeps the inputs that it began with

@@ -143,7 +143,8 @@ class DeepKernelGP(Transcriber):
         Its three outputs are the probit of frame and of onset, and the latent velocity, before any adaptation.
         """
         inputs = _projected(self.to_gp, features)
-        return Prediction(*self.gp.predictive(inputs).marginals(inputs), inputs)
+        means, variances = self.gp.predictive(inputs).marginals(inputs)
+        return Prediction(means, variances, inputs)
 
     def loss(self, features: Tensor, rolls: Rolls) -> Tensor:
         """Minus the variational bound for a cell, of your own features ``(..., width)`` and their labels ``(...,)``."""
@@ -193,15 +194,28 @@ class DeepKernelGP(Transcriber):
 
     @torch.no_grad()
     def listen(self, chunk: Tensor) -> Tensor:
-        """After the rolls comes how strange each possible onset is."""
-        features, latents = self.unadapted(self.levels(chunk))
+        """After the rolls comes how strange each possible onset is, and then any :meth:`ends`."""
+        levels = self.levels(chunk)
+        features, latents = self.unadapted(levels)
         rolls = self.adapted(features, latents)
         strangeness = torch.zeros_like(rolls.onset)
         if self.novelty is not None:
             possible = rolls.onset > _POSSIBLE
             strangeness[possible] = self.novelty(features[possible].float()).to(strangeness)
-        tables = torch.stack([*rolls, strangeness], -1)
-        return tables.reshape(*chunk.shape[:-1], *tables.shape[1:]).float().cpu()
+        tables = [*rolls, strangeness]
+        if self.hears_pedal:
+            release, pedal = self.ends(levels, features)
+            tables += [release, pedal[..., None].expand_as(release)]
+        return torch.stack(tables, -1).reshape(*chunk.shape[:-1], -1, KEYS, len(tables)).float().cpu()
+
+    def ends(self, levels: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """That a key which is down is let go, ``(batch, frames, 88)``, and that the pedal is down, ``(batch, frames)``.
+
+        The dampers and the pedal's lifts only help the network to learn: notes that were cut at them ended no better.
+        """
+        self.check_pedal()
+        logits = self.pedal(levels, features)  # type: ignore[misc]
+        return logits.release.sigmoid(), logits.pedal.sigmoid()
 
     @torch.no_grad()
     def settled(self, recordings: Sequence[Tensor]) -> "DeepKernelGP":

@@ -16,10 +16,13 @@ from torchbow.transcription.deep_kernel.predictive import Predictive
 class OnnxModel(nn.Module):
     """With the GP's factorisations done beforehand, since ONNX has none."""
 
-    def __init__(self, model: Transcriber) -> None:
+    def __init__(self, model: Transcriber, pedal: bool = False) -> None:
         super().__init__()
         if not isinstance(model, DeepKernelGP):
             raise ValueError("only a deep-kernel model can be exported")
+        if pedal:
+            model.check_pedal()
+        self.pedal = pedal
         self.model = copy.deepcopy(model).to("cpu", torch.float32).requires_grad_(False)
         for name, value in self.model.gp.predictive(torch.zeros(()))._asdict().items():
             self.register_buffer(name, value.detach().clone())
@@ -28,7 +31,8 @@ class OnnxModel(nn.Module):
     def forward(self, audio: Tensor) -> tuple[Tensor, ...]:
         predictive = Predictive(*(getattr(self, name) for name in Predictive._fields))
         levels = self.model.compressed(self.model.spectrum.portable(audio))
-        return tuple(self.model.adapted(*self.model.unadapted(levels, predictive)))
+        features, latents = self.model.unadapted(levels, predictive)
+        return *self.model.adapted(features, latents), *(self.model.ends(levels, features) if self.pedal else ())
 
     def write(self, path: str | os.PathLike[str]) -> None:
         torch.onnx.export(
@@ -36,7 +40,7 @@ class OnnxModel(nn.Module):
             (torch.zeros(1, ANALYSIS_RATE),),
             path,
             input_names=["audio"],
-            output_names=list(Rolls._fields),
+            output_names=[*Rolls._fields, *(("release", "pedal") if self.pedal else ())],
             dynamic_shapes=({1: torch.export.Dim.AUTO},),
             external_data=False,
             verbose=False,
