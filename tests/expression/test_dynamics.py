@@ -41,7 +41,8 @@ def test_the_sampler_recovers_its_own_model():
     assert counts[300:].median() == 3
     assert (split.primitives.argmax(-1) == labels[path]).double().mean() > 0.97
     assert primitives.coefficients[labels].numpy() == pytest.approx(COEFFICIENTS, abs=0.15)
-    assert primitives.noise[labels].numpy() == pytest.approx(NOISE, rel=0.25)
+    halves = path.bincount().numpy() / 2  # the paper's prior is worth a thousand frames of unit variance
+    assert primitives.noise[labels].numpy() == pytest.approx((500 + halves * NOISE) / (500 + halves), rel=0.15)
     assert primitives.timbre_mean[labels].numpy() == pytest.approx(CENTRES, abs=0.15)
     assert ((split.low < dynamics) & (dynamics < split.high)).double().mean() == pytest.approx(0.9, abs=0.08)
 
@@ -74,7 +75,7 @@ def test_a_rest_and_a_subito(way):
     if way == "layer":
         split = SwitchingDynamics()(loudness, timbre, **notes)
     else:
-        split = gibbs_dynamics(loudness, timbre, sweeps=150, **notes).split
+        split = gibbs_dynamics(loudness, timbre, sweeps=150, walk=1e-3, **notes).split
     assert (split.dynamics - dynamics - subito).abs().max() < 1.5
 
 

@@ -57,6 +57,8 @@ def test_a_key_sees_its_own_harmonics_and_its_neighbours():
 @pytest.mark.parametrize(("trained_further", "version"), [(False, 3), (True, 2)])
 def test_a_model_is_saved_in_the_lowest_version_that_holds_it(trained_further, version):
     model = io.load_model()
+    assert packed(model)["version"] == 4
+    del model.options["pedal"]
     if trained_further:
         model.reopen()
     assert packed(model)["version"] == version

@@ -160,7 +160,7 @@ class OnlineGPDM(ThesisModel):
         before, heard, state = before[:, -self.outputs :], observed[:, : self.outputs], observed[:, -self.outputs :]
         self.gain = (heard * state).sum() / state.square().sum().clamp(min=1e-6)
         for online, x, y in zip((self.dynamics, self.views), (before, state), self._targets(before, state, observed)):
-            gp = SharedKernelGP(x.shape[1], y.shape[1], len(x), sparse=False).to(x)
+            gp = SharedKernelGP(x.shape[1], y.shape[1], len(x), sparse=False).to(x.device, x.dtype)
             gp.start(x, y)
             minimise(partial(gp.loss, x, y), gp, _KERNEL_STEPS, _KERNEL_RATE)
             online.log_kernel.copy_(torch.stack(gp.hyperparameters()).log())
