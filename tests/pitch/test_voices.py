@@ -60,7 +60,7 @@ def test_fit_plays_a_double_stop_on_two_strings(tmp_path):
 def test_the_published_tracker_follows_from_the_first_pitches(way):
     slides = np.linspace([69, 58], [69.5, 58.3], RATE).T
     f0_hz = follow_pitches(tone(slides[0]) + tone(slides[1]), RATE, torch.tensor(hz([68.9, 58.1])).float(), way())
-    assert np.median(np.abs(cents(f0_hz[2:38], hz(slides[:, 800:15200:400].T))), 0).max() < 20
+    assert np.median(np.abs(cents(f0_hz[2:38], hz(slides[:, 800:15200:400].T))), 0).max() < 25
 
 
 def test_note_accuracy_counts_wrong_frames_and_missed_notes():

@@ -1,5 +1,6 @@
 """From a recording to the controls of a waveguide clarinet or bowed string."""
 
+import copy
 import functools
 import warnings
 from collections.abc import Callable, Collection
@@ -98,13 +99,13 @@ def _common_gain_db(instrument: Waveguide, notes: list[Note]) -> float:
 
 
 @functools.cache
-def _encoder(name: str, body: str, device: torch.device) -> Encoder:
-    return shipped_encoder(name).with_body_of(make_waveguide(name, body)).to(device)
+def _encoder(name: str, body: str) -> Encoder:
+    return shipped_encoder(name).with_body_of(make_waveguide(name, body))
 
 
 def _fitted(take: Take, space: SearchSpace, steps: int, seed: int) -> Callable[[Note], Found]:
     """Each note starts from the shipped encoder's guess, if the instrument has one."""
-    encoder = _encoder(take.name, take.body, take.audio.device) if take.name in SHIPPED else None
+    encoder = copy.deepcopy(_encoder(take.name, take.body)).to(take.audio.device) if take.name in SHIPPED else None
     is_absolute = take.gain_db is not None
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """The steady part of each note of a recording, and a waveguide's attempts at it."""
 
+import copy
 import functools
 import math
 from typing import NamedTuple
@@ -85,15 +86,11 @@ def find_notes(audio: Tensor, track: PitchTrack, loudness: Tensor) -> list[Note]
 
 
 @functools.cache
-def _analysers(device: torch.device) -> tuple[TimbreLoss, Tensor, Tensor]:
+def _analysers() -> tuple[TimbreLoss, Tensor, Tensor]:
     """The MFCCs, and the window and the bands of the noise floor."""
     hz = bin_hz(_FINE_WINDOW, WAVEGUIDE_RATE)
     bands = averaging_filters(hz[hz < TOP_HZ], mel_spaced(10, TOP_HZ)[1:-1]).float()
-    return (
-        TimbreLoss(WAVEGUIDE_RATE).to(device),
-        torch.blackman_window(_FINE_WINDOW, device=device) ** 2,
-        bands.to(device),
-    )
+    return TimbreLoss(WAVEGUIDE_RATE), torch.blackman_window(_FINE_WINDOW) ** 2, bands
 
 
 class NoteSimulator(nn.Module):
@@ -102,7 +99,8 @@ class NoteSimulator(nn.Module):
     def __init__(self, instrument: Waveguide, note: Note, seed: Tensor | int, frames: int = _LONGEST) -> None:
         super().__init__()
         self.instrument = instrument
-        self.loss, self.window, self.bands = _analysers(note.steady.device)
+        loss, self.window, self.bands = _analysers()[0], *(x.to(note.steady.device) for x in _analysers()[1:])
+        self.loss = loss if note.steady.is_cpu else copy.deepcopy(loss).to(note.steady.device)
         self.state = WaveguideState(torch.as_tensor(seed, device=note.steady.device))
         first = max((len(note.f0_hz) - frames) // 2, 0)
         f0_hz = note.f0_hz[first : first + frames]
