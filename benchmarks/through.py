@@ -60,7 +60,7 @@ def gradients():
 def changing():
     """Each control swings once or twice through much of its range during a note of 2 s."""
     string = synth.BowedString(RATE, gradient="smoothed").requires_grad_(False)
-    head, task = synth.ControlHead(string, BOWING), EncoderTask(string, controls=BOWING)
+    head, task = synth.ControlHead(string, BOWING), EncoderTask(string, controls=BOWING, lead=0.1)
     with tempfile.TemporaryDirectory() as folder:
         quiet = {
             "logger": False,
@@ -69,7 +69,9 @@ def changing():
             "enable_model_summary": False,
         }
         torch.manual_seed(0)
-        Trainer(max_epochs=4, default_root_dir=folder, **quiet).fit(task, ExcerptData(pitches=(55, 79)))
+        Trainer(max_epochs=8, gradient_clip_val=0.05, default_root_dir=folder, **quiet).fit(
+            task, ExcerptData(pitches=(55, 79))
+        )
     rates, phases = torch.rand(2, 32, 1, head.size)
     true = 0.5 + 0.4 * torch.sin(2 * torch.pi * ((1 + rates) * torch.arange(200)[:, None] / 200 + phases))
     f0_hz = (196 * 4 ** torch.rand(32, 1)).expand(-1, 200)

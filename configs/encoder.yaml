@@ -4,7 +4,9 @@ model:
   instrument: bowed
   controls: [force, speed, position]
   loss: mfcc
+  lead: 0.1
 data:
   pitches: [55, 79]
 trainer:
-  max_epochs: 4
+  max_epochs: 8
+  gradient_clip_val: 0.05  # a few chaotic notes would else decide the direction

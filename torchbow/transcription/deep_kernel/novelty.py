@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchbow._internal.precision import Layer
 from torchbow.transcription.deep_kernel.correction import CorrectionGP
 
-# ENSTDkAm and digital pianos reach 1.1 times the usual variance, and most solo strings and winds lie over 1.3.
+# Times the usual variance. ENSTDkAm and digital pianos stay well under it, and dry solo strings and winds lie over it.
 FOREIGN = 1.25
 _DOUBT_WIDTH = 0.05
 _RECENT = 96  # notes that are judged together, since one says little, and a passage in one register not much more
