@@ -151,6 +151,7 @@ def with_refitted_head(audio, notes):
         regression.observe_labels(output, basis, logits, targets, 0.2 * weights)
     model.linear.weight[:2] += regression.mean[:, :-1]
     model.linear.bias[:2] += regression.mean[:, -1]
+    model.settings[1] = adaptation.FRAME_LEVEL
     return model
 
 

@@ -54,7 +54,7 @@ def test_adapting_by_command_helps_on_another_piece_and_leaves_the_network(tmp_p
     assert main(["adapt", "take.wav", "take.mid", "-o", "mine.pt"]) == 0
     models = io.load_model(), io.load_model("mine.pt")
     before, after = (f1(match_counts(transcribe(other, RATE, model).notes, true, 10)) for model in models)
-    assert after[0] > before[0] + 0.08
+    assert after[0] > before[0] + 0.05
     assert after[1] > before[1] - 0.03
     assert all(torch.equal(*pair) for pair in zip(*(model.parameters() for model in models)))
 

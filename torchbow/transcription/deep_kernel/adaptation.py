@@ -115,4 +115,4 @@ def update(model: DeepKernelGP, cells: Cells) -> None:
         gp.observe_labels(output, basis, logits, targets, worth * weights)
     gp.observe_values(2, basis, cells.targets[:, 2] - cells.latents[:, 2], _VELOCITY_WORTH * cells.weights[:, 2])
     if cells.weights[:, 0].any():
-        model.settings[1] = min(FRAME_LEVEL, float(model.settings[1])) if model.hears_pedal else FRAME_LEVEL
+        model.settings[1] = FRAME_LEVEL
