@@ -1,7 +1,7 @@
 """Training. This is the only package that imports Lightning."""
 
 from torchbow.lightning.encoder import EncoderTask
-from torchbow.lightning.excerpts import Excerpt, ExcerptData
+from torchbow.lightning.excerpts import ExcerptData, SoloExcerpt
 from torchbow.lightning.instrument import InstrumentData, InstrumentTask
 from torchbow.lightning.performer import PerformerTask, SoloData
 from torchbow.lightning.piano_data import PianoData
@@ -10,7 +10,6 @@ from torchbow.lightning.player import PlayerData, PlayerTask
 
 __all__ = [
     "EncoderTask",
-    "Excerpt",
     "ExcerptData",
     "InstrumentData",
     "InstrumentTask",
@@ -20,4 +19,5 @@ __all__ = [
     "PlayerData",
     "PlayerTask",
     "SoloData",
+    "SoloExcerpt",
 ]

@@ -13,7 +13,7 @@ from torchbow.fitting.encoder import Encoder
 from torchbow.fitting.losses.registry import get_loss
 from torchbow.io.encoders import save_encoder
 from torchbow.io.sounds import load_instrument
-from torchbow.lightning.excerpts import Excerpt, loudness_by_frame
+from torchbow.lightning.excerpts import SoloExcerpt, loudness_by_frame
 from torchbow.lightning.optimiser import cosine_schedule
 from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.music.units import db_to_amplitude
@@ -92,7 +92,7 @@ class EncoderTask(LightningModule):
             raise ValueError(f"the encoder gave {tuple(outputs.shape)}, but (batch, frames, size) is {wanted}")
         return outputs.to(f0_hz.dtype).sigmoid().reshape(wanted[0], -1, wanted[2]).expand(wanted)
 
-    def _play(self, batch: Excerpt, shares: Tensor, cold: Tensor | bool = False) -> Tensor:
+    def _play(self, batch: SoloExcerpt, shares: Tensor, cold: Tensor | bool = False) -> Tensor:
         """After the lead, in which a waveguide is eased in unless it starts ``cold``."""
         frames = torch.arange(-self.lead_frames, shares.shape[1], device=shares.device)
         f0_hz, level_db, shares = (
@@ -127,7 +127,7 @@ class EncoderTask(LightningModule):
             shares = usual.clamp(0, 1).where(lesser & (chances < _AT_DEFAULT), shares)
         return shares, cold < _COLD
 
-    def _step(self, batch: Excerpt) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _step(self, batch: SoloExcerpt) -> tuple[Tensor, Tensor, Tensor | None]:
         """The loss, and the found and any true shares."""
         true, cold = None, torch.zeros_like(batch.voiced[:, :1])
         if not batch.audio.shape[-1]:
@@ -151,12 +151,12 @@ class EncoderTask(LightningModule):
                 loss = loss + _PRIOR_WEIGHT * found.logit(1e-6).square().mean()
         return loss, found, true
 
-    def training_step(self, batch: Excerpt) -> Tensor:
+    def training_step(self, batch: SoloExcerpt) -> Tensor:
         loss = self._step(batch)[0]
         self.log("loss", loss, prog_bar=True, batch_size=len(batch.f0_hz))
         return loss
 
-    def validation_step(self, batch: Excerpt, number: int) -> None:
+    def validation_step(self, batch: SoloExcerpt, number: int) -> None:
         with OwnGenerator(number):
             loss, found, true = self._step(batch)
         self.log("val_loss", loss, prog_bar=True, batch_size=len(found), sync_dist=True)

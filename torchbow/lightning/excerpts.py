@@ -28,7 +28,7 @@ _PITCHES, _LEVELS_DB = (55, 88), (-40.0, -15.0)  # of made notes
 _VIBRATO_SHARE, _VIBRATO_HZ, _MOST_VIBRATO = 0.25, 5.5, 0.25  # the last in semitones
 
 
-class Excerpt(NamedTuple):
+class SoloExcerpt(NamedTuple):
     """Frame ``k`` is reached at the end of hop ``k``, as in every instrument here.
 
     Attributes:
@@ -49,37 +49,37 @@ def loudness_by_frame(audio: Tensor, sample_rate: int, hop_samples: int) -> Tens
     return in_chunks(meter, audio, hop_samples, margin=math.ceil(_LOUDNESS_REACH * sample_rate / hop_samples))[..., 1:]
 
 
-class _Recorded(Dataset[Excerpt]):
+class _Recorded(Dataset[SoloExcerpt]):
     """``places`` has a row for each excerpt: a take, and a first frame."""
 
-    def __init__(self, takes: list[Excerpt], places: Tensor, frames: int, seed: int) -> None:
+    def __init__(self, takes: list[SoloExcerpt], places: Tensor, frames: int, seed: int) -> None:
         self.takes, self.places, self.frames, self.seed = takes, places, frames, seed
 
-    def __getitem__(self, key: Key) -> Excerpt:
+    def __getitem__(self, key: Key) -> SoloExcerpt:
         return self.at(*self.places[np.random.default_rng([self.seed, *key]).integers(len(self.places))].tolist())
 
-    def at(self, take: int, start: int) -> Excerpt:
+    def at(self, take: int, start: int) -> SoloExcerpt:
         audio, *tracks = self.takes[take]
         span = slice(start, start + self.frames)
-        return Excerpt(audio.view(len(tracks[0]), -1)[span].flatten(), *(track[span] for track in tracks))
+        return SoloExcerpt(audio.view(len(tracks[0]), -1)[span].flatten(), *(track[span] for track in tracks))
 
 
-class _Made(Dataset[Excerpt]):
+class _Made(Dataset[SoloExcerpt]):
     """One note at a random pitch and level."""
 
     def __init__(self, pitches: tuple[int, int], times: Tensor, seed: int) -> None:
         self.pitches, self.times, self.seed = pitches, times, seed
 
-    def __getitem__(self, key: Key) -> Excerpt:
+    def __getitem__(self, key: Key) -> SoloExcerpt:
         random = np.random.default_rng([self.seed, *key])
         depth = random.uniform(0, _MOST_VIBRATO) * (random.random() < _VIBRATO_SHARE)
         vibrato = depth * torch.sin(2 * math.pi * (_VIBRATO_HZ * self.times + random.random()))
         f0_hz = midi_to_hz(random.uniform(*self.pitches) + vibrato)
-        return Excerpt(f0_hz[:0], f0_hz, torch.full_like(f0_hz, random.uniform(*_LEVELS_DB)), f0_hz > 0)
+        return SoloExcerpt(f0_hz[:0], f0_hz, torch.full_like(f0_hz, random.uniform(*_LEVELS_DB)), f0_hz > 0)
 
 
 class ExcerptData(LightningDataModule):
-    """Batches of :class:`Excerpt` from solo recordings, which are held in memory (640 MB an hour at 44.1 kHz).
+    """Batches of :class:`SoloExcerpt` from solo recordings, which are held in memory (640 MB an hour at 44.1 kHz).
 
     Args:
         folder: A folder of recordings at any rates, or one recording. Without it, the excerpts are single notes
@@ -144,17 +144,17 @@ class ExcerptData(LightningDataModule):
             raise ValueError(f"the instrument runs at {own[0]} Hz in hops of {own[1]}: leave out sample_rate and hop")
         return rate, hop
 
-    def train_dataloader(self) -> DataLoader[Excerpt]:
+    def train_dataloader(self) -> DataLoader[SoloExcerpt]:
         return DataLoader(
             self.training, self.batch_size, sampler=EpochSampler(self.steps * self.batch_size, self.trainer)
         )
 
-    def val_dataloader(self) -> DataLoader[Excerpt]:
+    def val_dataloader(self) -> DataLoader[SoloExcerpt]:
         excerpts: Any = self.held_out
         return DataLoader(excerpts, self.batch_size)
 
 
-def _take(path: Path, rate: int, hop: int, least_frames: int) -> Excerpt | None:
+def _take(path: Path, rate: int, hop: int, least_frames: int) -> SoloExcerpt | None:
     """A whole recording. A short one is padded."""
     audio = load_audio(path, sample_rate=rate).samples
     frames = max(len(audio) // hop, least_frames)
@@ -166,7 +166,7 @@ def _take(path: Path, rate: int, hop: int, least_frames: int) -> Excerpt | None:
     if not (voiced > 0.5).any():
         warn(f"passed over {path}, which has no pitch")
         return None
-    return Excerpt(audio, f0_hz.contiguous(), loudness_by_frame(audio, rate, hop), voiced > 0.5)
+    return SoloExcerpt(audio, f0_hz.contiguous(), loudness_by_frame(audio, rate, hop), voiced > 0.5)
 
 
 def _starts(voiced: Tensor, frames: int) -> Tensor:
