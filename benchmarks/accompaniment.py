@@ -32,9 +32,9 @@ def opening_bpm(beats, times):
     return 240 / np.diff(np.interp(beats[0] + np.array([0, 4]), beats, times))[0]
 
 
-def duo_takes():
+def duo_takes(piece="brahms"):
     """Each primo, with the secondo of the next take as its rehearsal."""
-    takes = data("duos/brahms*/*_primo.tsv")
+    takes = data(f"duos/{piece}*/*_primo.tsv")
     for take, other in zip(takes, takes[1:] + takes[:1]):
         solo, part = (io.load_score(take.with_name(f"score_{name}.mid")) for name in ("primo", "secondo"))
         rehearsal = io.load_score(str(other).replace("primo.tsv", "secondo.mid")).notes
@@ -65,11 +65,11 @@ def violin_takes():
         yield solo, written_expression(part), list(hearing), beats, times
 
 
-def asynchronies(takes, **options):
+def asynchronies(takes, bpm=None, **options):
     """Accompanist less soloist, wherever both have a note."""
     errors = []
     for solo, expression, hearing, beats, times in takes:
-        accompanist = Accompanist(solo, expression, bpm=opening_bpm(beats, times), latency=0.05, **options)
+        accompanist = Accompanist(solo, expression, bpm=bpm or opening_bpm(beats, times), latency=0.05, **options)
         list(play_along(accompanist, hearing))
         played = {round(beat, 2): when for beat, when in accompanist.log}
         shared = set(expression.score.beats.numpy().round(2))
@@ -79,7 +79,8 @@ def asynchronies(takes, **options):
 
 def together():
     table("50 ms of latency", "median asynchrony, ms", "within 100 ms", "within 300 ms")
-    for name, takes in (("piano duo, MIDI", list(duo_takes())), ("Bach10 violin, audio", list(violin_takes()))):
+    duos = [*duo_takes("brahms"), *duo_takes("mozart")]
+    for name, takes in (("piano duos, MIDI", duos), ("Bach10 violin, audio", list(violin_takes()))):
         for method in ("default", "paper"):
             errors = asynchronies(takes, method=method)
             shares = np.abs(errors) <= 0.1, np.abs(errors) <= 0.3

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import scipy.signal
+from duets import near_the_chords, over_the_chords
 from material import RATE, play_font, random_filter, random_noise, read, reverberate, trimmed
 
 from torchbow.hearing.network import LOWEST_PITCH, PITCHES
@@ -30,9 +31,11 @@ STRUCK = {
 
 BOWED = (40, 41, 42, 110)
 SCENES = {
-    "nobody": 0.02, "solo": 0.18, "bowed": 0.15, "made up": 0.09, "double stops": 0.1, "with piano": 0.15,
-    "piano": 0.04, "ensemble": 0.27,
+    "nobody": 0.02, "solo": 0.15, "bowed": 0.14, "made up": 0.1, "double stops": 0.1, "with piano": 0.04,
+    "duet": 0.21, "piano": 0.02, "ensemble": 0.22,
 }  # fmt: skip
+LOW_AND_DULL = 0.3  # the share of made-up voices that lie in the bass with few harmonics
+LOWEST_DULL = 27  # 39 Hz; the long window cannot tell lower sinusoids from their neighbours
 HIGHEST_PITCH = LOWEST_PITCH + PITCHES - 1
 
 
@@ -100,8 +103,10 @@ def piano_instrument(folder):
 def made_up_voice(times, size, random):
     """Harmonics of random sizes, anywhere in the range, which step or slide from pitch to pitch."""
     time = np.arange(-RATE, size) / RATE
-    centre = random.uniform(LOWEST_PITCH + 1, HIGHEST_PITCH)
-    pitches = (centre + random.integers(-4, 5, len(times)).cumsum()).round().clip(LOWEST_PITCH, HIGHEST_PITCH)
+    is_dull = random.random() < LOW_AND_DULL
+    lowest = LOWEST_DULL if is_dull else LOWEST_PITCH
+    centre = random.uniform(lowest + 1, 46 if is_dull else HIGHEST_PITCH)
+    pitches = (centre + random.integers(-4, 5, len(times)).cumsum()).round().clip(lowest, HIGHEST_PITCH)
     slide = random.choice([0.005, 0.005, 0.08, 1.0])
     knots = np.c_[times[:-1], times[1:] - np.minimum(slide, 0.7 * np.diff(times))].ravel()
     centre_line = np.interp(time, knots, pitches[:-1].repeat(2))
@@ -112,7 +117,8 @@ def made_up_voice(times, size, random):
     rolloff = random.uniform(0.3, 2.5)
     ragged = random.choice([0, 0.8])
     hollow = random.random() < 0.2
-    for n in range(1, random.choice([1, 3, 8, 12, 24] if centre > 40 else [8, 12, 24]) + 1):
+    harmonics = [1, 1, 2, 3] if is_dull else [1, 3, 8, 12, 24] if centre > 40 else [5, 8, 12, 24]
+    for n in range(1, random.choice(harmonics) + 1):
         gain = np.exp(ragged * random.normal()) / n**rolloff * (0.1 if hollow and n % 2 == 0 else 1)
         audio += np.float32(gain) * (n * hz < 0.47 * RATE) * np.sin(n * phase + np.float32(random.uniform(0, 7)))
     end = min(times[-1], random.uniform(1, 6))
@@ -219,7 +225,13 @@ def harmonised(pitches, times, changes, roots, thirds):
     return pitches + moves[np.arange(len(moves)), np.abs(moves).argmin(1)]
 
 
-def players(instruments, random):
+def muffled(audio, pitches, random):
+    """Through a low-pass filter near the second harmonic, as a bass through a wall or a tuba played softly."""
+    corner_hz = 440 * 2 ** ((np.median(pitches) - 69) / 12) * random.uniform(1.2, 3)
+    return scipy.signal.sosfilt(scipy.signal.butter(3, corner_hz, fs=RATE, output="sos"), audio).astype(np.float32)
+
+
+def players(kind, instruments, random):
     """Who plays in a clip: ``(instrument, gain in dB)`` for each voice. None stands for a made-up one."""
 
     def drawn(family=None):
@@ -227,7 +239,9 @@ def players(instruments, random):
         weights = np.array([instrument.weight for instrument in choices])
         return choices[random.choice(len(choices), p=weights / weights.sum())]
 
-    kind = random.choice(list(SCENES), p=list(SCENES.values()))
+    if kind == "duet":
+        soloist = drawn(random.choice(["bowed", None, None]))
+        return players(kind, instruments, random) if soloist.family == "piano" else [(soloist, 0)]
     if kind == "made up":
         return [(None, 0)] * random.choice([1, 1, 1, 2])
     if kind == "double stops":
@@ -243,24 +257,36 @@ def players(instruments, random):
     return [(drawn(), 0) for _ in range({"nobody": 0, "solo": 1, "ensemble": random.choice([2, 2, 3, 4, 4, 4])}[kind])]
 
 
-def clip(instruments, rooms, seconds, random):
+def clip(instruments, accompaniments, rooms, seconds, random):
     """Audio from a second before time zero, with a loud level near one unless it has no notes; and its notes."""
-    size, voices = int(seconds * RATE), players(instruments, random)
+    kind = random.choice(list(SCENES), p=list(SCENES.values()))
+    size, voices = int(seconds * RATE), players(kind, instruments, random)
     changes, together = rhythm(seconds, random), random.random() < 0.75
     roots = random.integers(12, size=len(changes))
     thirds = random.integers(3, 5, len(changes))
     audio, notes = np.zeros(RATE + size, np.float32), []
+    piano = accompaniments[random.integers(len(accompaniments))].excerpt(seconds, random) if kind == "duet" else None
+    with_piano = piano is not None and len(piano.notes) > 0
+    if with_piano:
+        audio += random_filter(piano.audio / piano.audio.std(), random, 2) * 10 ** (random.normal(-1, 3) / 20)
+        notes += [Note(onset, offset, int(pitch)) for onset, offset, pitch in piano.notes]
     for instrument, gain_db in voices:
         times = (
             changes + random.normal(0, 0.015, len(changes)).clip(-0.02, 0.02) if together else rhythm(seconds, random)
         )
+        if with_piano:
+            times = near_the_chords(times, piano, random)
         if instrument is None:
             part, played = made_up_voice(times, size, random)
         else:
             pitches = melody(instrument.bank, len(times) - 1, random)
             if len(voices) > 1 and random.random() < 0.8:
                 pitches = harmonised(pitches, times, changes, roots, thirds)
+            if with_piano:
+                pitches = over_the_chords(pitches, times, piano, random)
             part, played = voice(instrument, times, pitches, size, random)
+            if len(voices) == 1 and played and LOWEST_DULL < np.median(pitches) < 50 and random.random() < 0.25:
+                part = muffled(part, pitches, random)
         if random.random() < 0.4:  # a body: sharp resonances turn vibrato into tremolo
             ring = random.standard_normal(400) * np.exp(-np.arange(400) / random.uniform(20, 100))
             part = scipy.signal.fftconvolve(part, np.r_[4, ring].astype(np.float32))[: len(part)]

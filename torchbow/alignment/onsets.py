@@ -28,7 +28,8 @@ _PITCHED = 0.4  # the mean probability of its pitch that an onset needs
 _APART, _REPEAT = 6, 15  # frames
 _FAINT_DB, _BACKGROUND_DB = -40.0, 15.0  # a background note is under the one, and so far under the notes on both sides
 _NEIGHBOURS, _REST = 16, 300  # notes and frames within which those are looked for
-_QUIET_DB = -50.0  # 30 dB under conditioned audio's loud level
+_QUIET_DB, _INAUDIBLE_DB = -50.0, -68.0  # conditioned audio's loud level is -20 dB
+_PASSAGE_NOTES = 6  # so many quiet notes in a row are a soft passage, and not stray sounds
 _PAPER_APART, _PAPER_FAINTEST = 6, 1e-4  # frames between the peaks of the paper's strength, and the least one
 _CHOICES, _FURTHEST_MOVE = 3, 0.026  # peaks to either side of an onset; seconds
 _HELD = 0.4  # the probability of its pitch over which a note goes on
@@ -117,7 +118,7 @@ def segment_notes(audio: Tensor, activations: PitchActivations) -> Notes:
     soon = frames.diff(prepend=frames[:1]) < _REPEAT
     echo = (keys.diff(prepend=keys[:1] - 1) == 0) & (activations.onset[frames] < torch.where(soon, _SOON_AGAIN, _AGAIN))
     frames, levels = perceptual_onset_frames(audio, activations, frames[~echo], keys[~echo])
-    own = (levels > _QUIET_DB) & ~_in_the_background(frames, levels)
+    own = ((levels > _QUIET_DB) | _in_a_soft_passage(levels)) & ~_in_the_background(frames, levels)
     starts, keys = frames[own].tolist(), keys[~echo][own]
     rows = []
     for start, limit, key in zip(starts, [*starts[1:], len(activations.onset)], keys.tolist()):
@@ -125,6 +126,13 @@ def segment_notes(audio: Tensor, activations: PitchActivations) -> Notes:
         stop = start + 1 + (int(held.argmax()) if len(held) else 0)
         rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key + LOWEST_PITCH))
     return Notes.from_rows(rows)
+
+
+def _in_a_soft_passage(levels: Tensor) -> Tensor:
+    soft = torch.zeros(len(levels), dtype=torch.bool)
+    for first, stop in runs(levels.cpu() < _FAINT_DB):
+        soft[first:stop] = stop - first >= _PASSAGE_NOTES
+    return soft.to(levels.device) & (levels > _INAUDIBLE_DB)
 
 
 def _in_the_background(frames: Tensor, levels: Tensor) -> Tensor:

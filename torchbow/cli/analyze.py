@@ -1,15 +1,17 @@
 import warnings
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import click
 
 from torchbow.cli.support import common
 from torchbow.cli.support.folders import each_file, shard_option
 
-_PAGE_RATE = 24000
-_FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
+if TYPE_CHECKING:
+    from torchbow.expression.notes.temperaments import Temperament
+
+_FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html", "performance.mid", "labels.txt")
 
 
 @click.command("analyze")
@@ -18,6 +20,7 @@ _FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html")
 @common.output_option(f"The folder for {', '.join(_FILES)}.")
 @common.method_option("paper: the Gibbs sampler and the polynomial tempo curve.")
 @common.played_option
+@common.temperament_option
 @common.part_option
 @common.movement_option
 @shard_option
@@ -28,6 +31,7 @@ def command(
     output: Path,
     method: Literal["default", "paper"],
     played: bool,
+    temperament: "Temperament",
     part: str | None,
     movement: int | None,
     device: str | None,
@@ -47,6 +51,7 @@ def command(
     from torchbow.expression.analysis import LONGEST_PAPER, explain, run_front_end
     from torchbow.io.audio.files import LONGEST_AUDIO
     from torchbow.io.scores import score_format
+    from torchbow.report.markup import PAGE_RATE
     from torchbow.report.page import write_report
 
     longest = LONGEST_PAPER if method == "paper" else LONGEST_AUDIO
@@ -57,7 +62,7 @@ def command(
         common.check_outputs(*((folder / name, None) for name in _FILES))
         written = common.score_for(source, score, part, movement) if score else nullcontext()
         with written as notes, common.progress_bar(source.name) as progress:
-            samples, rate = io.load_audio(source, sample_rate=_PAGE_RATE, longest=longest)
+            samples, rate = io.load_audio(source, sample_rate=PAGE_RATE, longest=longest)
             front_end = run_front_end(samples.to(on), rate, method, progress)
             generator, notice = torch.Generator().manual_seed(0), ""
             try:
@@ -67,6 +72,6 @@ def command(
                 warnings.warn(f"{source}: {notice}", stacklevel=1)
                 performance = explain(front_end, None, method, False, generator, progress)
         printed = file if file and score_format(file) == "musicxml" else None
-        write_report(folder, source.name, performance, samples, rate, notice, printed)
+        write_report(folder, source.name, performance, samples, rate, notice, printed, temperament)
 
     return each_file(audio, output, work, writes=None)

@@ -17,6 +17,13 @@ _LONGEST = 30 * 60  # seconds
 @click.option(
     "--amount", type=click.FloatRange(0, 1), default=1.0, show_default=True, help="How much of each slip to remove."
 )
+@click.option(
+    "--levels",
+    type=click.FloatRange(0, 1),
+    default=0.0,
+    show_default=True,
+    help="How much of each note's unintended loudness to remove.",
+)
 @common.method_option("paper: the polynomial tempo curve and Griffin-Lim.")
 @common.part_option
 @common.movement_option
@@ -27,14 +34,15 @@ def command(
     score: Path,
     output: Path,
     amount: float,
+    levels: float,
     method: Literal["default", "paper"],
     part: str | None,
     movement: int | None,
     device: str | None,
 ) -> int:
-    """Remove timing slips, and keep the rubato.
+    """Remove slips of timing and level, and keep the rubato and the dynamics.
 
-    Example: torchbow retime take.wav piece.mid --amount 0.8 -o even.wav
+    Example: torchbow retime take.wav piece.mid --amount 0.8 --levels 0.5 -o even.wav
     """
     on = common.start(device)
     from torchbow import expression, io
@@ -48,7 +56,9 @@ def command(
             common.progress_bar(source.name) as progress,
         ):
             samples, rate = io.load_audio(source, mono=False, longest=longest)
-            even = expression.retime(samples.to(on), rate, written, amount=amount, method=method, progress=progress)
+            even = expression.retime(
+                samples.to(on), rate, written, amount=amount, levels=levels, method=method, progress=progress
+            )
             io.save_audio(target, even, rate)
 
     return each_file(audio, output, work, writes=formats.AUDIO)

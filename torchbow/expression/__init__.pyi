@@ -6,6 +6,7 @@ from .dynamics.paper import gibbs_dynamics as gibbs_dynamics
 from .notes.phases import NotePhases as NotePhases
 from .notes.phases import Phases as Phases
 from .notes.phases import envelope_phases as envelope_phases
+from .notes.temperaments import intonation_errors as intonation_errors
 from .rendering.edits import exchange_articulation as exchange_articulation
 from .rendering.edits import widen_dynamics as widen_dynamics
 from .rendering.ensembles import Ensemble as Ensemble

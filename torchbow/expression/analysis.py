@@ -1,8 +1,8 @@
 """A performance explained: its notes, their phases, its loudness in two parts and its tempo."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -12,23 +12,18 @@ from torchbow._internal.tensors import Progress, spans, sub_progress, with_progr
 from torchbow.alignment.offline import align_activations
 from torchbow.alignment.onsets import segment_notes
 from torchbow.alignment.played_notes import PRACTISING, confidence_of, follow_playing
+from torchbow.expression.dynamics.evenness import stroke_evenness
 from torchbow.expression.dynamics.layer import SwitchingDynamics
 from torchbow.expression.dynamics.model import Split
 from torchbow.expression.dynamics.paper import gibbs_dynamics
-from torchbow.expression.notes.details import (
-    NoteDetails,
-    frames_of,
-    note_brightness,
-    note_measures,
-    note_phases,
-    with_decays,
-)
-from torchbow.expression.notes.partials import Cells, Partials, measure_partials
-from torchbow.expression.tempo.played import Tempo, played_tempo
+from torchbow.expression.notes.details import NoteDetails, frames_of
+from torchbow.expression.notes.measures import EarAnalysis, MeasuredNotes, measure_notes
+from torchbow.expression.notes.partials import Cells, Partials
+from torchbow.expression.notes.wrong_notes import played_pitches
+from torchbow.expression.tempo.played import Tempo, played_tempo, without_doubtful_slips
 from torchbow.features.conditioning import LEVEL, conditioned
-from torchbow.features.frames import frame_times, in_chunks, loud_level
-from torchbow.features.loudness import Loudness, Timbre, principal_components
-from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
+from torchbow.features.frames import frame_times, loud_level
+from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE
 from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.hearing.polyphony import seems_an_ensemble
 from torchbow.music.midi_objects import AnyScore, as_score
@@ -61,6 +56,10 @@ class Performance:
         score: The written note of each of ``notes``, with its beat, bar and marks; None without a score.
         attempts: With ``played``, each note's unbroken stretch of playing, from 0.
         brightness: The dB an octave by which each note's harmonics rise, against the take's usual ones there.
+        played_pitches: The MIDI number that was played in each note's place; NaN where that is doubtful.
+        bends: For each note, its semitones from that pitch in each of its frames, NaN where it has none.
+        unevenness: The dB by which each stroke's shape and level differ from those of the like strokes around it.
+        level_slips: The dB by which it is louder than they are, apart from dynamics and accents.
     """
 
     notes: Notes
@@ -75,6 +74,10 @@ class Performance:
     score: Score | None = None
     attempts: Tensor | None = None
     brightness: Tensor | None = None
+    played_pitches: Tensor | None = None
+    bends: tuple[Tensor, ...] = ()
+    unevenness: Tensor | None = None
+    level_slips: Tensor | None = None
 
 
 @torch.no_grad()
@@ -108,14 +111,6 @@ def analyze(
     return explain(run_front_end(audio, sample_rate, method, progress), score, method, played, generator, progress)
 
 
-class EarAnalysis(NamedTuple):
-    """Conditioned audio, how much louder the recording is, and what the ear made of it."""
-
-    audio: Tensor
-    gain_db: Tensor
-    activations: PitchActivations
-
-
 @torch.no_grad()
 def run_front_end(audio: Samples, sample_rate: int, method: Method, progress: Progress | None) -> EarAnalysis:
     """The part of :func:`analyze` that needs no score."""
@@ -147,8 +142,12 @@ def explain(
     else:
         notes, confidence, tuning = align_activations(audio, activations, score)
 
-    measured = _measure_notes(front_end, notes, confidence, tuning, method)
+    heard = notes.pitches.double() if score is None else played_pitches(activations, score, notes, confidence, tuning)
+    sounded = replace(notes, pitches=heard.where(heard.isfinite(), notes.pitches).long())
+    is_wrong = sounded.pitches != notes.pitches
+    measured = measure_notes(front_end, sounded, confidence.where(~is_wrong, 1), tuning, method)
     whole, details, brightness, loudness, timbre, marks, cells, partials = measured
+    details = details._replace(confidence=confidence, intonation=details.intonation.where(~is_wrong, math.nan))
     rest = sub_progress(progress, _ALIGNED, 1)
     if marks["sounding"].sum() < 3:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
@@ -160,54 +159,28 @@ def explain(
     split = split._replace(dynamics=split.dynamics + gain_db, low=split.low + gain_db, high=split.high + gain_db)
 
     frames = len(split.dynamics)
+    silent = activations.sounding.amax(-1).cpu() < 0
+    evenness = stroke_evenness(whole, split.articulation, score)
+    unevenness, level_slips = (values.where(heard.isfinite(), math.nan) for values in evenness)
+    tempo = None if score is None else played_tempo(score, notes, method, attempts, silent)
     return Performance(
-        notes=whole,
+        notes=replace(whole, pitches=notes.pitches),
         details=details,
         times=frame_times(frames, ANALYSIS_RATE, ANALYSIS_HOP),
         loudness=loudness[:frames] + gain_db,
         sounding=marks["sounding"][:frames],
-        pitch=_top_pitch(cells, notes.pitches[cells.notes] + partials.deviation, len(loudness))[:frames],
+        pitch=_top_pitch(cells, sounded.pitches[cells.notes] + partials.deviation, len(loudness))[:frames],
         split=split,
-        tempo=None if score is None else played_tempo(score, notes, method, attempts),
+        tempo=tempo and without_doubtful_slips(tempo, notes.onsets[heard.isfinite()]),
         tuning=tuning,
         score=score,
         attempts=attempts,
         brightness=brightness,
+        played_pitches=heard,
+        bends=partials.deviation.split(cells.notes.bincount(minlength=len(notes)).tolist()),
+        unevenness=unevenness,
+        level_slips=level_slips,
     )
-
-
-class MeasuredNotes(NamedTuple):
-    notes: Notes  # with their decays
-    details: NoteDetails
-    brightness: Tensor
-    loudness: Tensor
-    timbre: Tensor
-    marks: dict[str, Tensor]
-    cells: Cells
-    partials: Partials
-
-
-def _measure_notes(
-    front_end: EarAnalysis, notes: Notes, confidence: Tensor, tuning: float, method: Method
-) -> MeasuredNotes:
-    audio, gain_db, activations = front_end
-    meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
-    loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4).cpu()
-    marks = _marks(notes, len(loudness))
-    descriptors = in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2).cpu()
-    timbre = principal_components(descriptors, marks["sounding"])
-
-    whole = with_decays(notes, loudness, marks["sounding"])
-    starts, stops = frames_of(whole, len(loudness))
-    cells = Cells.of(starts, stops)
-    partials = measure_partials(audio, activations, cells, notes.pitches + round(tuning - activations.tuning))
-    phases = note_phases(whole, partials, stops - starts, loudness, timbre)
-    levels = loudness[cells.frames] if method == "paper" else partials.level
-    held = frames_of(notes, len(loudness))[1] - starts
-    measures = _measures(levels + gain_db, partials.deviation, stops - starts, held, confidence)
-    details = NoteDetails(confidence, *phases, *measures)
-    brightness = note_brightness(partials.slope.split((stops - starts).tolist()), notes.pitches, details.level)
-    return MeasuredNotes(whole, details, brightness, loudness, timbre, marks, cells, partials)
 
 
 @torch.no_grad()
@@ -219,7 +192,7 @@ def analyze_notes(front_end: EarAnalysis, score: Score | None) -> tuple[Notes, S
     else:
         take = follow_playing(audio, activations, score, PRACTISING)
         notes, confidence, tuning, score = take.notes, take.confidence, take.tuning, score[take.written]
-    return notes, score, _measure_notes(front_end, notes, confidence, tuning, "default")
+    return notes, score, measure_notes(front_end, notes, confidence, tuning, "default")
 
 
 def check_method(method: str, seconds: float, longest_paper: float) -> None:
@@ -236,23 +209,6 @@ def _heard_alone(audio: Tensor, activations: PitchActivations) -> tuple[Notes, T
     notes = segment_notes(audio, activations)
     starts, stops = frames_of(notes, len(activations.onset))
     return notes, confidence_of(activations, notes.pitches, starts.numpy(), stops.numpy())
-
-
-def _marks(notes: Notes, frames: int) -> dict[str, Tensor]:
-    """For each frame: whether a note sounds, whether one begins, and the pitch of the last one begun."""
-    sounding, onsets = torch.zeros(2, frames, dtype=torch.bool)
-    pitches = torch.zeros(frames, dtype=torch.long)
-    for start, stop, pitch in zip(*(x.tolist() for x in (*frames_of(notes, frames), notes.pitches))):
-        sounding[start:stop] = onsets[start:stop][:1] = True
-        pitches[start:stop] = pitch
-    return {"sounding": sounding, "onsets": onsets, "pitches": pitches}
-
-
-def _measures(levels: Tensor, deviation: Tensor, lengths: Tensor, held: Tensor, confidence: Tensor) -> Tensor:
-    """:func:`note_measures` as ``(4, notes)``. Of each note's ``lengths`` cells, the first ``held`` are not decay."""
-    each = zip(levels.split(lengths.tolist()), deviation.split(lengths.tolist()), held.tolist(), confidence.tolist())
-    rows = [note_measures(level[:count], pitch[:count], sure) for level, pitch, count, sure in each]
-    return torch.tensor(rows).reshape(-1, 4).T
 
 
 def _own_loudness(loudness: Tensor, cells: Cells, partials: Partials) -> Tensor:

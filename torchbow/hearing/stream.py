@@ -39,11 +39,17 @@ class EarStream:
         quick: Answer within 40 ms. Otherwise it takes 160 ms, and the answers are those of :class:`Ear`.
         tuning: The player's distance from A = 440 Hz, in semitones. With None, it is estimated as the sound arrives.
         level: The RMS amplitude of loud playing. By default it follows the loudest sound so far.
+
+    Attributes:
+        tuning: The present one, within 0.65 semitones of zero.
+        wraps: For each time that the estimate has passed that bound, the frame from which the same sound is heard
+            on other keys, and by how many keys higher.
     """
 
     def __init__(self, *, quick: bool = True, tuning: float | None = 0.0, level: float | None = None) -> None:
         net = shipped_net()
         self.tuning = tuning or 0.0
+        self.wraps: dict[int, int] = {}
         self.delay = (AHEAD_SAMPLES + (0 if quick else STEPS_AHEAD * STEP_SAMPLES)) / ANALYSIS_RATE
         blocks = len(CAUSAL_DILATIONS) if quick else len(net.trunk.blocks)
         self._net = StepNet(net.trunk, blocks, net.quick if quick else net.settled)
@@ -54,6 +60,7 @@ class EarStream:
         self._listens_for_tuning = tuning is None
         self._phasor = 0j
         steps_behind = 2 * sum(CAUSAL_DILATIONS) if quick else STEPS_BEHIND
+        self._steps_unanswered = steps_behind + (0 if quick else STEPS_AHEAD)
         self._samples = np.zeros(steps_behind * STEP_SAMPLES + LONG_WINDOW - AHEAD_SAMPLES, np.float32)
 
     def push(self, samples: Samples) -> Logits:
@@ -81,13 +88,13 @@ class EarStream:
         levelled = windows * self._gains(windows)
         spectra = self._spectra(levelled)
         looks = range(-self._steps % _TUNING_STEPS, len(windows), _TUNING_STEPS) if self._listens_for_tuning else ()
-        self._steps += len(windows)
         for look in looks:
-            if self._retune(tuning_phasor(windows[look, None])):
+            if self._retune(tuning_phasor(windows[look, None]), self._steps + look):
                 spectra[look:] = self._spectra(levelled[look:])
+        self._steps += len(windows)
         return spectra
 
-    def _retune(self, phasor: complex) -> bool:
+    def _retune(self, phasor: complex, step: int) -> bool:
         """Take in one look at the tuning, and say whether the bins have moved.
 
         The tuning may pass a quarter tone a little, so that a player near it does not flip between two keys.
@@ -98,6 +105,7 @@ class EarStream:
             return False
         self.tuning += change
         if abs(self.tuning) > _FURTHEST_TUNING:
+            self.wraps[2 * max(step - self._steps_unanswered, 0)] = round(self.tuning)
             self.tuning -= round(self.tuning)
         self._spectra = StepSpectra(self.tuning)
         return True

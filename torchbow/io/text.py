@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_FORMULA_SIGNS = "=", "+", "-", "@", "\t", "\r"
 _MOST_PREAMBLE = 50  # lines before the header
 
 
@@ -102,9 +103,11 @@ def _rows(path: Path, lines: list[str], start: int, names: list[str], separator:
 
 
 def write_table(path: PathLike, columns: Mapping[str, Tensor | Sequence[Any]]) -> None:
-    """Write a CSV file of numbers. NaN leaves its cell empty."""
+    """Write a CSV file. NaN leaves its cell empty, and text that a spreadsheet would run is marked as text."""
 
     def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return "'" * value.startswith(_FORMULA_SIGNS) + value.encode(errors="replace").decode()
         return value if not isinstance(value, float) else "" if math.isnan(value) else f"{value:.4f}"
 
     values = (column.tolist() if isinstance(column, Tensor) else column for column in columns.values())

@@ -109,6 +109,13 @@ def letters_in_key(pitches: Tensor, fifths: Tensor | int) -> Tensor:
     return 7 * ((pitches - sharps) // 12 - 1) + 4 * place % 7
 
 
+def on_line_of_fifths(pitches: Tensor, letters: Tensor) -> Tensor:
+    """Each spelled note's distance from C in fifths: F is -1, G♯ is 8 and A♭ is -4."""
+    steps = letters % 7
+    sharps = pitches - torch.tensor(NATURALS)[steps] - 12 * (letters // 7 + 1)
+    return (2 * steps + 1) % 7 - 1 + 7 * sharps
+
+
 def likely_key(pitches: Tensor) -> int:
     """The key signature, in sharps, under which the fewest notes need an accidental."""
     counts = (pitches % 12).bincount(minlength=12)

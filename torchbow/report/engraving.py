@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchbow._internal.checks import warn
 from torchbow.io.musicxml.excerpt import marked_excerpt
-from torchbow.report.lesson import Lesson
+from torchbow.report.lesson.facts import Lesson
 
 _WIDTHS = {"wide": 2600, "narrow": 950}  # tenths of a millimetre: for a desk, and for a phone
 _OPTIONS = {
@@ -25,7 +25,7 @@ _CONTROLS = """<h2>The score</h2><p class="help">Colour by
 <label><input type="radio" name="colour" value="cents" checked> intonation</label>
 <label><input type="radio" name="colour" value="slip"> timing</label>:
 <b class="under">flat or early</b>, <b class="right">right</b>, <b class="over">sharp or late</b>,
-<b class="absent">left out</b>. Click a note to hear it.</p>"""
+<b class="wrong">a wrong note</b>, <b class="absent">left out</b>. Click a note to hear it.</p>"""
 
 
 def engraved(source: Path, lesson: Lesson) -> str:
@@ -51,6 +51,7 @@ def engraved(source: Path, lesson: Lesson) -> str:
         [
             note.printed,
             *(None if math.isnan(x) else round(x, 3) for x in (note.onset, note.offset, note.cents, note.slip)),
+            note.wrong,
         ]
         for note in sorted(heard, key=lambda note: note.onset)
     ]

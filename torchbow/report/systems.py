@@ -13,8 +13,9 @@ from torch import Tensor
 from torchbow._internal.tensors import interpolate, runs
 from torchbow.expression.analysis import Performance
 from torchbow.features.frames import averaging_filters, bin_hz, fft_size, loud_level, power, stft, to_samples
+from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.music.units import midi_to_hz, pitch_name, power_to_db
-from torchbow.report.lesson import LARGE_SLIP, note_names
+from torchbow.report.lesson.facts import LARGE_SLIP, note_names, played_names
 
 _LEFT, _WIDTH = 96, 1090
 _GREY_RANGE_DB, _GREY_GAMMA = 100.0, 1.3  # from white to black, with the faint half kept pale
@@ -25,11 +26,12 @@ _BAR_HEIGHT, _SLIP_WIDTH = 10, 5
 _NOTES_A_SYSTEM, _FEWEST_SECONDS, _MOST_SECONDS = 30, 4, 14
 _ROOM_BELOW, _ROOM_ABOVE = 3, 8  # semitones beyond the notes; their names stand above them
 _LEVEL_RANGE_DB, _SHAPE_RANGE_DB = 40, (-20, 10)
-_MOST_SLIP = 0.1  # seconds
+_MOST_SLIP, _LEAST_PAUSE = 0.1, 0.1  # seconds
 _OUTLYING = 0.02  # the share of tempi at either end that may leave their lane
 _PICTURE_ROWS, _PICTURE_COLUMNS = 160, 700
 _LOW_PITCH, _LOW_WINDOW, _WINDOW = 48, 0.09, 0.06  # under that pitch, the spectrogram needs more seconds
-_LABELLED = 0, 4, 7  # C, E and G
+_LABELLED, _WIDE_RANGE = (0, 4, 7), 48  # C, E and G; over so many semitones, C alone
+_LETTER_WIDTH, _LINE_HEIGHT = 8, 13  # the most that a label takes
 
 
 class _Lane(NamedTuple):
@@ -65,6 +67,25 @@ class _Lane(NamedTuple):
         return f'<text class="name" y="{self.top - 8}">{title}</text>' + "".join(marks)
 
 
+class _Labels:
+    """Places texts so that none prints over another, nor beyond the system."""
+
+    def __init__(self) -> None:
+        self._boxes: list[tuple[float, float, float]] = []  # left, right and baseline
+
+    def place(self, text: str, kind: str, x: float, *baselines: float) -> str:
+        """On the first baseline that is free, or else not at all."""
+        width = _LETTER_WIDTH * len(text)
+        x = min(x, _LEFT + _WIDTH + _RIGHT - width)
+        for y in baselines:
+            if not any(
+                left < x + width and x < right and abs(y - at) < _LINE_HEIGHT for left, right, at in self._boxes
+            ):
+                self._boxes.append((x, x + width, y))
+                return f'<text class="{kind}" x="{x:.1f}" y="{y:.1f}">{text}</text>'
+        return ""
+
+
 def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[str]:
     """The SVG of each system. Fast music gets fewer seconds a system, so that every note has space."""
     notes = played.notes[played.notes.onsets.isfinite()]
@@ -74,9 +95,8 @@ def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[st
     seconds = duration / count
     loud_db = float(power_to_db(loud_level(audio, sample_rate).square()))
     top_db = 10 * math.ceil(float(played.loudness[played.sounding].max()) / 10)
-    names = note_names(played)
+    names = [heard or written for heard, written in zip(played_names(played), note_names(played))]
     lowest, highest = float(notes.pitches.min()) - _ROOM_BELOW, float(notes.pitches.max()) + _ROOM_ABOVE
-    shown = played.pitch.where(played.sounding & (played.pitch > lowest) & (played.pitch < highest), torch.nan)
     for k in range(count):
         start, scale = k * seconds, _WIDTH / seconds
         frames = (played.times >= start) & (played.times <= start + seconds)
@@ -91,7 +111,6 @@ def systems(played: Performance, audio: Tensor, sample_rate: int) -> Iterator[st
                 for t in range(math.ceil(start), math.ceil(start + seconds))
             ),
             *_notes(pitches, played, names, start + seconds),
-            pitches.curve("pitch", played.times[frames], shown[frames]),
             _loudness(levels, shapes, played, frames),
             _tempo(start, scale, played) if played.tempo else "",
         ]
@@ -111,7 +130,8 @@ def _spectrogram(lane: _Lane, audio: Tensor, sample_rate: int, tuning: float, lo
     picture = io.BytesIO()
     darkness = ((levels.T.flip(0) - loud_db) / _GREY_RANGE_DB + 0.5).clamp(0, 1) ** _GREY_GAMMA
     Image.fromarray((255 * (1 - darkness)).byte().contiguous().numpy()).save(picture, "jpeg")
-    labels = {float(p): pitch_name(p) for p in range(math.ceil(lane.low), math.floor(lane.high)) if p % 12 in _LABELLED}
+    named = _LABELLED if lane.high - lane.low < _WIDE_RANGE else _LABELLED[:1]
+    labels = {float(p): pitch_name(p) for p in range(math.ceil(lane.low), math.floor(lane.high)) if p % 12 in named}
     return (
         f'<image x="{_LEFT}" y="{lane.top}" width="{_WIDTH}" height="{lane.height}" preserveAspectRatio="none" '
         f'href="data:image/jpeg;base64,{base64.b64encode(picture.getvalue()).decode()}"/>{lane.axis("Notes", labels)}'
@@ -119,20 +139,24 @@ def _spectrogram(lane: _Lane, audio: Tensor, sample_rate: int, tuning: float, lo
 
 
 def _notes(lane: _Lane, played: Performance, names: list[str], stop: float) -> Iterator[str]:
-    notes, details = played.notes, played.details
+    """Each note's bar, with a line of its own for its pitch unless that is doubtful."""
+    assert played.played_pitches is not None
+    notes, details, labels = played.notes, played.details, _Labels()
     for k in ((notes.offsets > lane.start) & (notes.onsets < stop)).nonzero()[:, 0].tolist():
         times = [float(x[k]) for x in (notes.onsets, details.attack_end, details.release_start, notes.offsets)]
         edges = list(map(lane.x, times))
-        top = lane.y(int(notes.pitches[k])) - _BAR_HEIGHT / 2
-        name = names[k]
+        top = lane.y(float(played.played_pitches[k].nan_to_num(int(notes.pitches[k])))) - _BAR_HEIGHT / 2
+        label = labels.place(names[k], "name", edges[0], top - 4, top + _BAR_HEIGHT + 11)
+        clock = times[0] + ANALYSIS_HOP * torch.arange(len(played.bends[k]))
+        pitch = (played.played_pitches[k] + played.bends[k]).where((clock >= lane.start) & (clock <= stop), torch.nan)
         bars = (
             f'<rect class="{phase}" x="{a}" y="{top:.1f}" width="{max(b - a, 0):.1f}" '
             f'height="{_BAR_HEIGHT}" opacity=".8"/>'
             for phase, a, b in zip(("attack", "sustain", "release"), edges, edges[1:])
         )
         yield (
-            f'<g data-start="{times[0]:.3f}" data-stop="{times[-1]:.3f}"><title>Note {k + 1}: {name}</title>'
-            f'{"".join(bars)}<text class="name" x="{edges[0]}" y="{top - 4:.1f}">{name}</text></g>'
+            f'<g data-start="{times[0]:.3f}" data-stop="{times[-1]:.3f}"><title>Note {k + 1}: {names[k]}</title>'
+            f"{''.join(bars)}{label}</g>{lane.curve('pitch', clock, pitch)}"
         )
 
 
@@ -168,7 +192,7 @@ def _tempo(start: float, scale: float, played: Performance) -> str:
         pace.curve("tempo", times, interpolate(times, curve.intended, curve.bpm)),
         slips.axis("Slips", {_MOST_SLIP: f"{most} late", 0: "on time", -_MOST_SLIP: f"{most} early"}),
     ]
-    columns = curve.intended, curve.slips.nan_to_num(), curve.pauses
+    columns, labels = (curve.intended, curve.slips.nan_to_num(), curve.pauses), _Labels()
     for time, slip, pause in zip(*(column[inside].tolist() for column in columns)):
         top, bottom = sorted([slips.y(0), slips.y(slip)])
         kind = "off" if abs(slip) > LARGE_SLIP else "slip"
@@ -176,6 +200,6 @@ def _tempo(start: float, scale: float, played: Performance) -> str:
             f'<rect class="{kind}" x="{slips.x(time) - 2:.1f}" y="{top}" '
             f'width="{_SLIP_WIDTH}" height="{bottom - top:.1f}"/>'
         )
-        if pause:
-            parts.append(f'<text class="middle" x="{pace.x(time)}" y="{pace.top - 8}">{pause:.1f} s pause</text>')
+        if pause >= _LEAST_PAUSE:
+            parts.append(labels.place(f"{pause:.1f} s pause", "pause", pace.x(time - pause), pace.top - 8))
     return "".join(parts)

@@ -1,21 +1,24 @@
 """Alignments and performances as the columns of their CSV files."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchbow.alignment import Alignment, Played
 from torchbow.expression.analysis import Performance
+from torchbow.expression.notes.temperaments import Temperament, intonation_errors
 from torchbow.music.metre import notated
 from torchbow.music.notes import Notes, Score
 
-Table = dict[str, Tensor]
+Table = dict[str, Tensor | list[float]]
 
 
 def _timing(notes: Notes) -> Table:
     return {"onset": notes.onsets, "offset": notes.offsets, "pitch": notes.pitches}
 
 
-def _places(score: Score) -> Table:
+def _places(score: Score) -> dict[str, Tensor]:
     """Quarter notes from the score's zero, the printed bar, and the beat within it."""
     notation = notated(score).notation
     assert notation
@@ -41,13 +44,19 @@ def _tempo_table(played: Performance) -> Table:
     return dict(zip(names, (beats, onsets, *curve, places["bar"][rows], places["beat_in_bar"][rows])))
 
 
-def performance_tables(played: Performance) -> dict[str, Table]:
+def performance_tables(played: Performance, temperament: Temperament = "equal") -> dict[str, Table]:
     split, unknown = played.split, torch.full_like(played.notes.onsets, torch.nan)
     places = _places(played.score) if played.score else dict.fromkeys(("beat", "bar", "beat_in_bar"), unknown)
     attempts = {} if played.attempts is None else {"attempt": played.attempts + 1}
-    brightness = {"brightness": unknown if played.brightness is None else played.brightness}
+    assert played.brightness is not None and played.played_pitches is not None and played.unevenness is not None
+    judged: Table = {
+        "brightness": played.brightness,
+        "played_pitch": [pitch if math.isnan(pitch) else int(pitch) for pitch in played.played_pitches.tolist()],
+        "intonation_error": intonation_errors(played, temperament),
+        "unevenness": played.unevenness,
+    }
     return {
-        "notes.csv": {**_timing(played.notes), **played.details._asdict(), **places, **attempts, **brightness},
+        "notes.csv": {**_timing(played.notes), **played.details._asdict(), **places, **attempts, **judged},
         "loudness.csv": {
             "time": played.times,
             "loudness": played.loudness,

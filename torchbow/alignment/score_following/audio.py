@@ -11,8 +11,15 @@ from numpy import ndarray
 
 from torchbow.alignment.chords import score_chords
 from torchbow.alignment.evidence import LiveEvidence
-from torchbow.alignment.score_following.base import Arrival, chord_beats, first_chord, on_the_clock_of, written_period
-from torchbow.alignment.search.live import Leader, LiveSearch
+from torchbow.alignment.score_following.base import (
+    Arrival,
+    chord_beats,
+    first_chord,
+    on_the_clock_of,
+    surroundings,
+    written_period,
+)
+from torchbow.alignment.search.live import Leader, TransposingSearch
 from torchbow.alignment.search.weights import Jumps
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH
@@ -21,7 +28,6 @@ from torchbow.music.midi_objects import AnyScore, as_score
 
 _JUMPS = Jumps(after_stop=-12.0, in_flow=-26.0, reach=64.0)
 _SHIFTS = {0: 0.0, -1: -4.0, 1: -8.0, -2: -12.0, 2: -12.0}  # semitones from the score, and the log weight of each
-_BEATEN = 80.0  # the log weight by which a shift must fall behind to be given up
 _SURE_NEAR, _SURE_FAR, _NEAR = 0.5, 0.97, 2
 _RETRY_FRAMES = 80  # after which a step back is a new try, and not the follower's own second thought
 _CLEAR_FRAMES = 3  # in which its pitch must be clear for the first note to count, or one after a jump
@@ -29,6 +35,8 @@ _ENCORE = 4  # chords in a row that show a new start after the end, where the ac
 _TRACE = -2.0  # the logit of its pitch under which no note is reported, however due it is
 _SPEAKING = 2  # frames from a note's first trace to where it speaks
 _LOST_FRAMES = 150
+_STOP_FRAMES = 50  # of silence, after which the soloist may go on anywhere
+_DUE_CHORDS, _TWIN = 12, 0.75  # ahead of the last arrival; and the share of keys that a twin passage has in common
 _OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
 _OWN_RING = 0.3  # seconds that it is heard after its end
 _OWN_NOTES = 64  # that are remembered
@@ -38,7 +46,7 @@ class AudioFollower:
     """Follows audio at 16 kHz, 160 samples a step, at any level: one voice, double stops or a piano.
 
     An arrival is dated to the note's onset, and comes within about ``delay`` seconds of it. The tuning may lie
-    anywhere within two semitones of the score.
+    anywhere within two semitones of the score, and may drift.
 
     Args:
         score: The soloist's part. Each repeat may be taken or not.
@@ -67,12 +75,13 @@ class AudioFollower:
         period = written_period(score)
         pace = math.log(60 / bpm / period) if bpm and period else math.nan
         self._chord = origin = int(self._positions.searchsorted(self.position))
-        self._searches = [LiveSearch(chords[shift], _JUMPS, origin, pace, weight) for shift, weight in _SHIFTS.items()]
-        self._leading = self._searches[0]
+        self._search = TransposingSearch(chords, _SHIFTS, _JUMPS, origin, pace)
         self._ear, self._evidence = EarStream(tuning=None), LiveEvidence()
         EarStream(tuning=None).push(np.ones(ANALYSIS_RATE, np.float32))  # the first call of each operation is slow
         self._offset: float | None = None
-        self._frame = self._misfit = self._clear = 0
+        self._frame = self._misfit = self._clear = self._silence = 0
+        self._surroundings = surroundings(chords[0].starting[:, 0])
+        self._plays_on = False  # whether the soloist has not stopped since the last arrival
         self._begun = -1
         self._run = range(0)
         self._own: deque[list[float]] = deque(maxlen=_OWN_NOTES)  # key, start and end of each
@@ -110,19 +119,32 @@ class AudioFollower:
         ]
         struck = [key for key, age in own if age < _OWN_ATTACK[1]]
         evidence = self._evidence.of(sounding, starting, onset, [key for key, _ in own], struck)
-        leaders = [search.step(evidence, self._frame, leads=search is self._leading) for search in self._searches]
-        leader, self._leading = max(zip(leaders, self._searches), key=lambda pair: pair[0].score)
-        self._searches = [s for s, found in zip(self._searches, leaders) if found.score > leader.score - _BEATEN]
+        if self._frame in self._ear.wraps:
+            self._search.renumber(self._ear.wraps[self._frame])
+        leader = self._search.step(evidence, self._frame)
         self._frame += 1
+        self._silence = 0 if sounding.max() > 0 else self._silence + 1
+        self._plays_on &= self._silence < _STOP_FRAMES
+        if self._plays_on and (due := self._due_twin(leader.chord)) is not None:
+            self._search.leading.move(leader.chord, due)
+            leader = leader._replace(chord=due, jumped=False)
         self._misfit = min(max(self._misfit + (1 if leader.misfit else -2), 0), 2 * _LOST_FRAMES)
         self.lost = self._misfit > _LOST_FRAMES
-        keys = self._leading.chords.sounding[leader.chord]
+        keys = self._search.leading.chords.sounding[leader.chord]
         own_pitch = sounding[keys[keys >= 0]].max(initial=-math.inf)
         self._clear = self._clear + 1 if own_pitch > 0 else 0
         return self._arrival(leader) if own_pitch > _TRACE else None
 
+    def _due_twin(self, chord: int) -> int | None:
+        """If the search has gone far away, a chord just ahead of the last arrival that lies in much the same passage."""
+        following = self._search.leading.chords.following[self._chord]
+        if -_NEAR <= chord - self._chord < _DUE_CHORDS or chord in following:
+            return None
+        likeness = (self._surroundings[self._chord :][:_DUE_CHORDS] == self._surroundings[chord]).mean(1)
+        return self._chord + int(likeness.argmax()) if likeness.max() >= _TWIN else None
+
     def _arrival(self, leader: Leader) -> Arrival | None:
-        position, search = int(self._positions[leader.chord]), self._searches[0]
+        position, search = int(self._positions[leader.chord]), self._search.leading
         if not leader.sounding or not search.chords.own[leader.chord] or leader.begun < 0:
             return None
         ahead = position - self.position
@@ -136,6 +158,7 @@ class AudioFollower:
         if not expected and self.position >= len(self.beats) - 1 and not self._has_gone_on(position):
             return None
         self.position, self._chord, self._begun = position, leader.chord, leader.begun
+        self._plays_on = True
         return Arrival(position - 1, float(self.beats[position - 1]), (leader.begun + _SPEAKING) * ANALYSIS_HOP)
 
     def _has_gone_on(self, position: int) -> bool:

@@ -43,8 +43,12 @@ def passages(keys: np.ndarray) -> np.ndarray:
 
     No listening can tell the two passes of a repeat apart, so a follower need only be sure of the passage.
     """
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(keys, (_BEFORE, _AHEAD)), _BEFORE + 1 + _AHEAD)
-    return np.unique(around, axis=0, return_inverse=True)[1].ravel()
+    return np.unique(surroundings(keys), axis=0, return_inverse=True)[1].ravel()
+
+
+def surroundings(keys: np.ndarray) -> np.ndarray:
+    """Each chord's top key among those before and after it, ``(chords, keys)``."""
+    return np.lib.stride_tricks.sliding_window_view(np.pad(keys, (_BEFORE, _AHEAD)), _BEFORE + 1 + _AHEAD)
 
 
 def on_the_clock_of(solo: Score, part: Score) -> Score:

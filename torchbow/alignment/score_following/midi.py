@@ -14,6 +14,8 @@ from torchbow.music.notes import Score, chord_numbers, top_line
 
 _ONWARD = np.array([1.0, 0.02, 0.004])  # weights of going on by one chord, two and three
 _SHORTCUT = 0.3  # of leaving out a repeat
+_FEWER_SHAKES = 0.3  # of leaving out any number of the notes of a trill that is written out
+_SHAKE_BEATS, _CLOSING_NOTES = 0.17, 3  # the longest note of such a trill, and the most with which it closes
 _TIMING_SPREAD, _UNTIMED = 0.45, 0.03  # of the logarithm of a gap, and the weight that any gap keeps
 _TOGETHER, _STAY = 0.04, 0.015  # seconds between the keys of a chord, and the weight of a later one
 _STRAY = 0.004  # the likelihood of any key
@@ -30,6 +32,8 @@ _END_BEATS, _SHORTEST_BEATS = 4, 0.02  # lengths: before the first chord and of 
 _SHORTEST_GAP, _LONGEST_GAP = 1e-3, 1e3  # seconds
 _TEMPO_RATIOS = 0.6, 1.6  # beyond which a note's length is a slip or a pause
 _CHORD_WEIGHT = 3  # of staying, for keys that come together
+_ON_TIME_BEATS, _ON_TIME_SHARE = 1.0, 0.2  # how far from where the tempo leads a soloist who plays on may be
+_RUN_KEYS = 3
 _RUN_ODDS = 10.0  # by which each further key of a run makes its places likelier
 
 
@@ -59,16 +63,28 @@ class MidiFollower:
         self.lost = False
         self._lengths = np.r_[_END_BEATS, np.diff(self.beats), _END_BEATS].clip(_SHORTEST_BEATS)  # of each position
         self._likelihoods, self._ornamented = _key_likelihoods(score, numbers)
-        self._following, self._weights, self._spans = self._ways(score)
-        self._passages = passages(np.r_[0, score.notes.pitches[top_line(score.notes)].numpy()])
+        top_keys = np.r_[0, score.notes.pitches[top_line(score.notes)].numpy()]
+        self._following, self._weights, self._spans = self._ways(score, _in_written_trills(top_keys, self._lengths))
+        self._passages = passages(top_keys)
         self._places = _places_of_runs(score.notes.pitches.tolist(), numbers.tolist())
         self._at, self._belief = np.array([self.position]), np.ones(1)
-        self._last, self._keys = -np.inf, deque[int](maxlen=3)
+        self._last, self._keys = -np.inf, deque[int](maxlen=_RUN_KEYS)
+        self._plays_on = False  # whether the soloist has not stopped since the last arrival
 
-    def _ways(self, score: Score) -> tuple[ndarray, ndarray, ndarray]:
-        """For each position: those that may follow, their weights, and the beats to each."""
+    def _ways(self, score: Score, optional: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """For each position: those that may follow, their weights, and the beats to each.
+
+        They are the next few, the next few beyond the ``optional`` ones, and the far side of a repeat.
+        """
         count = len(self._lengths)
-        ahead = np.arange(count)[:, None] + np.arange(1, len(_ONWARD) + 1)
+        steps = np.arange(len(_ONWARD))
+        required = np.r_[np.flatnonzero(~optional), np.full(len(steps), count)]
+        nearest = np.arange(count)[:, None] + 1 + steps
+        beyond = required[required.searchsorted(nearest[:, :1]) + steps]
+        ahead = np.c_[nearest, beyond]
+        dropped = required.searchsorted(ahead.clip(max=count)) - required.searchsorted(nearest[:, :1])
+        weights = _ONWARD[dropped] * np.where(ahead - nearest[:, :1] > dropped, _FEWER_SHAKES, 1)
+        weights[:, len(steps) :] *= beyond > nearest[:, -1:]
         elapsed = np.r_[0, self._lengths.cumsum()]
         spans = elapsed[ahead.clip(max=count)] - elapsed[:-1, None]
         shortcut = np.full(count, count)
@@ -77,7 +93,7 @@ class MidiFollower:
         following = np.c_[ahead, shortcut]
         return (
             following.clip(max=count - 1),
-            np.r_[_ONWARD, _SHORTCUT] * (following < count),
+            np.c_[weights, np.full(count, _SHORTCUT)] * (following < count),
             np.c_[spans, self._lengths],
         )
 
@@ -88,16 +104,35 @@ class MidiFollower:
         stopped = gap > _STOPPED + self._lengths[self.position] * self.period
         if stopped:
             self._keys.clear()
+            self._plays_on = False
         self._keys.append(pitch)
         self._filter(gap, time, pitch)
+        if self._plays_on and not self._is_onward(int(self._at[self._belief.argmax()])):
+            self._prefer_the_due_place(time)
         best = int(self._at[self._belief.argmax()])
         chance = float(self._belief @ (self._passages[self._at] == self._passages[best]))
         self.lost = chance < _SURE_NEAR or self._likelihoods[pitch, best] == _STRAY
-        following, after_it, *_, shortcut = self._following[self.position].tolist()
-        onward = best in (following, after_it, shortcut) and best != self.position
+        onward = self._is_onward(best)
         if best and chance > (_SURE_NEAR if onward else _SURE_FAR) and (onward or not -2 <= best - self.position <= 0):
             return self._arrive(best, time)
         return None
+
+    def _is_onward(self, position: int) -> bool:
+        likely = self._following[self.position, self._weights[self.position] > _ONWARD[-1]]
+        return position != self.position and position in likely.tolist()
+
+    def _prefer_the_due_place(self, time: float) -> None:
+        """If the last keys fit where the tempo leads, a twin passage far from there gives its belief to that place."""
+        elapsed = (time - self.since) / self.period
+        due, slack = self.beats[self.position - 1] + elapsed, _ON_TIME_BEATS + _ON_TIME_SHARE * elapsed
+        best = self._belief.argmax()
+        if abs(self.beats[self._at[best] - 1] - due) <= slack or 0 <= self.position - self._at[best] <= 2:
+            return
+        fitting = self._elsewhere()
+        fitting = fitting[fitting >= self.position]
+        misses = np.abs(self.beats[fitting - 1] - due)
+        if len(fitting) and misses.min() <= slack:
+            self._at[best] = fitting[misses.argmin()]
 
     def _filter(self, gap: float, time: float, pitch: int) -> None:
         """Keys close together belong to one chord; others move on, as far as the gap suggests."""
@@ -129,8 +164,19 @@ class MidiFollower:
         if position == self.position + 1 and self.since > -np.inf:
             ratio = (time - self.since) / (self._lengths[self.position] * self.period)
             self.period *= min(max(ratio, _TEMPO_RATIOS[0]), _TEMPO_RATIOS[1]) ** _TEMPO_STEP
-        self.position, self.since = position, time
+        self.position, self.since, self._plays_on = position, time, True
         return Arrival(position - 1, float(self.beats[position - 1]), time)
+
+
+def _in_written_trills(keys: ndarray, lengths: ndarray) -> ndarray:
+    """Which positions are the quick notes of a trill, after its first. A MIDI file spells out each of them."""
+    quick = lengths < _SHAKE_BEATS
+    step = np.abs(keys - np.roll(keys, 1))
+    returns = (keys == np.roll(keys, 2)) | (np.roll(keys, 1) == np.roll(keys, -1))
+    shaking = quick & np.roll(quick, 1) & returns & (step > 0) & (step <= 2)
+    for _ in range(_CLOSING_NOTES):
+        shaking |= quick & np.roll(shaking, 1)
+    return shaking
 
 
 def _key_likelihoods(score: Score, numbers: ndarray) -> tuple[ndarray, ndarray]:

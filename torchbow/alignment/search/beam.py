@@ -13,7 +13,18 @@ from torchbow.alignment.chords import Chords
 from torchbow.alignment.evidence import Evidence
 from torchbow.alignment.search import weights
 from torchbow.alignment.search.visits import BEFORE, BY_JUMP, CHORD, END_BEFORE, NO_VISIT, START
-from torchbow.alignment.search.weights import ATTACK, LONG_AGO, NEVER, OTHER, SILENCE, STATES, SUSTAIN, WITHIN, Jumps
+from torchbow.alignment.search.weights import (
+    ATTACK,
+    LONG_AGO,
+    NEVER,
+    OTHER,
+    SILENCE,
+    STATES,
+    SUSTAIN,
+    WITHIN,
+    WRONG,
+    Jumps,
+)
 from torchbow.hearing.network import PITCHES
 from torchbow.ops.compiling import subroutine
 
@@ -130,8 +141,8 @@ def _stay(sound: tuple[float, ...], frame: int, chord: int, beam: Beam) -> None:
         token[SCORE] = score
         if source == ATTACK:
             _write_visit(beam, token, chord, frame)
-        wrong_note = state == OTHER and source != SUSTAIN and token[HELD] == frame
-        if state == SUSTAIN or wrong_note:
+        far_wrong = state == OTHER and source in (ATTACK, OTHER) and token[HELD] == frame
+        if state in (SUSTAIN, WRONG) or far_wrong:
             token[HELD] = frame + 1
 
 

@@ -1,6 +1,8 @@
 """The search a frame at a time, without its past."""
 
 import math
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +23,13 @@ from torchbow.alignment.search.beam import (
     visits_a_step,
 )
 from torchbow.alignment.search.visits import empty_visits
-from torchbow.alignment.search.weights import ATTACK, NEVER, OTHER, SUSTAIN, Jumps
+from torchbow.alignment.search.weights import ATTACK, NEVER, OTHER, SUSTAIN, WRONG, Jumps
 from torchbow.ops.compiling import kernel
 
 _MOST_CHORDS = 192  # in the beam; with 64, the right place was often crowded out after a stop
 _RIVAL_CHORDS = 32  # for a search that another one leads
+_MOVED_CHORDS = 4  # to either side
+_BEATEN, _CHANGE_OF_SHIFT = 50.0, -25.0  # log weights: how far behind a shift starts again, and with what
 
 
 class Leader(NamedTuple):
@@ -56,6 +60,69 @@ class LiveSearch:
         most = _MOST_CHORDS if leads else _RIVAL_CHORDS
         return Leader(*_leader_after(evidence, frame, self.chords, self._jumps, self._beam, most, self._passages))
 
+    def move(self, source: int, target: int) -> None:
+        """Carry the tokens around one chord over to the same places around another."""
+        tokens, beam = self._beam.tokens, self._beam
+        active = beam.active[: beam.counts[ACTIVE]]
+        sources = active[np.abs(active - source) <= _MOVED_CHORDS]
+        sources = sources[(sources + target - source > 0) & (sources + target - source < len(self.chords.own))]
+        carried = tokens[:, sources]
+        tokens[:, sources, :, SCORE] = NEVER
+        tokens[:, sources + target - source] = carried
+        kept = np.union1d(np.setdiff1d(active, sources), sources + target - source)
+        beam.active[: len(kept)] = kept
+        beam.counts[ACTIVE] = len(kept)
+
+    def take_over(self, other: "LiveSearch", weight: float, keys_higher: int = 0) -> None:
+        """Go on from the tokens of another search through the same score, with a log ``weight`` added."""
+        ours, theirs = self._beam, other._beam
+        ours.tokens[:, ours.active[: ours.counts[ACTIVE]], :, SCORE] = NEVER
+        active = theirs.active[: theirs.counts[ACTIVE]]
+        ours.tokens[:, active] = theirs.tokens[:, active]
+        ours.tokens[:, active, :, SCORE] += weight
+        ours.active[: len(active)] = active
+        ours.counts[ACTIVE] = len(active)
+        ours.begun[:] = np.roll(theirs.begun, keys_higher)
+
+
+class TransposingSearch:
+    """A search for each transposition, of which the best leads. None is ever given up.
+
+    One that has fallen far behind starts again from the leader's tokens, at the cost of a change of transposition.
+
+    Args:
+        chords: The score at each shift in semitones. The shifts are consecutive.
+        weights: The log weight with which each shift begins.
+    """
+
+    def __init__(
+        self, chords: Mapping[int, Chords], weights: Mapping[int, float], jumps: Jumps, origin: int, pace: float
+    ) -> None:
+        self._searches = {shift: LiveSearch(chords[shift], jumps, origin, pace, weights[shift]) for shift in chords}
+        self._shift = 0
+
+    @property
+    def leading(self) -> LiveSearch:
+        return self._searches[self._shift]
+
+    def step(self, evidence: Evidence, frame: int) -> Leader:
+        leaders = {
+            shift: search.step(evidence, frame, leads=shift == self._shift) for shift, search in self._searches.items()
+        }
+        self._shift = max(leaders, key=lambda shift: leaders[shift].score)
+        for shift, leader in leaders.items():
+            if leader.score < leaders[self._shift].score - _BEATEN:
+                self._searches[shift].take_over(self.leading, _CHANGE_OF_SHIFT)
+        return leaders[self._shift]
+
+    def renumber(self, keys_higher: int) -> None:
+        """The same sound is now heard one key higher, or lower: each search hands its tokens to the next shift."""
+        shifts = sorted(self._searches, reverse=keys_higher > 0)
+        for target, source in pairwise(shifts):
+            self._searches[target].take_over(self._searches[source], 0.0, keys_higher)
+        self._searches[shifts[-1]].take_over(self._searches[shifts[-2]], _CHANGE_OF_SHIFT)
+        self._shift = min(max(self._shift + keys_higher, min(shifts)), max(shifts))
+
 
 @kernel
 def _leader_after(
@@ -79,4 +146,4 @@ def _leader_after(
     state = best_state(tokens[leader], ATTACK)
     token = tokens[leader, state]
     sounding = state <= SUSTAIN
-    return best, leader, alike / total, int(token[BEGUN]), token[JUMPED] > 0, sounding, state == OTHER
+    return best, leader, alike / total, int(token[BEGUN]), token[JUMPED] > 0, sounding, state in (OTHER, WRONG)

@@ -1,7 +1,8 @@
 """The model: the log weight of each step of a path through a score's chords.
 
-A chord has an attack, which lasts one frame; a sustain; some other sound; and silence. A path carries its own
-tempo, so it is judged by its rhythm too, though no tempo is too far from the written one. At any onset it may jump.
+A chord has an attack, which lasts one frame; a sustain; some other sound; silence; and a wrong note, which costs
+little more for being long. A path carries its own tempo, so it is judged by its rhythm too, though no tempo is too far
+from the written one. At any onset it may jump.
 """
 
 import math
@@ -15,22 +16,24 @@ from torchbow.alignment.evidence import Evidence
 from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.ops.compiling import subroutine
 
-ATTACK, SUSTAIN, OTHER, SILENCE = range(4)
-STATES = 4
+ATTACK, SUSTAIN, OTHER, SILENCE, WRONG = range(5)
+STATES = 5
 NEVER = -1e30
 WITHIN = np.array(  # from each state of a chord to each
     [
-        [NEVER, 0.0, -3.0, NEVER],
-        [NEVER, 0.0, -3.0, -1.0],
-        [NEVER, -4.0, 0.0, -1.0],
-        [NEVER, -8.0, -3.0, 0.0],
+        [NEVER, 0.0, -3.0, NEVER, -5.0],
+        [NEVER, 0.0, -3.0, -1.0, NEVER],
+        [NEVER, -4.0, 0.0, -1.0, NEVER],
+        [NEVER, -8.0, -3.0, 0.0, NEVER],
+        [NEVER, -6.0, -3.0, -1.0, 0.0],
     ]
 )
 LONG_AGO = 1000  # frames, after which a note's length says nothing of the tempo
 
 _FRAME_WEIGHT = 0.4  # neighbouring frames say much the same
 _ONSET_WEIGHT = 0.75  # of the chord's own keys, and again of any onset
-_OTHER_SOUND = _FRAME_WEIGHT * math.log(0.12)  # a wrong note is as good as a written one of this probability
+_OTHER_SOUND = _FRAME_WEIGHT * math.log(0.12)  # it is as good as a written note of this probability
+_WRONG_KEYS, _WRONG_SHARE = 2, 0.85  # how far a wrong note lies from the written one, and what it counts for
 _HARMONY_WEIGHT = 0.25  # of the other parts' keys in a frame
 _NO_HARMONY = 0.15  # their probability if they are absent
 _UNHEARD = 0.01  # the probability of a written pitch that the ear misses
@@ -60,12 +63,13 @@ class Jumps(NamedTuple):
 
 
 @subroutine
-def sound_weights(evidence: Evidence, row: int, chords: Chords, chord: int) -> tuple[float, float, float, float]:
+def sound_weights(evidence: Evidence, row: int, chords: Chords, chord: int) -> tuple[float, ...]:
     """Of a frame in each state of a chord. An attack is weighed as it is entered."""
     sustain = _FRAME_WEIGHT * math.log(_UNHEARD + _chance_of(evidence.sounding[row], chords.sounding[chord]))
     silence = _silence(evidence.loudest[row], evidence.chances[row], chords.beside[chord])
     harmony = _harmony(evidence.unexplained[row], chords.under[chord])
-    return NEVER, sustain + harmony, _OTHER_SOUND + harmony, silence + harmony
+    wrong = _wrong_note(evidence.unexplained[row], chords.starting[chord, 0]) if chords.own[chord] else NEVER
+    return NEVER, sustain + harmony, _OTHER_SOUND + harmony, silence + harmony, wrong + harmony
 
 
 @subroutine
@@ -129,6 +133,16 @@ def _chance_of(chances: ndarray, keys: ndarray) -> float:
     """The mean over a chord's keys. The likeliest counts for half, since a bow reaches two strings at most."""
     total, most, count = _summed(chances, keys)
     return (total / count + most) / 2
+
+
+@subroutine
+def _wrong_note(chances: ndarray, key: int) -> float:
+    """A key beside the chord's top one sounds in its place."""
+    chance = 0.0
+    for other in range(max(key - _WRONG_KEYS, 0), min(key + _WRONG_KEYS + 1, len(chances))):
+        if other != key:
+            chance = max(chance, chances[other])
+    return _FRAME_WEIGHT * math.log(_UNHEARD + _WRONG_SHARE * chance)
 
 
 @subroutine

@@ -36,7 +36,13 @@ played_option = click.option(
 tuning_option = click.option("--tuning", type=float, metavar="HZ", help="The piano's A. Give it if it is under 427 Hz.")
 movement_option = click.option("--movement", type=int, metavar="N", help="One movement of a whole work in MusicXML.")
 
-
+temperament_option = click.option(
+    "--temperament",
+    type=click.Choice(["equal", "pythagorean", "just", "own"]),
+    default="equal",
+    show_default=True,
+    help="The tuning that intonation is judged against. own: where this player usually puts each note.",
+)
 room_option = click.option(
     "--room", metavar="FILE_OR_SECONDS", help="Play in another room: a measured response, a fit's, or a decay time."
 )

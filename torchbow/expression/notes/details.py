@@ -17,7 +17,10 @@ from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.features.vibrato import measure_vibrato
 from torchbow.music.notes import Notes
 
-_LEAST_CONFIDENCE, _LEAST_PITCHED = 0.1, 0.4  # under either, a note's pitch is not measured
+CLEAR = 0.3  # the confidence under which a note is doubtful, and its pitch is not measured
+_LEAST_CONFIDENCE = 0.1  # under which its level is not measured either
+_LEAST_PITCHED = 0.4  # the share of its frames that must have the pitch
+_FURTHEST = 0.6  # semitones from the written pitch; further off, the harmonics are more likely a neighbour's
 _STRAY = 0.7  # semitones from a note's median, beyond which a frame is of something else
 _LONGEST_DECAY, _DECAY_DB = 40, 25.0
 _BATCH = 256
@@ -94,7 +97,8 @@ def note_measures(levels: Tensor, deviation: Tensor, confidence: float) -> tuple
         return math.nan, math.nan, math.nan, math.nan
     level, centre = float(levels.median()), deviation.nanmedian()
     near = ((deviation - centre).abs() < _STRAY).nonzero()[:, 0]
-    if len(near) < max(_LEAST_PITCHED * len(deviation), 2):
+    is_pitched = len(near) >= max(_LEAST_PITCHED * len(deviation), 2)
+    if confidence < CLEAR or not is_pitched or deviation[near].median().abs() > _FURTHEST:
         return level, math.nan, math.nan, math.nan
     filled = interpolate(torch.arange(int(near[0]), int(near[-1]) + 1).float(), near.float(), deviation[near])
     rate, depth = measure_vibrato(filled)

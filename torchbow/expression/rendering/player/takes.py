@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchbow._internal.checks import Samples
 from torchbow._internal.tensors import interpolate, windows
-from torchbow.expression.analysis import EarAnalysis, MeasuredNotes, analyze_notes, run_front_end
+from torchbow.expression.analysis import analyze_notes, run_front_end
 from torchbow.expression.notes.details import without_trend
+from torchbow.expression.notes.measures import EarAnalysis, MeasuredNotes
 from torchbow.expression.rendering.player.curves import Curves
 from torchbow.expression.rendering.player.strokes import SHORTEST_FRAMES, Strokes, as_written, strokes_of
 from torchbow.expression.rendering.player.terms import Terms

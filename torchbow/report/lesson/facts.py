@@ -8,19 +8,26 @@ from itertools import groupby
 from statistics import median
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from torchbow.expression.analysis import Performance
+from torchbow.expression.notes.temperaments import Temperament, intonation_errors
 from torchbow.music.metre import notated
-from torchbow.music.notation import Bar, Dynamic
+from torchbow.music.notation import Bar, Dynamic, letters_in_key, likely_key, note_name
 from torchbow.music.notes import Score
 
-OUT_OF_TUNE, LARGE_SLIP, UNCLEAR = 15.0, 0.04, 0.3  # cents, seconds, confidence
+OUT_OF_TUNE, LARGE_SLIP = 15.0, 0.04  # cents, seconds
 
 _PASSAGES, _PASSAGE_BARS, _LEAST_TROUBLE = 3, 2, 0.4
 _WORST = 3.0  # the most trouble that one note counts for
 
 
 class NoteFacts(NamedTuple):
-    """``bar`` indexes the score's bars. ``missed`` is a note left out of a bar that was played."""
+    """``bar`` indexes the score's bars. ``missed`` is a note left out of a bar that was played.
+
+    ``played_name`` is of the pitch that was heard, and empty where that is doubtful.
+    """
 
     row: int
     name: str
@@ -34,7 +41,7 @@ class NoteFacts(NamedTuple):
     cents: float
     slip: float
     level: float
-    confidence: float
+    played_name: str
     missed: bool
 
     @property
@@ -42,12 +49,16 @@ class NoteFacts(NamedTuple):
         return not math.isnan(self.onset)
 
     @property
+    def wrong(self) -> bool:
+        return self.played_name not in ("", self.name)
+
+    @property
     def trouble(self) -> float:
-        """Zero for a note that is there, in tune and in time."""
+        """Zero for a note that is there, in tune and in time; and for one that is doubtful."""
         if not self.played:
             return float(self.missed)
         excesses = (abs(self.cents) / OUT_OF_TUNE, abs(self.slip) / LARGE_SLIP)
-        return min(sum(x for x in excesses if x > 1) + (self.confidence < UNCLEAR), _WORST)
+        return min(sum(x for x in excesses if x > 1) + _WORST * self.wrong, _WORST)
 
 
 @dataclass(frozen=True)
@@ -78,19 +89,38 @@ def note_names(played: Performance) -> list[str]:
     return (played.score or Score(notes, notes.onsets, notes.offsets)).note_names()
 
 
+def played_names(played: Performance) -> list[str]:
+    """Of the pitches that were heard; empty where doubtful. A semitone's slip keeps its letter if it plainly can."""
+    assert played.played_pitches is not None
+    written, heard = played.notes.pitches, played.played_pitches.nan_to_num().long()
+    in_key = map(note_name, heard.tolist(), letters_in_key(heard, likely_key(written)).tolist())
+    names = []
+    for name, other, step in zip(note_names(played), in_key, (played.played_pitches - written).tolist()):
+        if (step, name[1]) in ((-1, "♯"), (1, "♭")):
+            other = name[0] + name[2:]
+        names.append("" if math.isnan(step) else other if step else name)
+    return names
+
+
+def _missed(played: Performance, score: Score, bars: Tensor) -> Tensor:
+    """Notes left out between the first and the last that were played. One string of a chord is too easily unheard."""
+    found = played.notes.onsets.isfinite()
+    within = (found.cumsum(0) > 0) & (found.flip(0).cumsum(0).flip(0) > 0)
+    mostly_played = 2 * bars.bincount(found.float()) >= bars.bincount()
+    return within & mostly_played[bars] & ~torch.isin(score.beats, score.beats[found])
+
+
 def note_slips(played: Performance) -> list[float]:
     slips = dict(zip(played.tempo.onsets.tolist(), played.tempo.curve.slips.tolist())) if played.tempo else {}
     return [slips.get(onset, math.nan) for onset in played.notes.onsets.tolist()]
 
 
-def lesson_of(played: Performance, score: Score) -> Lesson:
+def lesson_of(played: Performance, score: Score, temperament: Temperament = "equal") -> Lesson:
     score = notated(score)
     notes, details = played.notes, played.details
     written = score.notation
     assert written
     attempts = 0 * written.bars if played.attempts is None else played.attempts
-    counts = written.bars.bincount()
-    mostly_played = 2 * written.bars.bincount(notes.onsets.isfinite().float()) >= counts
     tensors = {
         "printed": written.printed,
         "bar": written.bars,
@@ -99,13 +129,13 @@ def lesson_of(played: Performance, score: Score) -> Lesson:
         "attempt": attempts,
         "onset": notes.onsets,
         "offset": notes.offsets,
-        "cents": details.intonation,
+        "cents": intonation_errors(played, temperament),
         "level": details.level,
-        "confidence": details.confidence,
-        "missed": notes.onsets.isnan() & mostly_played[written.bars],
+        "missed": _missed(played, score, written.bars),
     }
     columns = {name: values.tolist() for name, values in tensors.items()}
     columns |= {"row": list(range(len(notes))), "name": note_names(played), "slip": note_slips(played)}
+    columns["played_name"] = played_names(played)
     facts = map(NoteFacts, *(columns[name] for name in NoteFacts._fields))
     return Lesson(list(facts), score.bars, score.dynamics)
 
@@ -117,7 +147,7 @@ def typical(values: list[float]) -> float:
 
 def hardest_passages(lesson: Lesson) -> list[list[NoteFacts]]:
     """The few stretches of bars with the most trouble for their length, each as it was last played."""
-    bars = {bar: _last_attempt(notes) for bar, notes in lesson.by_bar().items()}
+    bars = {bar: last_attempt(notes) for bar, notes in lesson.by_bar().items()}
     troubled = {bar: notes for bar, notes in bars.items() if any(note.trouble for note in notes)}
     stretches = [[note for k in range(_PASSAGE_BARS) for note in troubled.get(bar + k, [])] for bar in troubled]
 
@@ -141,7 +171,7 @@ def _attempts(notes: list[NoteFacts]) -> dict[int, list[NoteFacts]]:
     return {attempt: group for attempt, group in found.items() if 2 * len(group) >= most}
 
 
-def _last_attempt(notes: list[NoteFacts]) -> list[NoteFacts]:
+def last_attempt(notes: list[NoteFacts]) -> list[NoteFacts]:
     return [*_attempts(notes).values()][-1]
 
 
@@ -154,7 +184,7 @@ def repeated_passages(lesson: Lesson) -> list[list[list[NoteFacts]]]:
 
 def under_dynamics(lesson: Lesson) -> list[tuple[Dynamic, list[NoteFacts]]]:
     """Each written dynamic with the measured notes that it governs: up to its end, or else to the next mark."""
-    notes = [note for bar in lesson.by_bar().values() for note in _last_attempt(bar) if not math.isnan(note.level)]
+    notes = [note for bar in lesson.by_bar().values() for note in last_attempt(bar) if not math.isnan(note.level)]
     found = []
     lines = [bar.beat for bar in lesson.bars]
     for mark in lesson.dynamics:

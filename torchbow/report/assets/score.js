@@ -1,6 +1,6 @@
 const score = document.querySelector("#score");
 const { played, absent } = JSON.parse(score.dataset.notes);
-const notes = played.map(([printed, start, stop, cents, slip]) => ({ printed, start, stop, cents, slip }));
+const notes = played.map(([printed, start, stop, cents, slip, wrong]) => ({ printed, start, stop, cents, slip, wrong }));
 const LIMITS = { cents: 15, slip: 0.04 };
 const heads = new Map();
 for (const head of score.querySelectorAll('.note[data-id^="n"]')) {
@@ -14,7 +14,7 @@ function colour(note) {
   const aspect = document.querySelector("[name=colour]:checked").value;
   const value = note[aspect];
   const verdict = value === null ? "" : Math.abs(value) <= LIMITS[aspect] ? "right" : value > 0 ? "over" : "under";
-  for (const head of heads.get(note.printed) ?? []) head.dataset.verdict = verdict;
+  for (const head of heads.get(note.printed) ?? []) head.dataset.verdict = note.wrong ? "wrong" : verdict;
 }
 
 function moveCursor() {

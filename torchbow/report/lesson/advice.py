@@ -1,13 +1,12 @@
-"""The page's sections that speak in bars: what to practise, what was repeated, and the dynamics."""
+"""The page's sections that speak in bars: wrong notes, habits, what to practise, repeats and dynamics."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from html import escape
 
-from torchbow.report.lesson import (
+from torchbow.report.lesson.facts import (
     LARGE_SLIP,
     OUT_OF_TUNE,
-    UNCLEAR,
     Lesson,
     NoteFacts,
     hardest_passages,
@@ -15,21 +14,13 @@ from torchbow.report.lesson import (
     typical,
     under_dynamics,
 )
+from torchbow.report.lesson.patterns import Finding, habits, wrong_notes
+from torchbow.report.markup import audible, cards, figure_cell, table
 
 _NAMED = 3  # notes that are named for one kind of fault
+_MOST_FINDINGS = 9
 _AUDIBLE_DB = 1.5
 _LOUDNESS = ("pppp", "ppp", "pp", "p", "mp", "mf", "f", "ff", "fff", "ffff")
-
-
-def table(title: str, heads: Iterable[str], rows: Iterable[str]) -> str:
-    """A section with a table, or nothing without rows."""
-    head, body = "".join(f"<th>{head}</th>" for head in heads), "".join(rows)
-    return body and f'<h2>{title}</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
-
-
-def audible(start: float, stop: float) -> str:
-    """The attributes of an element that plays a stretch when clicked."""
-    return "" if math.isnan(start) else f' tabindex="0" data-start="{start:.3f}" data-stop="{stop:.3f}"'
 
 
 def _hearing(notes: list[NoteFacts]) -> str:
@@ -37,14 +28,27 @@ def _hearing(notes: list[NoteFacts]) -> str:
     return audible(last[0].onset, max(note.offset for note in last)) if last else ""
 
 
-def practice_list(lesson: Lesson) -> str:
+def advice(lesson: Lesson) -> str:
+    """Wrong notes come first, then habits, and single notes last."""
+    return _findings("Wrong notes", wrong_notes(lesson)) + _findings("Habits", habits(lesson)) + _practice_list(lesson)
+
+
+def _findings(title: str, findings: list[Finding]) -> str:
+    def item(finding: Finding) -> str:
+        count = f"<span>On {len(finding.notes)} notes.</span>" * (len(finding.notes) > 1)
+        return f"<li{_hearing(finding.notes[:1])}><b>{finding.text}</b>{count}</li>"
+
+    rest = f"<li>And {len(findings) - _MOST_FINDINGS} more.</li>" * (len(findings) > _MOST_FINDINGS)
+    return cards(title, [*map(item, findings[:_MOST_FINDINGS]), rest])
+
+
+def _practice_list(lesson: Lesson) -> str:
     def item(notes: list[NoteFacts]) -> str:
         label = lesson.label(notes[0].bar, notes[-1].bar)
         return f"<li{_hearing(notes)}><b>{label}</b>{' '.join(_faults(lesson, notes))}</li>"
 
-    items = "".join(map(item, hardest_passages(lesson)))
-    nothing = "<p>No passage stands out: the notes are in tune and in time.</p>"
-    return "<h2>Most worth practising</h2>" + (f'<ol class="passages">{items}</ol>' if items else nothing)
+    title = "Most worth practising"
+    return cards(title, map(item, hardest_passages(lesson))) or f"<h2>{title}</h2><p>No passage stands out.</p>"
 
 
 def _faults(lesson: Lesson, notes: list[NoteFacts]) -> Iterator[str]:
@@ -57,18 +61,14 @@ def _faults(lesson: Lesson, notes: list[NoteFacts]) -> Iterator[str]:
 
     tuning = [n for n in notes if abs(n.cents) > OUT_OF_TUNE]
     timing = {n.onset: n for n in notes if abs(n.slip) > LARGE_SLIP}.values()
+    yield from listed("Wrong", [(n, f" was {n.played_name}") for n in notes if n.wrong])
     yield from listed(
         "Tuning", [(n, f" {abs(n.cents):.0f} cents {'sharp' if n.cents > 0 else 'flat'}") for n in tuning]
     )
     yield from listed(
         "Timing", [(n, f" {1000 * abs(n.slip):.0f} ms {'late' if n.slip > 0 else 'early'}") for n in timing]
     )
-    yield from listed("Unclear", [(n, "") for n in notes if n.played and n.confidence < UNCLEAR])
     yield from listed("Left out", [(n, "") for n in notes if n.missed])
-
-
-def _figure(value: float, form: str) -> str:
-    return f"<td>{'' if math.isnan(value) else form.format(value)}</td>"
 
 
 def repeats_table(lesson: Lesson) -> str:
@@ -80,8 +80,8 @@ def repeats_table(lesson: Lesson) -> str:
                 bpm = 60 * (last.beat - first.beat) / seconds if seconds > 0 else math.nan
                 label = lesson.label(first.bar, last.bar) if number == 1 else ""
                 yield f"<tr{_hearing(notes)}><td>{label}</td><td>{number} of {len(tries)}</td>"
-                yield _figure(bpm, "{:.0f}") + _figure(typical([abs(note.cents) for note in notes]), "±{:.0f}")
-                yield _figure(1000 * typical([abs(note.slip) for note in notes]), "±{:.0f}")
+                yield figure_cell(bpm, "{:.0f}") + figure_cell(typical([abs(note.cents) for note in notes]), "±{:.0f}")
+                yield figure_cell(1000 * typical([abs(note.slip) for note in notes]), "±{:.0f}")
                 yield f"<td>{sum(note.trouble > 0 for note in notes)} of {len(notes)}</td></tr>"
 
     heads = "Passage", "Try", "Tempo, bpm", "Intonation, cents", "Timing, ms", "Notes with a fault"

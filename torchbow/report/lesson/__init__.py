@@ -1,0 +1,1 @@
+"""What a teacher would say of a performance that has a score."""

@@ -1,0 +1,103 @@
+"""A performance summed up bar by bar, so that takes can be compared (Koizumi 2013, section 5.4.2)."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+
+from torchbow.expression.analysis import Performance
+from torchbow.report.lesson.facts import Lesson, NoteFacts, last_attempt, typical
+
+Place = tuple[int, int]
+"""A printed bar, and which time this take plays it, from 1."""
+
+_SOUNDING_DB = 10.0  # under its peak, down to which a stroke counts as sounding
+
+
+class BarFacts(NamedTuple):
+    """NaN where a bar has nothing to measure.
+
+    Attributes:
+        bar: Its printed number.
+        time: 1 where this take plays it first, and 2 in the repeat.
+        onset: Seconds at which its first note begins.
+        offset: And its last one ends.
+        bpm: Quarter notes a minute, pauses aside.
+        dynamics: The dB over the take's own median.
+        articulation: The share of each stroke that lies within 10 dB of its peak: near 1 legato, and less detached.
+        intonation: The median cents by which its notes are off, either way.
+        vibrato_rate: In Hz, of the notes that have one.
+        vibrato_depth: The mean cents to either side, over the notes that are long enough to tell.
+        unevenness: The dB by which its strokes differ from like ones.
+        wrong_notes: How many.
+    """
+
+    bar: int
+    time: int
+    onset: float
+    offset: float
+    bpm: float
+    dynamics: float
+    articulation: float
+    intonation: float
+    vibrato_rate: float
+    vibrato_depth: float
+    unevenness: float
+    wrong_notes: int
+
+
+def bar_facts(played: Performance, lesson: Lesson) -> dict[Place, BarFacts]:
+    """Each bar as it was last attempted."""
+    assert played.unevenness is not None
+    found, times = {}, Counter[int]()
+    onsets = played.notes.onsets[played.notes.onsets.isfinite()].unique()
+    middle_db = float(played.split.dynamics[played.sounding].median()) if len(played.times) else math.nan
+    for index, attempts in lesson.by_bar().items():
+        notes = [note for note in last_attempt(attempts) if note.played]
+        if not notes:
+            continue
+        bar, rows = lesson.bars[index], [note.row for note in notes]
+        times[bar.printed] += 1
+        onset, offset = notes[0].onset, max(note.offset for note in notes)
+        frames = played.sounding & (played.times >= onset) & (played.times < offset)
+        found[bar.printed, times[bar.printed]] = BarFacts(
+            bar=bar.number,
+            time=times[bar.printed],
+            onset=onset,
+            offset=offset,
+            bpm=_bpm(played, onset, notes[-1].onset),
+            dynamics=float(played.split.dynamics[frames].mean()) - middle_db,
+            articulation=typical(list(_sounding_shares(played, notes, onsets))),
+            intonation=typical([abs(note.cents) for note in notes]),
+            vibrato_rate=float(played.details.vibrato_rate[rows].nanmedian()),
+            vibrato_depth=float(played.details.vibrato_depth[rows].nanmean()),
+            unevenness=float(played.unevenness[rows].nanmedian()),
+            wrong_notes=sum(note.wrong for note in notes),
+        )
+    return found
+
+
+def _bpm(played: Performance, first: float, last: float) -> float:
+    """From the chord at the time ``first`` to the one after ``last``, by the clock."""
+    if played.tempo is None:
+        return math.nan
+    beats, onsets, curve = played.tempo
+    own = (onsets >= first) & (onsets <= last)
+    seconds = curve.intended.diff(append=curve.intended[-1:]) - curve.pauses.roll(-1)
+    steps = beats.diff(append=beats[-1:])
+    goes_on = own & (steps > 0) & ((60 * steps / seconds / curve.bpm).log().abs() < math.log(2))  # and does not jump
+    return float(60 * steps[goes_on].sum() / seconds[goes_on].sum() if goes_on.any() else curve.bpm[own].mean())
+
+
+def _sounding_shares(played: Performance, notes: list[NoteFacts], onsets: torch.Tensor) -> Iterator[float]:
+    """A stroke lasts until the next, or until its note ends if a rest is written between them."""
+    assert played.score
+    for note in notes:
+        later = onsets[onsets > note.onset]
+        has_rest = not ((played.score.beats - played.score.end_beats[note.row]).abs() < 1e-3).any()
+        end = note.offset if has_rest or not len(later) else float(later[0])
+        levels = played.loudness[(played.times >= note.onset) & (played.times < end)]
+        if len(levels):
+            yield float((levels > levels.max() - _SOUNDING_DB).float().mean())
