@@ -9,7 +9,7 @@ import torch
 from sounds import dominant_hz, hz
 
 from torchbow import expression, fitting, io
-from torchbow.cli.demo import PHRASE
+from torchbow.io.example import PHRASE
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if b"```python" in page.read_bytes()]

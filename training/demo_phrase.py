@@ -11,7 +11,7 @@ import mido
 import numpy as np
 import soundfile
 
-from torchbow.cli.demo import PHRASE
+from torchbow.io.example import PHRASE
 
 PITCHES = [62, 66, 69, 74, 73, 71, 69, 71, 67, 64, 66, 64, 62]
 VALUES = [1, 0.5, 0.5, 1.5, 0.5, 0.5, 0.5, 1, 0.5, 0.5, 1, 1, 2]

@@ -132,3 +132,25 @@ def test_the_live_piano_is_exact_in_any_blocks_and_has_a_pedal():
     assert torch.allclose(dry[:8000], rendered(700, 0)[:8000], atol=1e-6)
     assert dry.nonzero()[0] == pytest.approx(0.1 * RATE, abs=1)
     assert dry[9000:].std() < 0.02 * pedalled[9000:].std()
+
+
+@pytest.mark.parametrize(("first", "later"), [(0.6, 0.2), (-0.6, -0.2), (0, 1), (1, -1)])
+def test_the_tuning_may_drift_or_jump_at_any_time(first, later):
+    tuning = np.where(np.arange(60) < 12, first, later)
+    found = chords("audio", score_of(rows(WORK)), rows(WORK[:60] + tuning))
+    assert found[-40:] == list(range(20, 60))
+
+
+@MEDIA
+def test_wrong_notes_that_a_twin_passage_has_are_no_reason_to_leave(medium):
+    twin = WORK[:40] + np.isin(np.arange(40), [15, 17, 18])
+    found = chords(medium, score_of(rows(np.r_[WORK[:200], twin])), rows(twin))
+    assert max(found) == 39 and found[-18:] == list(range(22, 40))
+
+
+@pytest.mark.parametrize("shakes", [0, 5, 21])
+def test_a_trill_that_is_written_out_may_have_any_number_of_notes(shakes):
+    def with_trill(count):
+        return np.r_[rows(TUNE[:4]), rows([80, 82] * count or [80], 1.7, 1.6 / max(2 * count, 1)), rows(TUNE[4:], 3.3)]
+
+    assert chords("midi", score_of(with_trill(16)), with_trill(shakes))[-20:] == list(range(36, 56))

@@ -89,3 +89,11 @@ def test_the_published_procedure_finds_clean_notes_in_order(method):
     onsets = align(play(played, attack=0.005), RATE, SCORE, method=method).notes.onsets.numpy()
     assert (np.abs(onsets - played[:, 0]) < 0.05).mean() >= 0.85
     assert (np.diff(onsets) > 0).all()
+
+
+def test_a_soft_passage_after_a_loud_one_keeps_its_onsets():
+    notes = [(0.3 + 0.3 * k, 0.6 + 0.3 * k, 50 + 5 * k % 12) for k in range(10)]
+    audio = play(notes)
+    found = detect_onsets(torch.cat([audio, 10 ** (-35 / 20) * audio]), RATE)
+    expected = [start + onset for start in (0, len(audio) / RATE) for onset, _, _ in notes]
+    assert found.tolist() == pytest.approx(expected, abs=0.04)

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torchbow import io
-from torchbow.cli.demo import PHRASE
+from torchbow.io.example import PHRASE
 from torchbow.music import Notes
 from torchbow.transcription.metrics import f1, match_counts
 

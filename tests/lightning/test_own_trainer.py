@@ -19,7 +19,7 @@ from torch.testing import assert_close
 
 from torchbow import io
 from torchbow.cli import main
-from torchbow.cli.demo import PHRASE
+from torchbow.io.example import PHRASE
 from torchbow.lightning import InstrumentData, InstrumentTask, PerformerTask, PianoData, PianoTask, SoloData
 from torchbow.lightning.optimiser import MuonAndAdam, joined_states
 

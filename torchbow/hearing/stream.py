@@ -21,10 +21,11 @@ from torchbow.hearing.network import (
     Logits,
 )
 from torchbow.hearing.streaming_net import StepNet, StepSpectra
-from torchbow.hearing.tuning import semitones_of, tuning_phasor
+from torchbow.hearing.tuning import peak_phasors, semitones_of
 
 _PEAK_OVER_LEVEL = 1.4  # how far the loudest 20 ms usually lie over a recording's loud level
 _TUNING_STEPS, _TUNING_MEMORY = 7, 0.995  # steps between two looks at the tuning, and what is kept of the earlier ones
+_SIGNIFICANT = 2.3  # Rayleigh's test: the peaks' sum over what it would be if they were noise
 _RETUNING, _FURTHEST_TUNING = 0.06, 0.65  # semitones
 _FORGETTING = 10 ** (-0.004 / 20)  # of that peak in each step: 1 dB in 5 s
 _MOST_STEPS = 16  # at a time, whose features stay in the processor's cache
@@ -58,7 +59,7 @@ class EarStream:
         self._peak = 0.0
         self._steps = 0
         self._listens_for_tuning = tuning is None
-        self._phasor = 0j
+        self._phasor, self._scatter = 0j, 0.0
         steps_behind = 2 * sum(CAUSAL_DILATIONS) if quick else STEPS_BEHIND
         self._steps_unanswered = steps_behind + (0 if quick else STEPS_AHEAD)
         self._samples = np.zeros(steps_behind * STEP_SAMPLES + LONG_WINDOW - AHEAD_SAMPLES, np.float32)
@@ -89,19 +90,22 @@ class EarStream:
         spectra = self._spectra(levelled)
         looks = range(-self._steps % _TUNING_STEPS, len(windows), _TUNING_STEPS) if self._listens_for_tuning else ()
         for look in looks:
-            if self._retune(tuning_phasor(windows[look, None]), self._steps + look):
+            if self._retune(peak_phasors(windows[look, None]), self._steps + look):
                 spectra[look:] = self._spectra(levelled[look:])
         self._steps += len(windows)
         return spectra
 
-    def _retune(self, phasor: complex, step: int) -> bool:
+    def _retune(self, phasors: ndarray, step: int) -> bool:
         """Take in one look at the tuning, and say whether the bins have moved.
 
-        The tuning may pass a quarter tone a little, so that a player near it does not flip between two keys.
+        Until the peaks agree on one, it is 440 Hz. It may pass a quarter tone a little, so that a player near that
+        does not flip between two keys.
         """
-        self._phasor = _TUNING_MEMORY * self._phasor + phasor
-        change = (semitones_of(self._phasor) - self.tuning + 0.5) % 1 - 0.5
-        if abs(change) <= _RETUNING or not self._phasor:
+        self._phasor = _TUNING_MEMORY * self._phasor + complex(phasors.sum())
+        self._scatter = _TUNING_MEMORY**2 * self._scatter + float(np.square(np.abs(phasors)).sum())
+        estimate = semitones_of(self._phasor) if abs(self._phasor) > _SIGNIFICANT * math.sqrt(self._scatter) else 0.0
+        change = (estimate - self.tuning + 0.5) % 1 - 0.5
+        if abs(change) <= _RETUNING:
             return False
         self.tuning += change
         if abs(self.tuning) > _FURTHEST_TUNING:

@@ -16,8 +16,8 @@ _BINS, _PEAKS = 256, 8  # up to 2 kHz: higher partials lie far from equal temper
 _HANN = np.hanning(LONG_WINDOW + 1)[:-1].astype(np.float32)
 
 
-def tuning_phasor(windows: ndarray) -> complex:
-    """The sum of the peaks of ``(frames, LONG_WINDOW)``, each turned by its distance.
+def peak_phasors(windows: ndarray) -> ndarray:
+    """The peaks of ``(frames, LONG_WINDOW)`` as complex amplitudes, each turned by its distance.
 
     It is in NumPy because a stream asks for it too, within its step.
     """
@@ -28,7 +28,7 @@ def tuning_phasor(windows: ndarray) -> complex:
     left, centre, right = (levels[rows, bins + k] for k in range(3))
     shift = ((left - right) / (2 * np.minimum(left - 2 * centre + right, -1e-6))).clip(-0.5, 0.5)  # to a parabola's top
     semitones = 12 * np.log2((bins + 1 + shift) * (ANALYSIS_RATE / LONG_WINDOW / 440))
-    return complex(np.exp(heights[rows, bins] + (right - left) * shift / 4 + 1j * math.tau * semitones).sum())
+    return np.exp(heights[rows, bins] + (right - left) * shift / 4 + 1j * math.tau * semitones)
 
 
 def semitones_of(phasor: complex) -> float:
@@ -39,4 +39,4 @@ def semitones_of(phasor: complex) -> float:
 def estimate_tuning(audio: Tensor) -> float:
     """Of a whole recording at the analysis rate."""
     windows = frame(audio.detach().cpu(), LONG_WINDOW, max(LONG_WINDOW // 2, len(audio) // _MOST_FRAMES))
-    return semitones_of(tuning_phasor(windows.numpy()))
+    return semitones_of(peak_phasors(windows.numpy()).sum())

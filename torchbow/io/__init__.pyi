@@ -4,6 +4,7 @@ from .audio.files import save_audio as save_audio
 from .degrees import load_degrees as load_degrees
 from .encoders import load_encoder as load_encoder
 from .encoders import save_encoder as save_encoder
+from .example import load_example as load_example
 from .files import FileError as FileError
 from .midi.files import load_pedal as load_pedal
 from .midi.files import save_midi as save_midi

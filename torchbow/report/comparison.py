@@ -16,6 +16,7 @@ from torchbow.report.markup import asset, audible, cards, figure_cell, table, wr
 _COLOURS = "#0077bb", "#ee7733", "#009988", "#cc3311", "#aa3377", "#555555"
 _LEFT, _WIDTH, _TOP, _HEIGHT, _FOOT = 56, 1130, 26, 96, 22
 _BAR_LABELS = 30  # at most, under one chart
+_BEYOND_CHANCE = 3.0  # noticeable steps, for a measure of single notes in one bar; fewer over more bars
 _MOST_CHANGES = 4  # that are named for one take, beside those of the whole
 
 
@@ -35,6 +36,7 @@ class _Aspect(NamedTuple):
     form: str
     noticeable: float
     words: tuple[str, str]
+    of_single_notes: bool = True
 
     def of(self, bar: BarFacts) -> float:
         return getattr(bar, self.column)
@@ -46,9 +48,9 @@ class _Aspect(NamedTuple):
 
 
 _ASPECTS = (
-    _Aspect("bpm", "Tempo", "{:.0f} bpm", 0.05, ("slower", "faster")),
-    _Aspect("dynamics", "Dynamics", "{:+z.1f} dB", 2.0, ("softer", "louder")),
-    _Aspect("articulation", "Articulation", "{:.0%} sounding", 0.1, ("more detached", "more legato")),
+    _Aspect("bpm", "Tempo", "{:.0f} bpm", 0.05, ("slower", "faster"), of_single_notes=False),
+    _Aspect("dynamics", "Dynamics", "{:+z.1f} dB", 2.0, ("softer", "louder"), of_single_notes=False),
+    _Aspect("articulation", "Articulation", "{:.0%}", 0.1, ("more detached", "more legato")),
     _Aspect("intonation", "Intonation", "±{:.0f} cents", 4.0, ("better in tune", "less in tune")),
     _Aspect("vibrato_depth", "Vibrato", "±{:.0f} cents", 5.0, ("less vibrato", "more vibrato")),
     _Aspect("unevenness", "Unevenness", "{:.1f} dB", 0.6, ("more even strokes", "less even strokes")),
@@ -138,8 +140,9 @@ def _changes(pairs: list[tuple[BarFacts, BarFacts]], number: int) -> Iterator[st
         beyond = [step - overall if abs(step) >= 1 and step * (step - overall) > 0 else 0 for step in steps]
         for side, run in groupby(zip(beyond, pairs), lambda entry: (entry[0] >= 1) - (entry[0] <= -1)):
             sizes, bars = zip(*run)
-            if side:
-                local.append((abs(fmean(sizes)) * math.sqrt(len(bars)), item(_label(bars), aspect, list(bars))))
+            weight = abs(fmean(sizes)) * math.sqrt(len(bars)) / (_BEYOND_CHANCE if aspect.of_single_notes else 1)
+            if side and weight >= 1:
+                local.append((weight, item(_label(bars), aspect, list(bars))))
     yield from (text for _, text in sorted(local, reverse=True)[:_MOST_CHANGES])
 
 

@@ -31,7 +31,7 @@ _OUTLYING = 0.02  # the share of tempi at either end that may leave their lane
 _PICTURE_ROWS, _PICTURE_COLUMNS = 160, 700
 _LOW_PITCH, _LOW_WINDOW, _WINDOW = 48, 0.09, 0.06  # under that pitch, the spectrogram needs more seconds
 _LABELLED, _WIDE_RANGE = (0, 4, 7), 48  # C, E and G; over so many semitones, C alone
-_LETTER_WIDTH, _LINE_HEIGHT = 8, 13  # the most that a label takes
+_LETTER_WIDTH, _LINE_HEIGHT = 8, 12  # the most that a label takes
 
 
 class _Lane(NamedTuple):
@@ -68,10 +68,13 @@ class _Lane(NamedTuple):
 
 
 class _Labels:
-    """Places texts so that none prints over another, nor beyond the system."""
+    """Places texts so that none prints over another, over a note, or beyond the system."""
 
     def __init__(self) -> None:
         self._boxes: list[tuple[float, float, float]] = []  # left, right and baseline
+
+    def keep_clear(self, left: float, right: float, bottom: float) -> None:
+        self._boxes.append((left, right, bottom))
 
     def place(self, text: str, kind: str, x: float, *baselines: float) -> str:
         """On the first baseline that is free, or else not at all."""
@@ -142,11 +145,16 @@ def _notes(lane: _Lane, played: Performance, names: list[str], stop: float) -> I
     """Each note's bar, with a line of its own for its pitch unless that is doubtful."""
     assert played.played_pitches is not None
     notes, details, labels = played.notes, played.details, _Labels()
-    for k in ((notes.offsets > lane.start) & (notes.onsets < stop)).nonzero()[:, 0].tolist():
+    rows = ((notes.offsets > lane.start) & (notes.onsets < stop)).nonzero()[:, 0].tolist()
+    heights = played.played_pitches.where(played.played_pitches.isfinite(), notes.pitches).tolist()
+    for k in rows:
+        left, right = lane.x(float(notes.onsets[k])), lane.x(float(notes.offsets[k]))
+        labels.keep_clear(left, right, lane.y(heights[k]) + _BAR_HEIGHT / 2)
+    for k in rows:
         times = [float(x[k]) for x in (notes.onsets, details.attack_end, details.release_start, notes.offsets)]
         edges = list(map(lane.x, times))
-        top = lane.y(float(played.played_pitches[k].nan_to_num(int(notes.pitches[k])))) - _BAR_HEIGHT / 2
-        label = labels.place(names[k], "name", edges[0], top - 4, top + _BAR_HEIGHT + 11)
+        top = lane.y(heights[k]) - _BAR_HEIGHT / 2
+        label = labels.place(names[k], "name", edges[0], top - 4, top + _BAR_HEIGHT + _LINE_HEIGHT + 1)
         clock = times[0] + ANALYSIS_HOP * torch.arange(len(played.bends[k]))
         pitch = (played.played_pitches[k] + played.bends[k]).where((clock >= lane.start) & (clock <= stop), torch.nan)
         bars = (

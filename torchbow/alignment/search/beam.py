@@ -86,8 +86,8 @@ def opening(chords: Chords, visits: ndarray, origin: int = 0, pace: float = math
 
 
 def visits_a_step(chords: Chords) -> int:
-    """The most that one step writes: an attack goes on in two states."""
-    return 2 * len(chords.own)
+    """The most that one step writes: one for each state in which each chord's attack goes on."""
+    return int((WITHIN[ATTACK] > NEVER).sum()) * len(chords.own)
 
 
 @subroutine

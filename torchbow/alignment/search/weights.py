@@ -21,7 +21,7 @@ STATES = 5
 NEVER = -1e30
 WITHIN = np.array(  # from each state of a chord to each
     [
-        [NEVER, 0.0, -3.0, NEVER, -5.0],
+        [NEVER, 0.0, -3.0, NEVER, -1.5],
         [NEVER, 0.0, -3.0, -1.0, NEVER],
         [NEVER, -4.0, 0.0, -1.0, NEVER],
         [NEVER, -8.0, -3.0, 0.0, NEVER],
@@ -33,7 +33,7 @@ LONG_AGO = 1000  # frames, after which a note's length says nothing of the tempo
 _FRAME_WEIGHT = 0.4  # neighbouring frames say much the same
 _ONSET_WEIGHT = 0.75  # of the chord's own keys, and again of any onset
 _OTHER_SOUND = _FRAME_WEIGHT * math.log(0.12)  # it is as good as a written note of this probability
-_WRONG_KEYS, _WRONG_SHARE = 2, 0.85  # how far a wrong note lies from the written one, and what it counts for
+_WRONG_KEYS, _WRONG_SHARE = 2, 0.92  # how far a wrong note lies from the written one, and what it counts for
 _HARMONY_WEIGHT = 0.25  # of the other parts' keys in a frame
 _NO_HARMONY = 0.15  # their probability if they are absent
 _UNHEARD = 0.01  # the probability of a written pitch that the ear misses

@@ -18,7 +18,7 @@ def command(device: str | None) -> int:
     from torchbow import io
     from torchbow.cli.check.agreement import compare
     from torchbow.cli.check.trials import job_trials, op_trials
-    from torchbow.cli.demo import PHRASE
+    from torchbow.io.example import PHRASE
 
     trials = [*op_trials(), *job_trials(io.load_audio(PHRASE), io.load_score(PHRASE.with_suffix(".csv")))]
     click.echo(_ROW.format("", "difference", "cpu, ms", f"{on}, ms", "").rstrip())

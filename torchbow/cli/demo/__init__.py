@@ -13,11 +13,11 @@ import click
 
 from torchbow.cli.support import common
 from torchbow.cli.support.threads import our_cores
+from torchbow.io.example import PHRASE
 
 if TYPE_CHECKING:
     from torchbow.music import Score
 
-PHRASE = Path(__file__).with_name("phrase.flac")
 _TUNE = [(69, 2), (71, 1), (73, 1), (74, 2), (69, 2), (71, 1), (67, 1), (66, 1), (64, 1), (62, 4)]  # pitch, quavers
 _HARMONY = {  # under that tune
     "Violin 2": [(66, 4), (66, 2), (66, 2), (62, 2), (61, 2), (57, 4)],
@@ -70,7 +70,7 @@ def command(output: Path, device: str | None) -> None:
         from torchbow.report.fit_picture import fit_picture
         from torchbow.report.page import write_report
 
-        samples, rate = io.load_audio(PHRASE)
+        samples, rate, score = io.load_example()
         audio = samples.to(on)
         io.save_audio(output / "original.wav", samples, rate)
         common.say("fitting a violin phrase that was rendered from the FluidR3 sound font")
@@ -81,7 +81,6 @@ def command(output: Path, device: str | None) -> None:
         titles = {"Original": samples, "Resynthesis": sounds["resynthesis"], "A minor third up": sounds["transposed"]}
         save_figure(output / "fit.png", fit_picture(fit, titles))
         sounds["on_a_saxophone"] = expression.transfer(audio, rate, io.load_instrument("saxophone")).render()
-        score = io.load_score(PHRASE.with_suffix(".csv"))
         sounds["retimed"] = expression.retime(audio, rate, score)
 
     tune = replace(_part("Violin 1", _TUNE), others=tuple(_part(*part) for part in _HARMONY.items()))

@@ -13,6 +13,7 @@ from torchbow.report.lesson.facts import Lesson, NoteFacts, last_attempt, typica
 Place = tuple[int, int]
 """A printed bar, and which time this take plays it, from 1."""
 
+_JUMP = 3.0  # the ratio to its tempo beyond which a step is a jump in the score
 _SOUNDING_DB = 10.0  # under its peak, down to which a stroke counts as sounding
 
 
@@ -84,10 +85,11 @@ def _bpm(played: Performance, first: float, last: float) -> float:
     if played.tempo is None:
         return math.nan
     beats, onsets, curve = played.tempo
-    own = (onsets >= first) & (onsets <= last)
-    seconds = curve.intended.diff(append=curve.intended[-1:]) - curve.pauses.roll(-1)
+    clock = onsets.where(onsets.isfinite(), curve.intended)
+    seconds = clock.diff(append=clock[-1:]) - curve.pauses.roll(-1)
+    own = (clock >= first) & (clock <= last)
     steps = beats.diff(append=beats[-1:])
-    goes_on = own & (steps > 0) & ((60 * steps / seconds / curve.bpm).log().abs() < math.log(2))  # and does not jump
+    goes_on = own & (steps > 0) & ((60 * steps / seconds / curve.bpm).log().abs() < math.log(_JUMP))
     return float(60 * steps[goes_on].sum() / seconds[goes_on].sum() if goes_on.any() else curve.bpm[own].mean())
 
 

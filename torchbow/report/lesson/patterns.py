@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 from statistics import median, stdev
 from typing import NamedTuple
 
+from scipy.special import stdtrit
+
 from torchbow.report.lesson.facts import Lesson, NoteFacts
 
-_FEWEST_NOTES, _SIGNIFICANT = 4, 3.0  # and standard errors from zero
+_FEWEST_NOTES, _SURE = 4, 0.995  # and the quantile of Student's t that their bias must pass
 _LEAST_CENTS, _LEAST_SLIP = 10.0, 0.02  # that a listener would notice as a habit; the latter in seconds
 _MOST_BARS = 6  # that are named
 
@@ -54,7 +56,7 @@ def habits(lesson: Lesson) -> list[Finding]:
         for cents, name, notes in sorted(tuning, key=lambda bias: -abs(bias[0]))
     ]
     return found + [
-        Finding(f"Beat {beat} comes {1000 * abs(slip):.0f} ms {'late' if slip > 0 else 'early'}", notes)
+        Finding(f"Notes on beat {beat} come {1000 * abs(slip):.0f} ms {'late' if slip > 0 else 'early'}", notes)
         for slip, beat, notes in sorted(timing, key=lambda bias: -abs(bias[0]))
     ]
 
@@ -71,5 +73,5 @@ def _biases(
         values = list(map(value_of, members))
         if len(values) >= _FEWEST_NOTES:
             standard_error = stdev(values) / math.sqrt(len(values))
-            if abs(median(values)) > max(least, _SIGNIFICANT * standard_error):
+            if abs(median(values)) > max(least, stdtrit(len(values) - 1, _SURE) * standard_error):
                 yield median(values), name, members
