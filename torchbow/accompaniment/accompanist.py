@@ -42,6 +42,8 @@ class Event(NamedTuple):
 class Accompanist:
     """Plays a part in its own way, in time with a soloist. Call :meth:`step` every 5 ms.
 
+    It follows Bun, Horiuchi and Kuroiwa's accompanist, whose expression comes from a human performance.
+
     Args:
         solo: The soloist's part.
         expression: The accompanist's part and the way to play it.
@@ -56,6 +58,16 @@ class Accompanist:
     Attributes:
         log: ``(beat, time)`` of each beat and chord that has been played.
         arrivals: What has been heard of the soloist.
+
+    Example:
+        >>> from torchbow import accompaniment, alignment, io, music
+        >>> _, _, solo = io.load_example()
+        >>> bass = music.Score.from_notes(music.Notes.from_rows([(0, 1, 50), (1, 2, 45)]))
+        >>> accompanist = accompaniment.Accompanist(solo, accompaniment.written_expression(bass))
+        >>> arrival = alignment.MidiFollower(solo).step(3.0, 62)
+        >>> events = accompanist.step(3.0, [arrival]) + accompanist.step(3.005)
+        >>> [(event.kind, event.pitch) for event in events]
+        [('on', 50)]
     """
 
     def __init__(
@@ -129,7 +141,15 @@ class Accompanist:
         return not self.finished and self._due(self.plan.cues[self._cursor]) == math.inf
 
     def step(self, now: float, arrivals: Iterable[Arrival] = ()) -> list[Event]:
-        """Take in what a follower has heard up to ``now``, and decide what sounds ``latency`` later."""
+        """Take in what a follower has heard, and decide what sounds ``latency`` later.
+
+        Args:
+            now: In seconds, on the follower's clock.
+            arrivals: Those since the last step.
+
+        Returns:
+            The keys and pedal moves that are now due.
+        """
         soonest, events = now + self.latency, []
         if not self._started and not self.finished:
             # An introduction begins at once. Without one, the first note waits for the soloist.

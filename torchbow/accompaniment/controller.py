@@ -43,7 +43,21 @@ class Degrees(NamedTuple):
 
 
 class BeatController(Layer):
-    """The accompanist's beat times against a soloist's. The default coefficients were regressed on a piano duo."""
+    """The accompanist's beat times against a soloist's. The default coefficients were regressed on a piano duo.
+
+    It is eq. 4 of Bun, Horiuchi and Kuroiwa.
+
+    Args:
+        alpha: The share of the last asynchrony that the next beat makes up.
+        beta: The weight of the last beat's correction in the next one's.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import accompaniment
+        >>> slow_soloist, planned = 0.6 * torch.arange(12.0), torch.full((12,), 0.5)
+        >>> round(accompaniment.BeatController()(slow_soloist, planned, 0 * planned).diff()[-1].item(), 1)
+        0.6
+    """
 
     def __init__(self, *, alpha: float = 0.65, beta: float = -0.12) -> None:
         super().__init__()
@@ -54,13 +68,16 @@ class BeatController(Layer):
     def forward(
         self, solo_times: Tensor, global_lengths: Tensor, local_lengths: Tensor, degrees: Degrees | None = None
     ) -> Tensor:
-        """The time of each beat, ``(..., beats)`` like the arguments. The two begin together.
+        """Keep time with a soloist, with gradients. The two begin together.
 
         Args:
             solo_times: When the soloist reached each beat, NaN where they did not play on it; not on the first.
             global_lengths: From the :class:`Expression`.
             local_lengths: Likewise.
             degrees: Independence and expression; by default none of the one and all of the other.
+
+        Returns:
+            The time of each beat in seconds, ``(..., beats)`` like the arguments.
         """
         check_frames_last("solo_times", solo_times)
         independence, tempo, length, _ = (degrees or Degrees()).each_beat(solo_times)

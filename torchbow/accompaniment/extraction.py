@@ -66,7 +66,21 @@ def _beat_times(beats: Tensor, times: Tensor, score: Score) -> Tensor:
 
 
 def written_expression(score: AnyScore, pedal: Tensor | None = None) -> Expression:
-    """The part as written: its tempo marks are the global tempo, and the pedal is the printed one by default."""
+    """The part as written: its tempo marks are the global tempo.
+
+    Args:
+        score: The part.
+        pedal: Rows of seconds and a position from 0 to 127. By default, the printed pedal.
+
+    Returns:
+        An expression without any rubato.
+
+    Example:
+        >>> from torchbow import accompaniment, io
+        >>> _, _, score = io.load_example()
+        >>> round(accompaniment.written_expression(score).global_lengths[0].item(), 2)
+        0.5
+    """
     score = as_score(score)
     if pedal is None and score.pedal:
         pedal = torch.tensor(score.pedal, dtype=torch.float64)
@@ -92,8 +106,23 @@ def extract_expression(played: AnyNotes, score: AnyScore, *, pedal: Tensor | Non
 
     A note that was left out is put in where it is written. Notes that are not in the score are dropped.
 
+    Args:
+        played: The performance, in seconds.
+        score: The part as written.
+        pedal: Its sustain pedal, as rows of seconds and a position from 0 to 127.
+
+    Returns:
+        The tempo, the lengths of the beats and the timing within them.
+
     Raises:
         ScoreMismatch: If the performance is of something else.
+
+    Example:
+        >>> from torchbow import accompaniment, io
+        >>> _, _, score = io.load_example()
+        >>> slower = accompaniment.extract_expression(score.stretched(1.2).notes, score)
+        >>> round(slower.global_lengths.mean().item(), 1)
+        0.6
     """
     played, score = as_notes(played), as_score(score)
     played = played[played.order()]

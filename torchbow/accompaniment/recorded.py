@@ -70,6 +70,19 @@ def performed(events: Iterable[Event]) -> tuple[Notes, Tensor]:
 
 
 def to_pretty_midi(events: Iterable[Event]) -> "PrettyMIDI":
-    """What an accompanist played, with its pedal."""
+    """What an accompanist played, with its pedal.
+
+    Args:
+        events: From :meth:`Accompanist.step`, in order.
+
+    Returns:
+        One piano, with its sustain pedal.
+
+    Example:
+        >>> from torchbow import accompaniment
+        >>> events = [accompaniment.Event(0.0, "on", 60, 80), accompaniment.Event(1.0, "off", 60, 0)]
+        >>> accompaniment.to_pretty_midi(events).get_end_time()
+        1.0
+    """
     notes, pedal = performed(events)
     return notes.to_pretty_midi(pedal=pedal)

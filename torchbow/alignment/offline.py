@@ -42,6 +42,8 @@ def align(
 ) -> Alignment:
     """Align a recording ``(samples,)`` with its score. In silence, every note is left out.
 
+    The published procedure is that of Koizumi (2013, chapter 3).
+
     Args:
         audio: The recording.
         sample_rate: Sample rate in Hz.
@@ -49,8 +51,17 @@ def align(
         method: ``"paper"`` is the published procedure, and ``"complex"`` is its baseline.
         progress: Told the fraction that is done.
 
+    Returns:
+        Each written note at its played time, with a confidence, and the recording's tuning.
+
     Raises:
         ScoreMismatch: If the recording has notes, but not the score's.
+
+    Example:
+        >>> from torchbow import alignment, io
+        >>> audio, rate, score = io.load_example()
+        >>> int(alignment.align(audio, rate, score).notes.onsets.isfinite().sum()), len(score)
+        (13, 13)
     """
     check_method(method)
     score = as_score(score)
@@ -71,8 +82,24 @@ def align(
 def align_played(audio: Samples, sample_rate: int, score: AnyScore, *, progress: Progress | None = None) -> Played:
     """Follow a practice take ``(samples,)``, which may begin anywhere, stop, try again, and jump.
 
+    Args:
+        audio: The recording, ``(samples,)``.
+        sample_rate: Sample rate in Hz.
+        score: What was meant to be played.
+        progress: Told the fraction that is done.
+
+    Returns:
+        Each note as it was played, in time order, with its place in the score.
+
     Raises:
         ScoreMismatch: If the recording has notes, but not the score's.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import alignment, io
+        >>> audio, rate, score = io.load_example()
+        >>> alignment.align_played(torch.cat([audio, audio]), rate, score).attempts.bincount().tolist()
+        [13, 13]
     """
     audio = conditioned(audio, sample_rate)
     return follow_playing(audio, run_ear(audio, progress), as_score(score), PRACTISING)

@@ -40,6 +40,15 @@ class OnsetStrength(Layer):
     """The differentiable counterpart of :func:`detect_onsets`: ``(..., samples)`` to probabilities 10 ms apart.
 
     It holds the shipped network, frozen until ``requires_grad_()`` is called, and assumes A near 440 Hz.
+
+    Args:
+        sample_rate: Sample rate in Hz.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import alignment
+        >>> alignment.OnsetStrength(16000)(torch.randn(2, 16000)).shape
+        torch.Size([2, 101])
     """
 
     def __init__(self, sample_rate: int) -> None:
@@ -50,6 +59,14 @@ class OnsetStrength(Layer):
 
     @takes_half
     def forward(self, audio: Tensor) -> Tensor:
+        """Listen, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+
+        Returns:
+            The probability that a note begins in each frame, ``(..., frames)``.
+        """
         check_audio(audio)
         return self.net(resample(audio, self.sample_rate, ANALYSIS_RATE)).onset.sigmoid().clone()
 
@@ -151,12 +168,23 @@ def detect_onsets(
 ) -> Tensor:
     """The times in seconds at which notes begin in a recording ``(samples,)``.
 
+    CMKLD is the feature of Koizumi (2013, chapter 3).
+
     Args:
         audio: The recording.
         sample_rate: Sample rate in Hz.
-        method: ``"default"`` is the shipped ear, whose onsets CMKLD then places. ``"paper"`` is the peaks of
-            CMKLD above the dynamic threshold, and ``"complex"`` is the same with the complex-domain detector.
+        method: ``"default"`` is the shipped ear, whose onsets CMKLD then places. ``"paper"`` is the peaks of CMKLD
+            above the dynamic threshold, and ``"complex"`` is the same with the complex-domain detector.
         progress: Told the fraction that is done.
+
+    Returns:
+        Rising times in seconds, ``(onsets,)``.
+
+    Example:
+        >>> from torchbow import alignment, io
+        >>> audio, rate, _ = io.load_example()
+        >>> len(alignment.detect_onsets(audio, rate))
+        13
     """
     check_method(method)
     audio = conditioned(audio, sample_rate)

@@ -102,8 +102,18 @@ def analyze(
         generator: The sampler's source of randomness.
         progress: Told the fraction that is done.
 
+    Returns:
+        The notes with their measures, the loudness in two parts, and with a score the tempo.
+
     Raises:
         ScoreMismatch: If the score is of another piece.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> audio, rate, score = io.load_example()
+        >>> played = expression.analyze(audio, rate, score)
+        >>> played.played_pitches[:4].tolist(), round(played.tempo.curve.bpm.median().item(), -1)
+        ([62.0, 66.0, 69.0, 74.0], 100.0)
     """
     score = None if score is None else as_score(score)
     if played and score is None:

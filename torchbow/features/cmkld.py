@@ -48,21 +48,43 @@ def cmkld(mel: MelFrames, lag: int) -> Tensor:
 
 
 def dynamic_threshold(strength: Tensor, radius: int, weight: float = 1.0) -> Tensor:
-    """``λ median(d) + median(D) / 2`` (eq. 3.9), where ``d`` is the ``radius`` frames to either side."""
+    """The threshold for onsets of Koizumi (2013, eq. 3.9): ``λ median(d) + median(D) / 2``.
+
+    Args:
+        strength: ``D``, an onset strength ``(..., frames)``.
+        radius: The frames to either side that make up ``d``.
+        weight: ``λ``.
+
+    Returns:
+        The threshold, ``(..., frames)``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> strength = torch.tensor([1.0, 1, 5, 1, 1])
+        >>> (strength > features.dynamic_threshold(strength, 2)).tolist()
+        [False, False, True, False, False]
+    """
     return weight * median_along(windows(strength, radius)) + median_along(strength)[..., None] / 2
 
 
 class ComplexMelSpectrum(ShortTime):
-    """Audio ``(..., samples)`` to :class:`MelFrames`.
+    """Audio ``(..., samples)`` to :class:`MelFrames` (Koizumi 2013, chapter 3).
 
     Args:
         sample_rate: Sample rate in Hz.
         window: Analysis window in seconds.
         hop: Seconds between frames.
         bands: Number of mel bands.
-        floor: The paper's ``C``, as the amplitude of a sinusoid. It is absolute: the default is its 0.2 on
-            an unscaled 480-point transform, and suits audio at an RMS level near 0.1.
+        floor: The paper's ``C``, as the amplitude of a sinusoid. It is absolute: the default is its 0.2 on an unscaled
+            480-point transform, and suits audio at an RMS level near 0.1.
         learnable: Make the filter bank a parameter.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> features.ComplexMelSpectrum(16000)(torch.randn(16000)).magnitude.shape
+        torch.Size([201, 64])
     """
 
     filters: Tensor
@@ -88,13 +110,38 @@ class ComplexMelSpectrum(ShortTime):
 
     @takes_half
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> MelFrames:
+        """Measure, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            Magnitudes and phase deviations, each ``(..., frames, bands)``.
+        """
         return complex_mel_spectrum(self._spectrum(audio, lengths), self.filters.abs(), self.floor)
 
 
 class CMKLD(Layer):
     """How far each frame is from what the frames before predicted: ``(..., samples)`` to ``(..., frames)``.
 
-    ``lag`` is the paper's τ in seconds; the other arguments are those of :class:`ComplexMelSpectrum`.
+    It is the complex mel-spectrum Kullback-Leibler divergence of Koizumi (2013, chapter 3).
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+        lag: The paper's τ in seconds.
+        bands: Number of mel bands.
+        floor: As in :class:`ComplexMelSpectrum`.
+        learnable: Make the filter bank a parameter.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> late = torch.cat([torch.zeros(8000), 0.1 * torch.sin(0.2 * torch.arange(8000))])
+        >>> round(0.005 * features.CMKLD(16000)(late)[:150].argmax().item(), 1)
+        0.5
     """
 
     def __init__(
@@ -116,16 +163,46 @@ class CMKLD(Layer):
 
     @takes_half
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Measure, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            The onset strength, ``(..., frames)``.
+        """
         return cmkld(self.mel(audio, lengths), self.lag_frames)
 
 
 class ComplexDomain(ShortTime):
-    """The paper's baseline, ``Σ |X - X̂|`` (Bello et al. 2004): ``(..., samples)`` to ``(..., frames)``."""
+    """The paper's baseline, ``Σ |X - X̂|`` (Bello et al. 2004): ``(..., samples)`` to ``(..., frames)``.
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> features.ComplexDomain(16000)(torch.randn(16000)).shape
+        torch.Size([201])
+    """
 
     def __init__(self, sample_rate: int, *, window: float = 0.01, hop: float = 0.005) -> None:
         super().__init__(sample_rate, window, hop)
 
     @takes_half
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Measure, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            The onset strength, ``(..., frames)``.
+        """
         frames = self._spectrum(audio, lengths)
         return magnitude(frames - _delayed(magnitude(frames), 1) * _predicted_phasors(frames)).sum(-1)

@@ -22,7 +22,22 @@ def to_samples(seconds: float, sample_rate: int) -> int:
 
 
 def frame_times(count: int, sample_rate: int, hop: float, *, device: torch.device | None = None) -> Tensor:
-    """The centres of ``count`` frames in seconds. They follow the hop as rounded to samples, so never drift."""
+    """The centres of frames. They follow the hop as rounded to samples, so never drift.
+
+    Args:
+        count: How many frames.
+        sample_rate: Sample rate in Hz.
+        hop: Seconds between frames.
+        device: Where the result is put.
+
+    Returns:
+        Seconds, ``(count,)``.
+
+    Example:
+        >>> from torchbow import features
+        >>> round(features.frame_times(1001, 22050, 0.01)[-1].item(), 3)
+        9.977
+    """
     return evenly_timed(0, count, to_samples(hop, sample_rate), sample_rate, device)
 
 

@@ -14,7 +14,17 @@ from torchbow.music.units import power_to_db
 class Loudness(ShortTime):
     """Audio ``(..., samples)`` to its RMS level in dB, ``(..., frames)``.
 
-    With ``summed_magnitudes`` it is eq. 5.1 instead, which also rises with the number of partials.
+    Args:
+        sample_rate: Sample rate in Hz.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+        summed_magnitudes: Take eq. 5.1 of Koizumi (2013) instead, which also rises with the number of partials.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> round(features.Loudness(16000)(0.1 * torch.randn(16000)).median().item())
+        -20
     """
 
     def __init__(
@@ -25,6 +35,15 @@ class Loudness(ShortTime):
 
     @full_precision
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Measure, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            The level in dB, ``(..., frames)``.
+        """
         if self.summed_magnitudes:
             return power_to_db(magnitude(self._spectrum(audio, lengths)).sum(-1).square(), 1e-14)
         check_audio(audio)
@@ -38,6 +57,17 @@ class Timbre(ShortTime):
 
     The magnitude spectrum is read as a distribution over frequency, from 0 to 1. The descriptors are its
     entropy (1 if flat) and its first four moments, each under its own root.
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> features.Timbre(16000)(torch.randn(16000)).shape
+        torch.Size([101, 5])
     """
 
     def __init__(self, sample_rate: int, *, window: float = 0.02, hop: float = 0.01) -> None:
@@ -45,6 +75,15 @@ class Timbre(ShortTime):
 
     @full_precision
     def forward(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Measure, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            The descriptors, ``(..., frames, 5)``.
+        """
         sizes = magnitude(self._spectrum(audio, lengths)) + 1e-9
         shares = sizes / sizes.sum(-1, keepdim=True)
         orders = torch.arange(1, 5, dtype=audio.dtype, device=audio.device)
@@ -55,9 +94,21 @@ class Timbre(ShortTime):
 
 @full_precision
 def principal_components(features: Tensor, counted: Tensor, components: int = 3) -> Tensor:
-    """The leading principal components of ``(..., frames, features)``, each of unit variance.
+    """The leading principal components of each item's frames. Gradients take the axes as given.
 
-    Only frames that are ``counted`` shape the axes. Gradients take the axes as given.
+    Args:
+        features: ``(..., frames, features)``.
+        counted: True for the frames that shape the axes, ``(..., frames)``.
+        components: How many are kept.
+
+    Returns:
+        ``(..., frames, components)``, each of unit variance.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> features.principal_components(torch.randn(100, 5), torch.ones(100, dtype=torch.bool)).shape
+        torch.Size([100, 3])
     """
     weights = counted[..., None].to(features.dtype)
     weights = weights / weights.sum(-2, keepdim=True).clamp(min=1)

@@ -26,6 +26,18 @@ class MFCC(Layer):
 
     The steps are a pre-emphasis of 0.97, a Hamming window, magnitudes, the filters, log10 and an
     orthonormal DCT. The default frames are those of Terasawa, Berger and Smith (2005).
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+        coefficients: How many are kept.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> features.MFCC(16000, window=0.025, hop=0.01)(torch.randn(16000)).shape
+        torch.Size([101, 13])
     """
 
     window: Tensor
@@ -50,7 +62,16 @@ class MFCC(Layer):
 
     @full_precision
     def forward(self, audio: Tensor, lengths: Tensor | None = None, *, floor: Tensor | float = 1e-9) -> Tensor:
-        """``floor`` is an amplitude that is added to each band before the logarithm."""
+        """Measure, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+            floor: An amplitude that is added to each band before the logarithm.
+
+        Returns:
+            ``(..., frames, coefficients)``.
+        """
         check_audio(audio)
         emphasised = silence_padding(audio - _PRE_EMPHASIS * nn.functional.pad(audio, (1, 0))[..., :-1], lengths)
         frames = stft(emphasised, self.window, self.hop_samples, self.size)[..., : self.used_bins]

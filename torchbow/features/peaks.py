@@ -22,7 +22,23 @@ class Peaks(NamedTuple):
 
 @full_precision
 def spectral_peaks(magnitudes: Tensor, bin_width_hz: float, count: int) -> Peaks:
-    """Local maxima of ``(..., bins)``, placed between bins by a parabola through the logarithms."""
+    """The local maxima of spectra, placed between bins by a parabola through the logarithms.
+
+    Args:
+        magnitudes: ``(..., bins)``.
+        bin_width_hz: From one bin to the next.
+        count: The most peaks of each spectrum.
+
+    Returns:
+        Their frequencies and amplitudes, each ``(..., count)``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import features
+        >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(2048) / 16000) * torch.hann_window(2048)
+        >>> round(features.spectral_peaks(torch.fft.rfft(tone).abs(), 16000 / 2048, 1).hz.item())
+        440
+    """
     left = magnitudes[..., :-2]
     centre = magnitudes[..., 1:-1]
     right = magnitudes[..., 2:]

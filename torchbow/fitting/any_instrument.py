@@ -35,7 +35,10 @@ def fit_synthesiser(
         audio: A phrase, ``(samples,)``. It is fitted whole, so memory grows with its length.
         sample_rate: Sample rate in Hz.
         instrument: It is not changed: the fit holds a copy.
-        loss: As in :func:`fit`, like the arguments after it.
+        loss: As in :func:`fit`.
+        steps: Steps of Adam.
+        learning_rate: About how far a value moves in one step.
+        progress: Told the fraction that is done.
 
     Returns:
         The controls, a value a frame, with the fitted instrument.

@@ -49,16 +49,27 @@ def fit(
         target: The sound, ``(..., samples)``.
         controls: Where to start, as tensors or numbers. They are not changed.
         sample_rate: Sample rate in Hz.
-        loss: ``"both"``, ``"spectral"``, ``"mfcc"``, ``"timbre"``, ``"transport"`` for a start that is far off in
-            pitch or time, or any function of audio and target (and of ``lengths``, if those are given).
+        loss: ``"both"``, ``"spectral"``, ``"mfcc"``, ``"timbre"``, ``"transport"`` for a start that is far off in pitch
+            or time, or any function of audio and target (and of ``lengths``, if those are given).
         steps: Steps of Adam.
-        learning_rate: About how far a value moves in one step. A mapping gives it by the name of a control,
-            parameter or submodule, and whatever it leaves out stays fixed.
-        constraints: A range for any control, from ``torch.distributions.constraints``. Such a control moves
-            on the unconstrained scale: for ``positive``, a learning rate of 0.01 is 1%. A start on a bound is
-            moved just inside.
+        learning_rate: About how far a value moves in one step. A mapping gives it by the name of a control, parameter
+            or submodule, and whatever it leaves out stays fixed.
+        constraints: A range for any control, from ``torch.distributions.constraints``. Such a control moves on the
+            unconstrained scale: for ``positive``, a learning rate of 0.01 is 1%. A start on a bound is moved just
+            inside.
         progress: Told the fraction that is done.
         lengths: Samples of each item of a padded batch.
+
+    Returns:
+        The best controls that were seen, by name, and the loss at each step.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> noise = torch.randn(4000)
+        >>> found = fitting.fit(lambda gain: gain * noise, 0.5 * noise, {"gain": 1.0}, sample_rate=16000, steps=50)
+        >>> round(found.controls["gain"].item(), 1)
+        0.5
     """
     constraints = constraints or {}
     if steps < 0 or set(constraints) - set(controls):

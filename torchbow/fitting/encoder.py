@@ -46,10 +46,11 @@ class Encoder(Layer):
         head: The :class:`ControlHead` for its outputs.
 
     Example:
+        >>> import torch
         >>> from torchbow import io, synth
         >>> f0_hz = torch.full((60,), 220.0)
         >>> note = synth.BowedString(44100)(f0_hz, position=0.11)
-        >>> round(float(io.load_encoder("bowed").controls(note, f0_hz)["position"].median()), 2)
+        >>> round(io.load_encoder("bowed").controls(note, f0_hz)["position"].median().item(), 2)
         0.11
     """
 
@@ -92,9 +93,15 @@ class Encoder(Layer):
 
     @takes_half
     def forward(self, audio: Tensor, f0_hz: Tensor, loudness_db: Tensor | None = None) -> Tensor:
-        """``(..., frames, head.size)``, from ``(..., frames * hop_samples)`` and ``(..., frames)``.
+        """Read a sound.
 
-        Leave out ``loudness_db`` where the recording's level says nothing of the playing.
+        Args:
+            audio: ``(..., frames * hop_samples)``.
+            f0_hz: Pitch in Hz, ``(..., frames)``.
+            loudness_db: RMS level in dB, ``(..., frames)``. Leave it out where the level says nothing of the playing.
+
+        Returns:
+            The outputs for ``head``, ``(..., frames, head.size)``.
         """
         check_audio(audio)
         frames = f0_hz.shape[-1]

@@ -41,6 +41,12 @@ class Ear(Layer):
     Args:
         sample_rate: Sample rate in Hz.
         tuning: The recording's distance from A = 440 Hz, in semitones.
+
+    Example:
+        >>> from torchbow import hearing, io
+        >>> audio, rate, _ = io.load_example()
+        >>> hearing.LOWEST_PITCH + int(hearing.Ear(rate)(audio).sounding[50].argmax())
+        62
     """
 
     def __init__(self, sample_rate: int, *, tuning: float = 0.0) -> None:
@@ -52,6 +58,14 @@ class Ear(Layer):
 
     @takes_half
     def forward(self, audio: Tensor) -> Logits:
+        """Listen, with gradients.
+
+        Args:
+            audio: ``(..., samples)``.
+
+        Returns:
+            The logits that each pitch sounds and begins, and that any begins, in frames 10 ms apart.
+        """
         check_audio(audio)
         audio = normalise_level(audio, self.sample_rate)
         frames = audio.shape[-1] // HOP_SAMPLES + 1
@@ -83,6 +97,10 @@ def export_onnx(path: str | os.PathLike[str], *, tuning: float = 0.0) -> None:
 
     The input ``audio`` is ``(1, samples)`` at 16 kHz, scaled so that its loud passages have an RMS near 0.1.
     The outputs ``sounding``, ``starting`` and ``onset`` are those of :class:`Logits`.
+
+    Args:
+        path: The file.
+        tuning: The distance from A = 440 Hz that it listens for, in semitones.
     """
     torch.onnx.export(
         _Portable(tuning).eval(),

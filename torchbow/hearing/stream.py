@@ -45,6 +45,13 @@ class EarStream:
         tuning: The present one, within 0.65 semitones of zero.
         wraps: For each time that the estimate has passed that bound, the frame from which the same sound is heard
             on other keys, and by how many keys higher.
+
+    Example:
+        >>> from torchbow import hearing, io
+        >>> audio, _, _ = io.load_example(sample_rate=16000)
+        >>> stream = hearing.EarStream()
+        >>> [len(stream.push(block).onset) for block in audio[:4800].split(1600)]
+        [8, 10, 10]
     """
 
     def __init__(self, *, quick: bool = True, tuning: float | None = 0.0, level: float | None = None) -> None:
@@ -65,6 +72,14 @@ class EarStream:
         self._samples = np.zeros(steps_behind * STEP_SAMPLES + LONG_WINDOW - AHEAD_SAMPLES, np.float32)
 
     def push(self, samples: Samples) -> Logits:
+        """Take in the next block.
+
+        Args:
+            samples: Mono audio at 16 kHz, ``(samples,)``.
+
+        Returns:
+            The logits of the frames that it completes, which may be none.
+        """
         block = as_audio(samples).float().numpy(force=True)
         if block.ndim != 1 or not np.isfinite(block).all():
             raise ValueError(f"need finite mono samples (samples,), not {block.shape}; average the channels")

@@ -27,6 +27,21 @@ def load_degrees(path: PathLike, base: Degrees | None = None) -> Degrees:
 
     A CSV has the column ``beat`` and any of ``independence``, ``tempo``, ``length`` and ``within``. A YAML file has
     those four at the top for the whole piece, and under ``beats`` the changes by beat number.
+
+    Args:
+        path: The file.
+        base: The degrees that hold where the file is silent.
+
+    Returns:
+        The accompanist's degrees, each a number or a value a beat.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io
+        >>> from pathlib import Path
+        >>> _ = Path("degrees.yaml").write_text("independence: 0.25")
+        >>> io.load_degrees("degrees.yaml").each_beat(torch.zeros(2))[0].tolist()
+        [0.25, 0.25]
     """
     path = existing_file(path)
     changes = list(_from_yaml(path) if path.suffix.lower() in (".yaml", ".yml") else _from_table(path))

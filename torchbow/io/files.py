@@ -16,7 +16,12 @@ PathLike = str | os.PathLike[str]
 
 
 class FileError(ValueError):
-    """A file cannot be used. The message is one line: the file, the cause and the cure."""
+    """A file cannot be used. The message is one line: the file, the cause and the cure.
+
+    Args:
+        path: The file.
+        problem: The cause and the cure.
+    """
 
     def __init__(self, path: PathLike, problem: str) -> None:
         super().__init__(path, problem)

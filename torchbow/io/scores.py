@@ -41,6 +41,16 @@ def load_score(
         path: The file, whose contents tell the format, or a ``PrettyMIDI``.
         part: A part's name, its number from 1, or ``"all"``. It is needed if the file has several.
         movement: One movement of a whole work in MusicXML, from 1. Without it, they follow one another.
+
+    Returns:
+        The part, with its repeats written out. The other parts are its ``others``.
+
+    Example:
+        >>> from torchbow import io, music
+        >>> io.save_midi("tune.mid", music.Notes.from_rows([(0, 0.5, 62), (0.5, 1, 66)]))
+        >>> score = io.load_score("tune.mid")
+        >>> score.note_names(), score.beats.tolist()
+        (['D4', 'F♯4'], [0.0, 1.0])
     """
     if is_pretty_midi(path):
         _check_single(movement)

@@ -24,22 +24,65 @@ def is_saved_file(path: PathLike) -> bool:
 
 
 def save_fit(path: PathLike, fit: Fit) -> None:
-    """Write a fit as a ``.pt`` file that ``torch.load(weights_only=True)`` opens."""
+    """Write a fit as a ``.pt`` file that ``torch.load(weights_only=True)`` opens.
+
+    Args:
+        path: The file.
+        fit: Any fit, with its instrument.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> io.save_fit("played.pt", expression.play_score(score))
+    """
     write_saved(path, to_saved(fit))
 
 
 def save_instrument(path: PathLike, instrument: Synthesiser) -> None:
-    """The same for an instrument, with its body and room if it has them."""
+    """Write an instrument, with its body and room, as a ``.pt`` file that ``torch.load(weights_only=True)`` opens.
+
+    Args:
+        path: The file.
+        instrument: What to save.
+
+    Example:
+        >>> from torchbow import io
+        >>> io.save_instrument("dry_cello.pt", io.load_instrument("cello").without_room())
+    """
     write_saved(path, to_saved(instrument))
 
 
 def save_performer(path: PathLike, performer: synth.Performer) -> None:
-    """The same for a performer."""
+    """Write a performer as a ``.pt`` file that ``torch.load(weights_only=True)`` opens.
+
+    Args:
+        path: The file.
+        performer: What to save.
+
+    Example:
+        >>> from torchbow import io, synth
+        >>> io.save_performer("performer.pt", synth.Performer(16000))
+    """
     save_instrument(path, performer)
 
 
 def load_fit(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
-    """A fit that this or any earlier release saved, in its own class."""
+    """A fit that this or any earlier release saved, in its own class.
+
+    Args:
+        path: The file.
+        device: Where the result is put.
+
+    Returns:
+        A :class:`~torchbow.synth.Fit`, whose ``render()`` is its sound.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> io.save_fit("played.pt", expression.play_score(score))
+        >>> type(io.load_fit("played.pt")).__name__
+        'ViolinFit'
+    """
     return _load(existing_file(path), Fit, "a fit", device)
 
 
@@ -47,12 +90,38 @@ def load_instrument(source: PathLike) -> Any:
     """A saved instrument, a training run's, or a shipped one, on the CPU.
 
     Those are ``"violin"``, ``"viola"``, ``"cello"``, ``"flute"``, ``"clarinet"`` and ``"saxophone"``.
+
+    Args:
+        source: A name, a file, or a training run's folder.
+
+    Returns:
+        An :class:`~torchbow.synth.Instrument`, or whichever :class:`~torchbow.synth.Synthesiser` was saved.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io
+        >>> cello = io.load_instrument("cello").at_rate(16000)
+        >>> cello(torch.full((100,), 220.0), torch.tensor(-20.0)).shape
+        torch.Size([16000])
     """
     return _load(_model_file(source), Synthesiser, "an instrument", "cpu")
 
 
 def load_performer(path: PathLike) -> synth.Performer:
-    """A performer that this or any earlier release saved, on the CPU."""
+    """A performer that this or any earlier release saved, on the CPU.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The performer.
+
+    Example:
+        >>> from torchbow import io, synth
+        >>> io.save_performer("performer.pt", synth.Performer(16000))
+        >>> type(io.load_performer("performer.pt")).__name__
+        'Performer'
+    """
     return _load(existing_file(path), synth.Performer, "a performer", "cpu")
 
 

@@ -39,13 +39,13 @@ class EncoderTask(LightningModule):
     Args:
         instrument: A module that is called as ``(f0_hz, level_db, **controls)``, with a ``sample_rate``,
             ``hop_samples`` and ``ranges``; its parameters learn too, if they ask for it. Or, fixed: the waveguide
-            ``"clarinet"``, ``"bowed"`` or ``"bowed cello"`` with the smoothed gradient, or any other name or file
-            for ``io.load_instrument``.
+            ``"clarinet"``, ``"bowed"`` or ``"bowed cello"`` with the smoothed gradient, or any other name or file for
+            ``io.load_instrument``.
         encoder: A module from ``(audio, f0_hz, loudness_db)`` to ``(batch, frames, size)``, or to ``(batch, size)`` for
             constant controls, where ``size`` is the :class:`ControlHead`'s. By default, a new :class:`Encoder`.
         controls: Which of the instrument's the encoder sets. By default, all that have a range.
-        loss: A module that is called as ``(audio, target)``, or ``"mfcc"``, ``"spectral"``, ``"both"``, ``"timbre"``
-            or ``"transport"``. With None, only ``supervision`` is left.
+        loss: A module that is called as ``(audio, target)``, or ``"mfcc"``, ``"spectral"``, ``"both"``, ``"timbre"`` or
+            ``"transport"``. With None, only ``supervision`` is left.
         supervision: The weight of the true controls' mean absolute error, on the instrument's own sound.
         absolute_level: Whether a waveguide must match the loudness by breath or bow. By default it must on its own
             sound, and is brought to a recording's by a gain.
@@ -53,6 +53,12 @@ class EncoderTask(LightningModule):
         width: Units of a new encoder's layers.
         level_dropout: The share of excerpts whose loudness a new encoder is not told.
         learning_rate: Adam's. It falls to zero at the Trainer's last step.
+
+    Example:
+        >>> from torchbow import lightning
+        >>> from pytorch_lightning import Trainer
+        >>> trainer = Trainer(fast_dev_run=True, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(lightning.EncoderTask("clarinet", controls=["pressure"]), lightning.ExcerptData(batch_size=2))
     """
 
     def __init__(
@@ -83,7 +89,16 @@ class EncoderTask(LightningModule):
         self._validated: list[Tensor] = []
 
     def forward(self, audio: Tensor, f0_hz: Tensor, loudness_db: Tensor) -> dict[str, Tensor]:
-        """The controls that the encoder finds, by name."""
+        """Read a sound.
+
+        Args:
+            audio: ``(batch, frames * hop_samples)``.
+            f0_hz: Pitch in Hz, ``(..., frames)``.
+            loudness_db: RMS level in dB, ``(batch, frames)``.
+
+        Returns:
+            The controls that the encoder finds, by name.
+        """
         return self.head.from_shares(self._shares(audio, f0_hz, loudness_db))
 
     def _shares(self, audio: Tensor, f0_hz: Tensor, loudness_db: Tensor) -> Tensor:

@@ -82,8 +82,8 @@ class ExcerptData(LightningDataModule):
     """Batches of :class:`SoloExcerpt` from solo recordings, which are held in memory (640 MB an hour at 44.1 kHz).
 
     Args:
-        folder: A folder of recordings at any rates, or one recording. Without it, the excerpts are single notes
-            without audio, which an :class:`EncoderTask` has its instrument play.
+        folder: A folder of recordings at any rates, or one recording. Without it, the excerpts are single notes without
+            audio, which an :class:`EncoderTask` has its instrument play.
         pattern: Which of the folder's files are taken.
         sample_rate: Of the excerpts, in Hz. By default, that of the task's ``instrument``.
         hop: Seconds a frame, rounded to samples as the instruments do. By default, that of the same instrument.
@@ -93,6 +93,13 @@ class ExcerptData(LightningDataModule):
         batch_size: Excerpts a step.
         steps: Steps an epoch, on each device.
         seed: Which excerpts are drawn.
+
+    Example:
+        >>> from torchbow import lightning
+        >>> data = lightning.ExcerptData(sample_rate=16000, hop=0.01, pitches=(55, 80), batch_size=4)
+        >>> data.setup()
+        >>> next(iter(data.train_dataloader())).f0_hz.shape
+        torch.Size([4, 50])
     """
 
     def __init__(

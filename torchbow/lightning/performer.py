@@ -77,7 +77,13 @@ class SoloData(LightningDataModule):
 
 
 class PerformerTask(LightningModule):
-    """Trains a :class:`Performer` at 24 kHz on :class:`SoloData`, and writes ``model.pt``."""
+    """Trains a :class:`Performer` at 24 kHz on :class:`SoloData`, and writes ``model.pt``.
+
+    Args:
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``.
+        width: Channels of the network.
+        learning_rate: Adam's.
+    """
 
     def __init__(self, instrument: str = "violin", width: int = 96, learning_rate: float = 2e-3) -> None:
         super().__init__()

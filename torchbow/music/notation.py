@@ -12,7 +12,13 @@ USUAL_NEIGHBOURS = 2, -1
 
 
 class Mark(enum.IntFlag):
-    """What is written at a note. Test with ``notation.marks & Mark.TRILL != 0``."""
+    """What is written at a note. Test with ``notation.marks & Mark.TRILL != 0``.
+
+    Example:
+        >>> from torchbow import music
+        >>> bool((music.Mark.TRILL | music.Mark.FERMATA) & music.Mark.TRILL)
+        True
+    """
 
     STACCATO = enum.auto()
     STACCATISSIMO = enum.auto()

@@ -29,7 +29,19 @@ _TICKS_A_BEAT = 960
 
 @dataclass(frozen=True)
 class Notes:
-    """Each ``(notes,)``: float64 seconds, integer MIDI pitches, and integer velocities from 1 to 127."""
+    """Notes in seconds.
+
+    Attributes:
+        onsets: In seconds, float64, ``(notes,)`` like the others.
+        offsets: Likewise.
+        pitches: Integer MIDI numbers.
+        velocities: Integers from 1 to 127.
+
+    Example:
+        >>> from torchbow import music
+        >>> music.Notes.from_rows([(0, 0.5, 60), (0.5, 1, 64, 100)]).rows()
+        [(0.0, 0.5, 60, 80), (0.5, 1.0, 64, 100)]
+    """
 
     onsets: Tensor
     offsets: Tensor
@@ -50,6 +62,11 @@ class Notes:
         return Notes(self.onsets[index], self.offsets[index], self.pitches[index], self.velocities[index])
 
     def rows(self) -> list[tuple[float, float, int, int]]:
+        """As plain numbers.
+
+        Returns:
+            ``(onset, offset, pitch, velocity)`` for each note.
+        """
         return list(zip(*(x.tolist() for x in (self.onsets, self.offsets, self.pitches, self.velocities))))
 
     def order(self) -> Tensor:
@@ -96,6 +113,12 @@ class Score:
         unplayed: The marks that were read, but that no instrument here can play.
         engraved: True for MusicXML, whose times are the player's to bend. Those of MIDI and CSV are meant exactly.
         sostenuto: The middle pedal, as ``pedal``.
+
+    Example:
+        >>> from torchbow import music
+        >>> score = music.Score.from_notes(music.Notes.from_rows([(0, 1, 62), (1, 2, 66)]), bpm=60)
+        >>> score.beats.tolist(), score.note_names()
+        ([0.0, 1.0], ['D4', 'F♯4'])
     """
 
     notes: Notes
@@ -145,15 +168,16 @@ class Score:
         """Say how notes are to be played, in the terms that ``analyze`` reports.
 
         Args:
-            **terms: One value, or one for each note, where NaN leaves the choice to the player. They are ``level``
-                (RMS in dB), ``attack`` and ``release`` (seconds), ``intonation`` (cents), ``vibrato_rate`` (Hz),
+            **terms: One value, or one for each note, where NaN leaves the choice to the player. They are ``level`` (RMS
+                in dB), ``attack`` and ``release`` (seconds), ``intonation`` (cents), ``vibrato_rate`` (Hz),
                 ``vibrato_depth`` (cents to either side) and ``brightness`` (dB an octave).
 
         Returns:
             A new score. Gradients flow back to the tensors that were given.
 
         Example:
-            >>> score = Score.from_notes(Notes.from_rows([(0, 1, 69), (1, 2, 71)]))
+            >>> from torchbow import music
+            >>> score = music.Score.from_notes(music.Notes.from_rows([(0, 1, 69), (1, 2, 71)]))
             >>> score.with_terms(vibrato_depth=[0, 30]).terms["vibrato_depth"].tolist()
             [0.0, 30.0]
         """

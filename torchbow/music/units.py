@@ -10,12 +10,38 @@ MEL_CORNER_HZ = 700  # under which mels are about linear in frequency
 
 
 def midi_to_hz(pitch: Tensor) -> Tensor:
-    """Frequency of a MIDI number, with A at 440 Hz."""
+    """Pitches as frequencies, with A at 440 Hz.
+
+    Args:
+        pitch: MIDI numbers of any shape, which may be fractional.
+
+    Returns:
+        Hz.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import music
+        >>> music.midi_to_hz(torch.tensor([57, 69])).tolist()
+        [220.0, 440.0]
+    """
     return 440 * torch.exp2((pitch - 69) / 12)
 
 
 def hz_to_midi(hz: Tensor) -> Tensor:
-    """Fractional MIDI number of a frequency, with A at 440 Hz."""
+    """Frequencies as pitches, with A at 440 Hz.
+
+    Args:
+        hz: Of any shape.
+
+    Returns:
+        Fractional MIDI numbers.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import music
+        >>> music.hz_to_midi(torch.tensor([220.0, 440.0])).tolist()
+        [57.0, 69.0]
+    """
     return 69 + 12 * torch.log2(hz / 440)
 
 

@@ -52,7 +52,7 @@ def cluster_harmonics(
     resolution_hz: float = 1.0,
     steps: int = 4,
 ) -> Clusters:
-    """Refine pitches by EM (eq. 17 and 18), differentiably in the spectrum.
+    """Refine pitches by EM (Kameoka and colleagues 2003, eq. 17 and 18), differentiably in the spectrum.
 
     Args:
         hz: Frequencies of the peaks or bins, ``(..., peaks)``.
@@ -63,6 +63,16 @@ def cluster_harmonics(
         width: The widths to start from.
         resolution_hz: What the analysis adds to any width: a peak's error, or for bins the window's spread.
         steps: Rounds of EM.
+
+    Returns:
+        Each voice's pitch, weight, width and inharmonicity, and the peaks' responsibilities.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import pitch
+        >>> peaks_hz = torch.tensor([220.0, 277, 440, 554, 660, 831])
+        >>> pitch.cluster_harmonics(peaks_hz, torch.ones(6), torch.tensor([223.0, 274])).f0_hz.round().tolist()
+        [220.0, 277.0]
     """
     hz, f0_hz = as_floating(hz), as_floating(f0_hz)
     hz = hz.clamp(min=1)[..., None]
@@ -111,7 +121,20 @@ def cluster_harmonics(
 
 
 class HarmonicClustering(Layer):
-    """:func:`cluster_harmonics` as a layer, from peaks and starting pitches to :class:`Clusters`."""
+    """:func:`cluster_harmonics` as a layer, from peaks and starting pitches to :class:`Clusters`.
+
+    Args:
+        harmonics: Harmonics a voice.
+        width: The widths to start from, as a fraction of the frequency.
+        steps: Rounds of EM.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import pitch
+        >>> peaks_hz = 220 * torch.arange(1.0, 6)
+        >>> round(pitch.HarmonicClustering()(peaks_hz, torch.ones(5), torch.tensor([223.0])).f0_hz.item())
+        220
+    """
 
     def __init__(self, *, harmonics: int = 16, width: float = 0.02, steps: int = 4) -> None:
         super().__init__()
@@ -119,6 +142,17 @@ class HarmonicClustering(Layer):
 
     @takes_half
     def forward(self, hz: Tensor, amplitude: Tensor, f0_hz: Tensor, active: Tensor | None = None) -> Clusters:
+        """Refine pitches, with gradients to the spectrum.
+
+        Args:
+            hz: Frequencies of the peaks or bins, ``(..., peaks)``.
+            amplitude: Their sizes, not negative, ``(..., peaks)``.
+            f0_hz: Pitches to start from, ``(..., voices)``.
+            active: False for voices that only pad the batch, ``(..., voices)``.
+
+        Returns:
+            Each voice's pitch, weight and width, and the peaks' responsibilities.
+        """
         return cluster_harmonics(
             hz, amplitude, f0_hz, active=active, harmonics=self.harmonics, width=self.width, steps=self.steps
         )

@@ -50,9 +50,23 @@ def track_pitch(
     highest_hz: float = HIGHEST_HZ,
     lengths: Tensor | None = None,
 ) -> PitchTrack:
-    """Follow one voice every 10 ms, through a recording ``(samples,)`` or through each of a batch ``(..., samples)``.
+    """Follow one voice every 10 ms.
 
-    With ``lengths`` ``(...,)`` in samples, each item is tracked without its padding, whose frames are not voiced.
+    Args:
+        audio: A recording ``(samples,)``, or a batch ``(..., samples)``.
+        sample_rate: Sample rate in Hz.
+        lowest_hz: The lowest pitch that is looked for.
+        highest_hz: The highest.
+        lengths: Samples in use of each item, ``(...,)``. The padding's frames are not voiced.
+
+    Returns:
+        The frames' times, the pitch in Hz, and whether each is voiced.
+
+    Example:
+        >>> from torchbow import io, music, pitch
+        >>> audio, rate, _ = io.load_example()
+        >>> round(music.hz_to_midi(pitch.track_pitch(audio, rate).f0_hz[50]).item())
+        62
     """
     audio = as_audio(audio)
     if audio.ndim > 1:

@@ -27,7 +27,16 @@ class _Published(Layer):
 
     @full_precision
     def forward(self, hz: Tensor, density: Tensor, f0_hz: Tensor) -> Tensor:
-        """Pitches ``(..., voices)`` from where they start, and a power spectrum ``(..., bins)`` at ``hz``."""
+        """Refine pitches, with gradients to the spectrum.
+
+        Args:
+            hz: The bins' frequencies, ``(..., bins)``.
+            density: A power spectrum, ``(..., bins)``.
+            f0_hz: Pitches to start from, ``(..., voices)``.
+
+        Returns:
+            The pitches in Hz, ``(..., voices)``.
+        """
         f0_hz = as_floating(f0_hz)
         order = torch.arange(1, self.harmonics + 1, dtype=f0_hz.dtype, device=f0_hz.device)
         density = (density / (density.sum(-1, keepdim=True) + 1e-12))[..., None, None]
@@ -39,7 +48,21 @@ class _Published(Layer):
 
 
 class HarmonicKMeans(_Published):
-    """Section 3: each bin goes wholly to the nearest harmonic of any voice. Differentiable in the spectrum."""
+    """Kameoka and colleagues (2003, section 3): each bin goes wholly to the nearest harmonic of any voice.
+
+    Args:
+        harmonics: Harmonics a voice.
+        steps: Rounds of k-means.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io, music, pitch
+        >>> audio, rate, _ = io.load_example()
+        >>> note = audio[rate // 3 : rate // 2]
+        >>> track = pitch.follow_pitches(note, rate, torch.tensor([290.0]), pitch.HarmonicKMeans())
+        >>> round(music.hz_to_midi(track.median()).item())
+        62
+    """
 
     def _step(self, hz: Tensor, density: Tensor, centres: Tensor, order: Tensor) -> Tensor:
         distance = (hz - centres).abs()
@@ -49,7 +72,7 @@ class HarmonicKMeans(_Published):
 
 
 class HarmonicEM(_Published):
-    """Section 4: equal Gaussians of a fixed ``width`` on the log-frequency axis share the bins. Differentiable.
+    """Kameoka and colleagues (2003, section 4): Gaussians of a fixed ``width`` in log frequency share the bins.
 
     The paper gives none of these settings. The defaults were chosen on the twenty stems of Bach10.
 
@@ -58,6 +81,14 @@ class HarmonicEM(_Published):
         width: The Gaussians' deviation, as a log ratio.
         steps: Of EM.
         gate: The log ratio to a harmonic within which a bin counts. Rumble, far off, would outweigh them all.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io, music, pitch
+        >>> audio, rate, _ = io.load_example()
+        >>> track = pitch.follow_pitches(audio[rate // 3 : rate // 2], rate, torch.tensor([290.0]), pitch.HarmonicEM())
+        >>> round(music.hz_to_midi(track.median()).item())
+        62
     """
 
     def __init__(self, *, harmonics: int = 6, width: float = 0.04, steps: int = 8, gate: float = 0.25) -> None:
@@ -81,7 +112,7 @@ def follow_pitches(
     *,
     restarts: Samples | None = None,
 ) -> Tensor:
-    """Section 5.1: pitches ``(..., frames, voices)`` every 25 ms, each frame started from the one before.
+    """Start each frame's clustering from the one before (Kameoka and colleagues 2003, section 5.1).
 
     Args:
         audio: ``(..., samples)``.
@@ -90,6 +121,16 @@ def follow_pitches(
         clustering: :class:`HarmonicEM`, the default, or :class:`HarmonicKMeans`.
         restarts: Pitches to start from instead, ``(..., frames, voices)``, and NaN elsewhere. Without them, a voice
             that is once lost tends to stay lost.
+
+    Returns:
+        Pitches in Hz every 25 ms, ``(..., frames, voices)``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import pitch
+        >>> tone = torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 16000)
+        >>> round(pitch.follow_pitches(tone, 16000, torch.tensor([225.0])).median().item(), -1)
+        220.0
     """
     audio = as_audio(audio)
     length = to_samples(2 * PAPER_HOP, sample_rate)
@@ -108,7 +149,22 @@ def follow_pitches(
 
 
 def note_accuracy(f0_hz: Tensor, written: Sequence[int]) -> float:
-    """Eq. 19 and 20: the share of one voice's frames that its written notes, in order, account for."""
+    """The measure of Kameoka and colleagues (2003, eq. 19 and 20).
+
+    Args:
+        f0_hz: One voice's pitches, ``(frames,)``.
+        written: Its MIDI numbers, in order.
+
+    Returns:
+        The share of the frames that the written notes account for.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import pitch
+        >>> f0_hz = torch.tensor([440.0, 494.0]).repeat_interleave(50)
+        >>> round(pitch.note_accuracy(f0_hz, [69, 71]), 2)
+        0.98
+    """
     names, notes = hz_to_midi(windows(f0_hz, 2).mean(-1)).round(), torch.tensor(written)
     count = torch.arange(len(notes) + 1)
     costs = count

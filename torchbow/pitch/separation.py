@@ -20,13 +20,23 @@ _OVERLAP_GAIN = 1.5  # of squared Hann windows a quarter apart
 
 @full_precision
 def voice_masks(magnitudes: Tensor, hz: Tensor, f0_hz: Tensor, *, resolution_hz: float) -> Tensor:
-    """Each voice's share of each bin, ``(..., bins, voices)``. What is left of one belongs to no voice.
+    """Each voice's share of each bin of a spectrum, with gradients.
 
     Args:
         magnitudes: Spectra, ``(..., bins)``.
         hz: The bins' frequencies.
         f0_hz: The voices' pitches, NaN where one rests, ``(..., voices)``.
         resolution_hz: The spread of a sinusoid's peak: about one over the window's seconds.
+
+    Returns:
+        ``(..., bins, voices)``. What is left of one belongs to no voice.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import pitch
+        >>> hz = torch.tensor([200.0, 310, 400, 620])
+        >>> pitch.voice_masks(torch.ones(4), hz, torch.tensor([200.0, 310]), resolution_hz=5).argmax(-1).tolist()
+        [0, 1, 0, 1]
     """
     options = {
         "active": f0_hz.isfinite(),
@@ -39,7 +49,22 @@ def voice_masks(magnitudes: Tensor, hz: Tensor, f0_hz: Tensor, *, resolution_hz:
 
 
 def separate_voices(audio: Samples, sample_rate: int, voices: Voices) -> Tensor:
-    """The sound of each voice of a recording, ``(voices, samples)``. Harmonics that coincide are shared out."""
+    """The sound of each voice of a recording. Harmonics that coincide are shared out.
+
+    Args:
+        audio: The recording, ``(samples,)``.
+        sample_rate: Sample rate in Hz.
+        voices: Their pitches, from :func:`track_voices`.
+
+    Returns:
+        Audio ``(voices, samples)``.
+
+    Example:
+        >>> from torchbow import io, pitch
+        >>> audio, rate, _ = io.load_example(sample_rate=16000)
+        >>> pitch.separate_voices(audio[:rate], rate, pitch.track_voices(audio[:rate], rate, voices=1)).shape
+        torch.Size([1, 16000])
+    """
     audio = as_recording(audio)
     hop = fft_size(to_samples(_WINDOW / 4, sample_rate))
     window = torch.hann_window(4 * hop).to(audio)

@@ -18,6 +18,16 @@ class PitchStream:
 
     A frame is returned at most ``delay`` seconds, which is 40 ms, after its own time. Where it is unvoiced,
     ``f0_hz`` holds the last pitch that sounded, or 440 Hz before any has.
+
+    Args:
+        lowest_hz: The lowest pitch that is looked for.
+        highest_hz: The highest.
+
+    Example:
+        >>> from torchbow import io, music, pitch
+        >>> audio, _, _ = io.load_example(sample_rate=16000)
+        >>> round(music.hz_to_midi(pitch.PitchStream().push(audio[:9600]).f0_hz[-1]).item())
+        62
     """
 
     def __init__(self, *, lowest_hz: float = LOWEST_HZ, highest_hz: float = HIGHEST_HZ) -> None:
@@ -29,6 +39,14 @@ class PitchStream:
 
     @torch.no_grad()
     def push(self, samples: Samples) -> PitchTrack:
+        """Take in the next block.
+
+        Args:
+            samples: Mono audio at 16 kHz, ``(samples,)``.
+
+        Returns:
+            The frames that it completes, which may be none.
+        """
         sounding = self._ear.push(samples).sounding
         self._samples = torch.cat([self._samples, as_audio(samples).float().cpu()])
         count = len(sounding)

@@ -58,6 +58,17 @@ def track_voices(
         sample_rate: Sample rate in Hz.
         voices: The most that sound at once, if that is known.
         progress: Told the fraction that is done.
+
+    Returns:
+        The frames' times, and each voice's pitch in Hz, ``(frames, voices)``, NaN where it rests.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import pitch, synth
+        >>> violin = synth.Violin(16000)
+        >>> sixth = violin(torch.tensor([[330.0], [554.0]]).expand(2, 100), torch.tensor(-20.0)).sum(0)
+        >>> pitch.track_voices(sixth.detach(), 16000, voices=2).f0_hz[50].round().tolist()
+        [554.0, 330.0]
     """
     if voices is not None and not 1 <= voices <= MOST_VOICES:
         raise ValueError(f"the number of voices lies between 1 and {MOST_VOICES}, not {voices}")

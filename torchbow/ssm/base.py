@@ -141,7 +141,16 @@ class StateSpaceModel(Layer):
     @torch.no_grad()
     @full_precision
     def bic(self, observations: Series, inputs: Series = None, *, lengths: Lengths = None) -> Tensor:
-        """The Bayesian information criterion. Of models that were fitted to the same data, take the lowest."""
+        """The Bayesian information criterion. Of models that were fitted to the same data, take the lowest.
+
+        Args:
+            observations: ``(..., T, M)``, NaN where missing; or a list of sequences, a masked array or a DataFrame.
+            inputs: The control inputs ``(..., T, U)``, if the model has any.
+            lengths: Frames in use of a padded batch, or those of sequences that lie end to end.
+
+        Returns:
+            A scalar.
+        """
         data = self._prepared(self._training_data(observations, inputs, lengths, None))
         state, frames = self._warm_start(data), int(data.y.isfinite().any(-1).sum())
         used = int((state.chain.responsibilities.sum((0, 1)) > 0.5).sum())

@@ -42,7 +42,22 @@ class _Sequences(TorchDistribution):
 class LinearGaussian(_Sequences):
     """Observations ``(frames, M)`` of a linear Gaussian model. A NaN in a value is one missing value.
 
-    The arguments are those of :func:`torchbow.ops.kalman_filter`.
+    Args:
+        transition: ``A``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` leads from frame ``t`` to ``t + 1``.
+        process_cov: ``Q``, shaped likewise. It may be singular.
+        emission: ``H``: ``(M, D)`` or ``(..., T, M, D)``.
+        observation_cov: ``R``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
+        initial_mean: Of the state at frame 0 before it is observed, ``(..., D)``.
+        initial_cov: ``(..., D, D)``.
+        frames: ``T``.
+        drive: Biases and control inputs.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ssm
+        >>> one = torch.eye(1)
+        >>> ssm.LinearGaussian(one, one, one, one, torch.zeros(1), one, frames=50).sample((3,)).shape
+        torch.Size([3, 50, 1])
     """
 
     support, has_rsample = constraints.independent(constraints.real, 2), True
@@ -111,6 +126,14 @@ class HiddenMarkov(_Sequences):
         switch_logits: From row to column, ``(K, K)`` or ``(..., T or 1, K, K)``. They are normalised here.
         initial_logits: ``(..., K)``, likewise.
         frames: ``T``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ssm
+        >>> emission = torch.distributions.Normal(torch.tensor([0.0, 5.0]), 1.0)
+        >>> chain = ssm.HiddenMarkov(emission, 2 * torch.eye(2), torch.zeros(2), frames=4)
+        >>> chain.most_likely(torch.tensor([0.1, -0.3, 5.2, 4.6])).tolist()
+        [0, 0, 1, 1]
     """
 
     def __init__(self, emission: Distribution, switch_logits: Tensor, initial_logits: Tensor, *, frames: int) -> None:

@@ -28,6 +28,15 @@ class LinearGaussianModel(DynamicalModel):
         states: ``D``.
         channels: ``M``.
         inputs: ``U``, the number of control inputs.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ssm
+        >>> walk = torch.randn(100, 1).cumsum(0)
+        >>> model = ssm.LinearGaussianModel(states=1, channels=1)
+        >>> _ = model.fit(walk + 0.5 * torch.randn(100, 1))
+        >>> model.forecast(walk, horizon=5).means.shape
+        torch.Size([5, 1])
     """
 
     def __init__(self, states: int, channels: int, *, inputs: int = 0) -> None:
@@ -35,7 +44,16 @@ class LinearGaussianModel(DynamicalModel):
 
     @full_precision
     def forward(self, observations: Series, inputs: Series = None, *, lengths: Lengths = None) -> Smoothed:
-        """The posterior of the states given all frames, with gradients."""
+        """Smooth: infer the states from all frames, with gradients.
+
+        Args:
+            observations: ``(..., T, M)``, NaN where missing; or a list of sequences, a masked array or a DataFrame.
+            inputs: The control inputs ``(..., T, U)``, if the model has any.
+            lengths: Frames in use of a padded batch, or those of sequences that lie end to end.
+
+        Returns:
+            The log-likelihood, and the states' means ``(..., T, D)`` and covariances.
+        """
         data = self._data(observations, inputs, lengths)
         _, states = self._posterior(self._system(), data)
         valid = ~states.log_likelihood.isnan() & data.covariates.sum((1, 2)).isfinite()

@@ -16,10 +16,21 @@ _STICKY_HEADS, _STICKY_TAILS = 1.0, 1.0  # the Beta prior of κ / (α + κ), lik
 class StickyHDP(NamedTuple):
     """A prior under which regimes last, and no more of them are used than the data needs.
 
+    It is the weak limit of the sticky hierarchical Dirichlet process of Fox and colleagues (2011).
+
     Attributes:
         concentration: α: how closely each row of the transitions follows the regimes' overall usage.
         stickiness: κ: imagined steps on which each regime stayed.
         diversity: γ: more allows more regimes.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ssm
+        >>> levels = torch.tensor([0.0, 5, 0, 5]).repeat_interleave(50)[:, None] + torch.randn(200, 1)
+        >>> model = ssm.HiddenMarkovModel(5, 1, prior=ssm.StickyHDP())
+        >>> _ = model.fit(levels)
+        >>> len(model.most_likely(levels).unique())
+        2
     """
 
     concentration: float = 2.0

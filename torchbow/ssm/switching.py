@@ -57,6 +57,9 @@ class SwitchingLDS(DynamicalModel):
     Control inputs add ``transition_weights[z[t]] @ u[t - 1]`` and ``emission_weights @ u[t]``. A call alternates
     between the Kalman smoother and the HMM's posteriors, and gradients pass through every round.
 
+    Inference is the structured mean field of Ghahramani and Hinton (2000), and :meth:`stream` is a switching Kalman
+    filter.
+
     Args:
         regimes: ``K``; under a ``prior``, the most that may be used.
         states: ``D``.
@@ -68,6 +71,16 @@ class SwitchingLDS(DynamicalModel):
             ``log_noise``, which then begin with an axis of ``K``.
         recurrent: Add ``switch_state_weights @ x[t - 1]`` to the logits of ``z[t]`` (Linderman et al. 2017).
         input_switches: Likewise add ``switch_input_weights @ u[t - 1]``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ssm
+        >>> phase = torch.tensor([0.1, 0.6]).repeat_interleave(100).cumsum(0)
+        >>> y = torch.stack([phase.cos(), phase.sin()], -1) + 0.02 * torch.randn(200, 2)
+        >>> model = ssm.SwitchingLDS(regimes=2, states=2, channels=2)
+        >>> _ = model.fit(y, steps=10)
+        >>> model.most_likely(y).diff().count_nonzero().item()
+        1
     """
 
     def __init__(
@@ -96,7 +109,18 @@ class SwitchingLDS(DynamicalModel):
     def forward(
         self, observations: Series, inputs: Series = None, *, lengths: Lengths = None, labels: Series = None
     ) -> SwitchingPosterior:
-        """The posterior of the regimes and the states given all frames, with gradients."""
+        """Smooth: infer the regimes and the states from all frames, with gradients.
+
+        Args:
+            observations: ``(..., T, M)``, NaN where missing; or a list of sequences, a masked array or a DataFrame.
+            inputs: The control inputs ``(..., T, U)``, if the model has any.
+            lengths: Frames in use of a padded batch, or those of sequences that lie end to end.
+            labels: The regimes where they are known and -1 elsewhere, ``(..., T)``.
+
+        Returns:
+            The regimes' probabilities ``(..., T, K)``, the states' means ``(..., T, D)`` and covariances, and the
+            bound.
+        """
         data = self._data(observations, inputs, lengths, labels)
         responsibilities, states = self._posterior(self._system(), data)
         valid = ~states.log_likelihood.isnan()

@@ -116,14 +116,36 @@ class Fit(Sound):
     room: Room | None = None
 
     def render(self, *, progress: Progress | None = None) -> Tensor:
-        """The sound, ``(length,)``."""
+        """Play the controls.
+
+        Args:
+            progress: Told the fraction that is done.
+
+        Returns:
+            The sound, ``(length,)``.
+        """
         raise NotImplementedError
 
     def with_controls(self, **changes: Tensor) -> Self:
-        """Replace controls by name."""
+        """Replace controls by name.
+
+        Args:
+            **changes: Each of the shape of the control that it replaces.
+
+        Returns:
+            A new fit.
+        """
         return self._with(controls={**self.controls, **changes})
 
     def transposed(self, semitones: float) -> Self:
+        """At another pitch and the same length. The body's resonances stay where they are.
+
+        Args:
+            semitones: How far up; any fraction.
+
+        Returns:
+            A new fit.
+        """
         check_edit(semitones=semitones)
         return self._each_voice(lambda voice: {**voice, "f0_hz": voice["f0_hz"] * 2 ** (semitones / 12)})
 
@@ -172,7 +194,14 @@ class Fit(Sound):
         return evenly_timed(0, len(self._f0_hz), 1, self.frame_rate, self._f0_hz.device)
 
     def stretched(self, factor: float) -> Self:
-        """``factor`` times as long, at the same pitch and the same rate of vibrato."""
+        """Longer or shorter, at the same pitch and the same rate of vibrato.
+
+        Args:
+            factor: The new length over the old.
+
+        Returns:
+            A new fit.
+        """
         check_edit(factor=factor)
         return (self if factor == 1 else self._with_vibrato_cycles(factor))._slowed(factor)
 

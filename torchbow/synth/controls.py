@@ -28,6 +28,12 @@ class InstrumentControls(NamedTuple):
         warmth: dB that the fundamental gains over the other harmonics.
         hollowness: dB that the odd harmonics gain over the even ones.
         hiss: dB that each octave of noise gains over the one below.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> synth.InstrumentControls.of(torch.full((3,), 440.0), -20.0, hiss=1.0).hiss.tolist()
+        [1.0, 1.0, 1.0]
     """
 
     f0_hz: Tensor

@@ -24,8 +24,10 @@ class ControlHead(Layer):
         size: How many outputs it takes.
 
     Example:
-        >>> head = ControlHead({"force": (1.0, 4.0), "tilt": (-6.0, 0.0)})
-        >>> {name: round(float(x), 3) for name, x in head(torch.zeros(head.size)).items()}
+        >>> import torch
+        >>> from torchbow import synth
+        >>> head = synth.ControlHead({"force": (1.0, 4.0), "tilt": (-6.0, 0.0)})
+        >>> {name: round(x.item(), 3) for name, x in head(torch.zeros(head.size)).items()}
         {'force': 2.0, 'tilt': -3.0}
     """
 
@@ -47,7 +49,14 @@ class ControlHead(Layer):
 
     @takes_half
     def forward(self, outputs: Tensor) -> dict[str, Tensor]:
-        """The controls by name, each ``(..., frames)``, to be passed as keywords."""
+        """Map a network's outputs into the ranges.
+
+        Args:
+            outputs: Any numbers, ``(..., frames, size)``.
+
+        Returns:
+            The controls by name, each ``(..., frames)``, to be passed as keywords.
+        """
         return self.from_shares(outputs.sigmoid())
 
     def from_shares(self, shares: Tensor) -> dict[str, Tensor]:

@@ -42,6 +42,13 @@ class Room(Layer):
         decay: Seconds in which the tail falls by 60 dB: one number, or one for each band.
         level_db: The tail's energy against the direct sound's: one number, or one for each band.
         response: A measured impulse response at ``sample_rate``, used as it is in place of those.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> room = synth.Room(16000, decay=0.8)
+        >>> room(torch.randn(4, 16000)).shape
+        torch.Size([4, 16000])
     """
 
     response: Tensor | None
@@ -105,6 +112,14 @@ class Room(Layer):
 
     @full_precision
     def forward(self, audio: Tensor) -> Tensor:
+        """Add the reverb.
+
+        Args:
+            audio: Dry, ``(..., samples)``.
+
+        Returns:
+            The sound in the room, of the same shape. Pad the audio to hear the last tail.
+        """
         return self.stream(audio)[0]
 
     @full_precision

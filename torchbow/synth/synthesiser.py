@@ -38,6 +38,16 @@ class Synthesiser(Sound, Layer):
         wind: Whether its player has to breathe.
         open_strings: Their MIDI numbers from the lowest up, if it has any. They get no vibrato.
         options: The constructor's arguments.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> class Sine(synth.Synthesiser):
+        ...     def forward(self, f0_hz, level_db):
+        ...         hz, db = (x.repeat_interleave(self.hop_samples, -1) for x in (f0_hz, level_db))
+        ...         return 2**0.5 * 10 ** (db / 20) * torch.sin(2 * torch.pi * hz.cumsum(-1) / self.sample_rate)
+        >>> Sine(16000)(torch.full((10,), 440.0), torch.zeros(10)).shape
+        torch.Size([1600])
     """
 
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {}

@@ -76,6 +76,9 @@ class PedalledTranscription(NamedTuple):
 class Transcriber(Layer):
     """Base of the piano models: conditioned audio ``(..., samples)`` at 16 kHz to :class:`Rolls`.
 
+    Args:
+        **options: The subclass's arguments, as plain values.
+
     Attributes:
         options: The constructor's arguments, which are saved with the weights.
         settings: The decoder's settings, in the order of ``choices``.

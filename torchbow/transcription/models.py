@@ -104,6 +104,17 @@ def transcribe(
         pedal: End the notes with their keys, and return the sustain pedal too. Otherwise they end with their sound.
         tuning_hz: The piano's A. By default it is estimated, from 427 to 450 Hz. Give it for a lower one, such as 415,
             which sounds just like music a semitone down.
+
+    Returns:
+        The notes with a confidence for each, and with ``pedal`` its moves too.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import transcription
+        >>> time = torch.arange(16000) / 16000
+        >>> struck = sum((2 * torch.pi * 261.6 * n * time).sin() * (-2 * n * time).exp() / n for n in range(1, 9))
+        >>> transcription.transcribe(torch.cat([0 * time, struck]), 16000).notes.pitches.tolist()
+        [60]
     """
     audio, stretch = at_concert_pitch(conditioned(audio, sample_rate), tuning_hz)
     model = read_model(inference_only=True).to(audio.device) if model is None else model
@@ -138,6 +149,11 @@ def export_onnx(path: str | os.PathLike[str], model: Transcriber | None = None, 
     The input ``audio`` is ``(1, samples)`` at 16 kHz, scaled so that its loud passages have an RMS near 0.1.
     The outputs ``frame``, ``onset`` and ``velocity`` are rolls ``(1, frames, 88)``, 24 ms apart. With ``pedal``
     there follow ``release``, that a key which is down is let go, and ``pedal`` ``(1, frames)``, that it is down.
+
+    Args:
+        path: The file.
+        model: By default the shipped one.
+        pedal: Add the outputs for the keys' releases and the pedal.
     """
     from torchbow.transcription.deep_kernel.onnx import OnnxModel
 

@@ -45,6 +45,13 @@ class PianoStream:
 
     Attributes:
         sounding: The notes that have begun and not yet ended, which are known with the same delay.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import transcription
+        >>> stream = transcription.PianoStream()
+        >>> len(stream.push(torch.zeros(16000)).notes), len(stream.finish().notes)
+        (0, 0)
     """
 
     def __init__(
@@ -68,7 +75,14 @@ class PianoStream:
         self._reported, self._recent = -math.inf, torch.zeros(0)
 
     def push(self, samples: Samples) -> Any:
-        """The notes that have ended: a :class:`Transcription`, or with ``pedal`` a :class:`PedalledTranscription`."""
+        """Take in the next block.
+
+        Args:
+            samples: Mono audio at 16 kHz, ``(samples,)``.
+
+        Returns:
+            The notes that have ended: a :class:`Transcription`, or with ``pedal`` a :class:`PedalledTranscription`.
+        """
         block = as_audio(samples).detach().float().cpu()
         if block.ndim != 1 or not block.isfinite().all():
             raise ValueError(f"need finite mono samples (samples,), not {tuple(block.shape)}; average the channels")

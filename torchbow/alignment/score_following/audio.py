@@ -56,6 +56,13 @@ class AudioFollower:
 
     Attributes:
         lost: Whether the sound of the last seconds fits no place in the score.
+
+    Example:
+        >>> from torchbow import alignment, io
+        >>> audio, _, score = io.load_example(sample_rate=16000)
+        >>> follower = alignment.AudioFollower(score)
+        >>> [arrival.beat for arrival in follower.steps_through(audio[:24000].numpy()) if arrival]
+        [0.0, 1.0, 1.5, 2.0]
     """
 
     delay = 0.07
@@ -95,7 +102,14 @@ class AudioFollower:
             self._own.append([pitch - LOWEST_PITCH, time, math.inf])
 
     def step(self, samples: ndarray) -> Arrival | None:
-        """Take in the next 10 ms, and say if a new note has begun."""
+        """Take in the next 10 ms.
+
+        Args:
+            samples: ``(160,)``.
+
+        Returns:
+            The soloist's arrival at a chord, or None if no new one has begun.
+        """
         if len(samples) != HOP_SAMPLES:
             raise ValueError(f"a step is {HOP_SAMPLES} samples at 16 kHz, not {len(samples)}; cut the blocks to that")
         return next(self.steps_through(np.asarray(samples)), None)
@@ -136,7 +150,7 @@ class AudioFollower:
         return self._arrival(leader) if own_pitch > _TRACE else None
 
     def _due_twin(self, chord: int) -> int | None:
-        """If the search has gone far away, a chord just ahead of the last arrival that lies in much the same passage."""
+        """If the search has gone far away: a chord just ahead of the last arrival, in much the same passage."""
         following = self._search.leading.chords.following[self._chord]
         if -_NEAR <= chord - self._chord < _DUE_CHORDS or chord in following:
             return None

@@ -49,6 +49,13 @@ class MidiFollower:
 
     Attributes:
         lost: Whether the last keys fit no place clearly.
+
+    Example:
+        >>> from torchbow import alignment, io
+        >>> _, _, score = io.load_example()
+        >>> follower = alignment.MidiFollower(score)
+        >>> [follower.step(time, key).beat for time, key in [(3.0, 62), (3.5, 66), (3.8, 69)]]
+        [0.0, 1.0, 1.5]
     """
 
     delay = 0.0
@@ -98,7 +105,15 @@ class MidiFollower:
         )
 
     def step(self, time: float, pitch: int) -> Arrival | None:
-        """Take in one key press, and say if it begins a new chord."""
+        """Take in one key press.
+
+        Args:
+            time: In seconds, on any clock.
+            pitch: Its MIDI number.
+
+        Returns:
+            The soloist's arrival at a chord, or None if the key begins no new one.
+        """
         gap = min(max(time - self._last, _SHORTEST_GAP), _LONGEST_GAP)
         self._last = time
         stopped = gap > _STOPPED + self._lengths[self.position] * self.period

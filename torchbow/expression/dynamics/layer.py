@@ -36,6 +36,15 @@ class SwitchingDynamics(Layer):
         primitives: The most playing primitives.
         features: Timbre features a frame.
         steps: Rounds of inference.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import expression
+        >>> crescendo = torch.linspace(-40, -20, 400)
+        >>> strokes = 3 * torch.sin(2 * torch.pi * torch.arange(400) / 25)
+        >>> split = expression.SwitchingDynamics()(crescendo + strokes, torch.zeros(400, 3))
+        >>> bool((split.dynamics - crescendo).abs().median() < 1)
+        True
     """
 
     def __init__(self, *, primitives: int = 8, features: int = 3, steps: int = 10) -> None:
@@ -83,8 +92,11 @@ class SwitchingDynamics(Layer):
             sounding: False in rests, ``(..., frames)``.
             onsets: True where a note begins, which is where the dynamics may jump, ``(..., frames)``.
             lengths: Frames in use of a padded batch.
-            pitches: The MIDI number that sounds in each frame. With it, pitches that a body or a room makes louder
-                are not taken for dynamics.
+            pitches: The MIDI number that sounds in each frame. With it, pitches that a body or a room makes louder are
+                not taken for dynamics.
+
+        Returns:
+            The dynamics with a credible band, the articulation, and the primitives' probabilities.
         """
         frames = make_frames(loudness, timbre, sounding, onsets, pitches, lengths)
         outline, belief = infer(self.primitives, frames, self._unevenness, self.steps)

@@ -59,6 +59,8 @@ def gibbs_dynamics(
 ) -> GibbsResult:
     """Sample the posterior of one performance, in frames 10 ms apart. The sweeps run on the CPU.
 
+    It is the sampler of Koizumi (2013, chapter 5).
+
     Args:
         loudness: In dB, ``(frames,)``.
         timbre: Of about unit variance, ``(frames, features)``.
@@ -70,6 +72,17 @@ def gibbs_dynamics(
         walk: Variance of the dynamics' step in dB². By default it is twice that of a 1.5 s moving average.
         generator: The source of randomness.
         progress: Told the fraction that is done.
+
+    Returns:
+        The posterior mean ``split`` with its band, the last draw of the ``primitives``, and the ``counts`` of those
+        that each sweep used.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import expression
+        >>> loudness = torch.linspace(-40, -20, 200) + torch.randn(200)
+        >>> expression.gibbs_dynamics(loudness, torch.randn(200, 3), sweeps=20, burn_in=5).split.dynamics.shape
+        torch.Size([200])
     """
     if loudness.ndim != 1 or timbre.shape[:-1] != loudness.shape or len(loudness) < 3 or not 0 <= burn_in < sweeps:
         raise ValueError(

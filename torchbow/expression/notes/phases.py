@@ -50,10 +50,20 @@ class Phases(NamedTuple):
 class NotePhases(Layer):
     """Loudness in dB ``(..., frames)`` and timbre ``(..., frames, features)`` of notes to their :class:`Phases`.
 
+    It is the sticky hidden Markov model of mixtures of Koizumi (2013, chapter 4).
+
     Args:
         hop: Seconds between frames.
         components: Where the stick-breaking is truncated.
         steps: Rounds of variational EM.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import expression
+        >>> loudness = torch.cat([torch.linspace(-60, -20, 10), torch.full((60,), -20.0), torch.linspace(-20, -60, 20)])
+        >>> phases = expression.NotePhases()(loudness, torch.zeros(90, 3))
+        >>> round(phases.attack_end.item(), 1), round(phases.release_start.item(), 1)
+        (0.1, 0.7)
     """
 
     base: Tensor
@@ -76,7 +86,16 @@ class NotePhases(Layer):
 
     @full_precision
     def forward(self, loudness: Tensor, timbre: Tensor, lengths: Tensor | None = None) -> Phases:
-        """``timbre`` should have unit variance. ``lengths`` are the frames of each note in a padded batch."""
+        """Divide each note, with gradients.
+
+        Args:
+            loudness: In dB, ``(..., frames)``.
+            timbre: Of about unit variance, ``(..., frames, features)``.
+            lengths: The frames of each note in a padded batch.
+
+        Returns:
+            Where each attack ends and each release starts, and their posteriors.
+        """
         check_performance(loudness, timbre)
         inside = in_use(loudness, lengths)
         rise = loudness.diff(append=loudness[..., -1:])
@@ -152,7 +171,22 @@ def _m_step(
 
 
 def envelope_phases(loudness: Tensor, *, hop: float = 0.01) -> tuple[Tensor, Tensor]:
-    """The baseline: the two corners, in seconds, of the three lines that best fit one note's loudness ``(frames,)``."""
+    """The baseline for :class:`NotePhases`: the corners of the three lines that best fit one note's loudness.
+
+    Args:
+        loudness: In dB, ``(frames,)``.
+        hop: Seconds between frames.
+
+    Returns:
+        The seconds at which the attack ends, and at which the release starts.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import expression
+        >>> loudness = torch.cat([torch.linspace(-60, -20, 10), torch.full((60,), -20.0), torch.linspace(-20, -60, 20)])
+        >>> [round(corner.item(), 1) for corner in expression.envelope_phases(loudness)]
+        [0.1, 0.7]
+    """
     y, count = to_float64(loudness), len(loudness)
     x = torch.arange(count).to(y)
     sums = nn.functional.pad(torch.stack([x**0, x, y, x * x, x * y, y * y]).cumsum(-1), (1, 0))

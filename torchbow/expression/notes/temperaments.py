@@ -34,10 +34,10 @@ def intonation_errors(played: Performance, temperament: Temperament = "equal") -
         Cents, ``(notes,)``: positive is sharp, and NaN where the intonation is unknown.
 
     Example:
-        >>> from torchbow import expression
-        >>> played = expression.analyze(phrase, rate, score)
-        >>> expression.intonation_errors(played, "pythagorean").shape == score.beats.shape
-        True
+        >>> from torchbow import expression, io
+        >>> played = expression.analyze(*io.load_example())
+        >>> expression.intonation_errors(played, "pythagorean").shape
+        torch.Size([13])
     """
     if temperament not in get_args(Temperament):
         raise ValueError(f"no temperament {temperament!r}: choose from {', '.join(get_args(Temperament))}")

@@ -31,7 +31,20 @@ def _with_gain(fit: Fit, times: Tensor, gain_db: Tensor) -> Fit:
 
 
 def widen_dynamics(fit: Fit, factor: float) -> Fit:
-    """Multiply the dynamics' range in dB round their mean: 0 flattens them, 2 doubles the contrasts."""
+    """Multiply the dynamics' range in dB round their mean.
+
+    Args:
+        fit: A violin fit or a compact fit.
+        factor: 0 flattens the dynamics, and 2 doubles their contrasts.
+
+    Returns:
+        A new fit, of the same class.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> bolder = expression.widen_dynamics(expression.play_score(score[:5]), 2)
+    """
     played = _analyze_fit(fit)
     heard = played.split.dynamics[played.sounding]
     return _with_gain(fit, played.times[played.sounding], (factor - 1) * (heard - heard.mean()))
@@ -41,6 +54,20 @@ def exchange_articulation(fit: Fit, other: ViolinFit | CompactFit) -> Fit:
     """Give each note the loudness shape that it has in another take of the same music.
 
     The timing, the dynamics and the timbre stay. A note can be cut shorter, but not held into its own rest.
+
+    Args:
+        fit: The violin fit or compact fit to change.
+        other: The take whose articulation it gets.
+
+    Returns:
+        A new fit, of the same class as ``fit``.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> dolce, marcato = (expression.play_score(score[:5], manner) for manner in ("dolce", "marcato"))
+        >>> expression.exchange_articulation(dolce, marcato).length == dolce.length
+        True
     """
     ours, theirs = _analyze_fit(fit), _analyze_fit(other)
     band = diagonal_band(len(ours.notes), len(theirs.notes), _BAND_NOTES)

@@ -49,6 +49,12 @@ class Ensemble:
         sample_rate: Sample rate of ``render``.
         length: Samples of ``render``.
         parts: The written parts.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> expression.play_ensemble(score[:3]).render().shape[0]
+        2
     """
 
     names: tuple[str, ...]
@@ -155,6 +161,12 @@ def play_ensemble(
 
     Returns:
         The ensemble, whose ``render()`` is a stereo mix.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> expression.play_ensemble(score[:3], manner="dolce").pans
+        (0.0,)
     """
     chosen = None if like is None else soloist_of(like, player)
     return ensemble_of(as_parts(score), chosen, None if chosen else player, manner, variation, seed)

@@ -58,8 +58,8 @@ def play_score(
 
     Args:
         score: The notes, with their marks, controllers and terms. A mark that is not played is named in a warning.
-        like: Any instrument; a fit, whose instrument, room and habits are taken over; or a ``manner``. By default,
-            the shipped instrument that suits the part.
+        like: Any instrument; a fit, whose instrument, room and habits are taken over; or a ``manner``. By default, the
+            shipped instrument that suits the part.
         player: Who plays, in place of the shipped player or the fit's.
         manner: ``"dolce"``, ``"marcato"`` or ``"feroce"``.
         variation: Multiplies how much the player's notes differ by chance.
@@ -70,8 +70,9 @@ def play_score(
         fit, and a :class:`ViolinFit` for a violin fit, a performer or no sound.
 
     Example:
-        >>> from torchbow.music import Notes, Score
-        >>> play_score(Score.from_notes(Notes.from_rows([(0, 0.5, 48), (0.5, 1, 43)]))).instrument
+        >>> from torchbow import expression, music
+        >>> low = music.Score.from_notes(music.Notes.from_rows([(0, 0.5, 48), (0.5, 1, 43)]))
+        >>> expression.play_score(low).instrument
         'cello'
     """
     score = playable(as_score(score))

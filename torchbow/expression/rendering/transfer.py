@@ -42,7 +42,7 @@ _CREST_DB, _PEAK = 18.0, 0.97  # by which peaks may exceed the highest level; an
 def transfer(
     audio: Samples, sample_rate: int, sound: Sound, *, octaves: int | None = None, progress: Progress | None = None
 ) -> Any:
-    """The pitch, loudness and attacks of one player, as a fit in another sound. Call ``render()`` to hear it.
+    """Timbre transfer: the pitch, loudness and attacks of one player, in another sound.
 
     Double stops are played on two strings. What has no pitch, such as a breath or a consonant, is left out.
 
@@ -50,9 +50,18 @@ def transfer(
         audio: The recording, ``(samples,)``. The result has its rate and length, and its level unless that clips.
         sample_rate: Sample rate in Hz.
         sound: Any instrument, or a fit, whose instrument is learned first if it has none.
-        octaves: How far to move the pitches. By default the take moves as little as brings it into the
-            instrument's range, and any note that is still outside moves on its own.
+        octaves: How far to move the pitches. By default the take moves as little as brings it into the instrument's
+            range, and any note that is still outside moves on its own.
         progress: Told the fraction that is done.
+
+    Returns:
+        A fit on that instrument, whose ``render()`` is the sound.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> audio, rate, _ = io.load_example(sample_rate=16000)
+        >>> expression.transfer(audio[:rate], rate, io.load_instrument("clarinet")).render().shape
+        torch.Size([16000])
     """
     audio = as_recording(audio).detach().float()
     original = resample(audio - audio.mean(), sample_rate, ANALYSIS_RATE)

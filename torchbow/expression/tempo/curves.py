@@ -58,15 +58,25 @@ def _curve(onsets: Tensor, intended: Tensor, period: Tensor, pauses: Tensor) -> 
 
 @full_precision
 def polynomial_tempo(onsets: Tensor, beats: Tensor, *, max_order: int = 8) -> TempoCurve:
-    """Fit a polynomial to the seconds a beat, with its order chosen by AIC (eq. 7.2 to 7.7). It suits a phrase.
+    """Fit a polynomial to the seconds a beat, with its order chosen by AIC (Koizumi 2013, eq. 7.2 to 7.7).
 
-    The errors of eq. 7.5 are differences of independent ones. Generalised least squares on those is plain
-    least squares on the onsets themselves, done here on Chebyshev polynomials.
+    It suits a phrase. The errors of eq. 7.5 are differences of independent ones. Generalised least squares on those is
+    plain least squares on the onsets themselves, done here on Chebyshev polynomials.
 
     Args:
         onsets: Played times in seconds, NaN for a note left out, ``(..., notes)``.
         beats: Written positions in quarter notes, rising, ``(..., notes)``.
         max_order: Highest polynomial order that AIC may choose.
+
+    Returns:
+        The intended time, the tempo and the slip at each note. There are no pauses.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import expression
+        >>> beats = torch.arange(8.0)
+        >>> round(expression.polynomial_tempo(beats / 2, beats).bpm[0].item())
+        120
     """
     times, beats, played = _prepared(onsets, beats)
     orders = torch.arange(max(min(max_order, beats.shape[-1] - 4), 0) + 1, device=beats.device)
@@ -97,6 +107,17 @@ def local_tempo(onsets: Tensor, beats: Tensor) -> TempoCurve:
     Args:
         onsets: Played times in seconds, NaN for a note left out, ``(..., notes)``.
         beats: Written positions in quarter notes, rising, ``(..., notes)``.
+
+    Returns:
+        The intended time, the tempo, the slip and the pause at each note.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import expression
+        >>> beats = torch.arange(16.0)
+        >>> curve = expression.local_tempo(beats / 2 + 1.5 * (beats >= 8), beats)
+        >>> round(curve.bpm[0].item()), round(curve.pauses[8].item(), 1)
+        (120, 1.5)
     """
     times, beats, played = _prepared(onsets, beats)
     unit = ((beats[..., -1:] - beats[..., :1]) / (beats.shape[-1] - 1)).clamp(min=1e-9)  # beats a note

@@ -31,7 +31,7 @@ def retime(
     method: Method = "default",
     progress: Progress | None = None,
 ) -> Tensor:
-    """Move each note onto the intended tempo curve. The result has the recording's shape.
+    """Move each note onto the intended tempo curve (Koizumi 2013, chapter 7).
 
     Args:
         audio: The recording, ``(samples,)`` or ``(channels, samples)``.
@@ -42,8 +42,17 @@ def retime(
         method: ``"paper"`` takes the polynomial tempo and Griffin-Lim.
         progress: Told the fraction that is done.
 
+    Returns:
+        Audio of the recording's shape.
+
     Raises:
         ScoreMismatch: If the score is of another piece.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> audio, rate, score = io.load_example()
+        >>> expression.retime(audio, rate, score, amount=0.8).shape == audio.shape
+        True
     """
     audio, score = as_audio(audio), as_score(score)
     check_method(method, audio.shape[-1] / sample_rate, LONGEST_PAPER)

@@ -45,6 +45,18 @@ def learn_instrument(
         room: Learn the room too. Otherwise its sound becomes the instrument's noise.
         steps: Steps of gradient descent.
         progress: Told the fraction that is done.
+
+    Returns:
+        The instrument, at ``sample_rate``, for :func:`~torchbow.expression.transfer` or
+        :func:`~torchbow.expression.play_score`.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting, io
+        >>> audio, rate, _ = io.load_example(sample_rate=16000)
+        >>> violin = fitting.learn_instrument(audio, rate, room=False, steps=2)
+        >>> violin(torch.full((50,), 330.0), torch.tensor(-20.0)).shape
+        torch.Size([8000])
     """
     analysed = checked_for_learning(analyze_strings(audio, sample_rate, instrument))
     examples = examples_of(analysed)

@@ -46,7 +46,20 @@ def _frame_mean(values: Tensor, lengths: Tensor | None, hop: int) -> Tensor:
 
 
 class AudioLoss(Layer):
-    """Base of the losses. With ``reduction="none"`` a call gives one distance an item, not their mean."""
+    """Base of the losses. A subclass defines :meth:`against`.
+
+    Args:
+        reduction: ``"mean"``, or ``"none"`` for one distance an item.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> class Energy(fitting.AudioLoss):
+        ...     def against(self, target, lengths=None):
+        ...         return lambda audio: (audio.square().mean(-1) - target.square().mean(-1)).abs()
+        >>> Energy()(torch.ones(100), 2 * torch.ones(100)).item()
+        3.0
+    """
 
     def __init__(self, reduction: Reduction = "mean") -> None:
         super().__init__()
@@ -55,11 +68,29 @@ class AudioLoss(Layer):
         self.reduction = reduction
 
     def against(self, target: Tensor, lengths: Tensor | None = None) -> Distance:
-        """Analyse the target once, and return the function from audio to each item's distance."""
+        """Analyse the target once, for a loop that compares many sounds with it.
+
+        Args:
+            target: ``(..., samples)``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            The function from audio to each item's distance.
+        """
         raise NotImplementedError
 
     @full_precision
     def forward(self, audio: Tensor, target: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The distance of a sound from a target, with gradients to both.
+
+        Args:
+            audio: ``(..., samples)``.
+            target: ``(..., samples)``, which broadcasts against ``audio``.
+            lengths: Samples in use of each item of a padded batch, ``(...,)``.
+
+        Returns:
+            A scalar, or ``(...,)`` with ``reduction="none"``.
+        """
         distances = self.against(target, lengths)(audio)
         return distances.sum() / max(distances.numel(), 1) if self.reduction == "mean" else distances
 
@@ -91,11 +122,20 @@ class SpectralLoss(AudioLoss):
 
     Pooling bins into bands lets two draws of the same noise come close, which bin by bin they cannot.
 
+    It is the multi-scale spectral loss of DDSP (Engel and colleagues 2020), on mel bands of the STFT.
+
     Args:
         sample_rate: Sample rate in Hz.
         windows: Window of each resolution in seconds. The hop is a quarter of it.
         range_db: How far below the target's RMS level differences still count.
         reduction: ``"mean"`` or ``"none"``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> noise = torch.randn(8000)
+        >>> round(fitting.SpectralLoss(16000)(2 * noise, noise).item())
+        6
     """
 
     def __init__(
@@ -130,7 +170,21 @@ class SpectralLoss(AudioLoss):
 
 
 class MFCCLoss(AudioLoss):
-    """Mean absolute difference between MFCCs, frame by frame."""
+    """Mean absolute difference between MFCCs, frame by frame.
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        window: Analysis window in seconds.
+        hop: Seconds between frames.
+        reduction: ``"mean"``, or ``"none"`` for one distance an item.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> noise = torch.randn(8000)
+        >>> round(fitting.MFCCLoss(16000)(noise, noise).item(), 3)
+        0.0
+    """
 
     def __init__(
         self, sample_rate: int, *, window: float = 0.023, hop: float = 0.01, reduction: Reduction = "mean"
@@ -154,8 +208,21 @@ class MFCCLoss(AudioLoss):
 class TimbreLoss(AudioLoss):
     """Squared distance between the means and deviations of MFCCs over time (Terasawa et al. 2005, eq. 1 to 3).
 
-    It suits steady sounds, which need not be of one length. The weights stand for eq. 3's normalisers:
-    ``(1, 0)`` is eq. 1 and ``(0, 1)`` is eq. 2. Without ``level``, the mean of ``c0`` is left out.
+    It suits steady sounds, which need not be of one length. The weights stand for eq. 3's normalisers.
+
+    Args:
+        sample_rate: Sample rate in Hz.
+        mean_weight: Of the means. Alone, it gives eq. 1.
+        deviation_weight: Of the deviations. Alone, it gives eq. 2.
+        level: Whether the mean of ``c0``, which is the loudness, counts.
+        reduction: ``"mean"``, or ``"none"`` for one distance an item.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> noise = torch.randn(8000)
+        >>> round(fitting.TimbreLoss(16000, level=False)(2 * noise, noise).item(), 3)
+        0.0
     """
 
     def __init__(
@@ -200,7 +267,19 @@ class TimbreLoss(AudioLoss):
 
 
 class WeightedLoss(AudioLoss):
-    """A weighted sum of losses, as in ``WeightedLoss([(1, SpectralLoss(rate)), (4, MFCCLoss(rate))])``."""
+    """A weighted sum of losses.
+
+    Args:
+        terms: Pairs of a weight and a loss.
+        reduction: ``"mean"``, or ``"none"`` for one distance an item.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> terms = [(1, fitting.SpectralLoss(16000)), (4, fitting.MFCCLoss(16000))]
+        >>> fitting.WeightedLoss(terms, reduction="none")(torch.randn(3, 8000), torch.randn(3, 8000)).shape
+        torch.Size([3])
+    """
 
     def __init__(self, terms: Sequence[tuple[float, AudioLoss]], *, reduction: Reduction = "mean") -> None:
         super().__init__(reduction)

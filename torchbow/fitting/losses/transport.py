@@ -34,6 +34,13 @@ class TransportLoss(AudioLoss):
         window: In seconds. The hop is a quarter of it.
         time_weight: Octaves that a second counts as.
         reduction: ``"mean"`` or ``"none"``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting
+        >>> phase = 2 * torch.pi * torch.arange(8000) / 16000
+        >>> round(fitting.TransportLoss(16000)((880 * phase).sin(), (220 * phase).sin()).item())
+        2
     """
 
     window: Tensor

@@ -39,6 +39,8 @@ def fit_violin(
 
     Where two pitches sound together for 0.15 s or more, the lower one goes to a second string.
 
+    The model and its analysis are those of Koizumi (2013, chapter 6).
+
     Args:
         audio: The recording, ``(samples,)``.
         sample_rate: Sample rate in Hz.
@@ -51,6 +53,16 @@ def fit_violin(
         progress: Told the fraction that is done.
         room: Fit a room too, so that the tails of the notes are not taken for bow noise.
         method: ``"paper"`` is the closed-form analysis alone, played with the bow noise of eq. 6.24.
+
+    Returns:
+        The controls with the body, to be edited and rendered.
+
+    Example:
+        >>> from torchbow import fitting, io, music
+        >>> audio, rate, _ = io.load_example(sample_rate=16000)
+        >>> fit = fitting.fit_violin(audio[:rate], rate, steps=2)
+        >>> round(music.hz_to_midi(fit.controls.f0_hz[50]).item())
+        62
     """
     audio = as_recording(audio)
     response = _body_response(response, audio, sample_rate)
@@ -101,7 +113,24 @@ def fit_compact(
 ) -> CompactFit:
     """Learn an instrument from a recording, and find eight controls a frame with which it plays that recording.
 
-    The arguments are those of :func:`fit_violin`.
+    Args:
+        audio: The recording, ``(samples,)``.
+        sample_rate: Sample rate in Hz.
+        instrument: ``"violin"``, ``"viola"`` or ``"cello"``: the range of pitches and the body to start from.
+        response: A measured body response at ``sample_rate``, used as it is in place of the modes.
+        room: Learn the room too.
+        steps: Steps of gradient descent.
+        seed: Which noise the fit plays.
+        progress: Told the fraction that is done.
+
+    Returns:
+        The controls with the learned instrument.
+
+    Example:
+        >>> from torchbow import fitting, io
+        >>> audio, rate, _ = io.load_example(sample_rate=16000)
+        >>> fitting.fit_compact(audio[:rate], rate, steps=2).controls.brightness.ndim
+        1
     """
     audio = as_recording(audio)
     analysed = analyze_strings(audio, sample_rate, instrument, _body_response(response, audio, sample_rate))

@@ -133,6 +133,8 @@ def fit_waveguide(
 ) -> WaveguideFit:
     """Fit each note's steady part by its MFCCs, and let the pitch, the level and the equaliser follow the recording.
 
+    The distance and the grid are those of Terasawa, Berger and Smith (2005).
+
     Args:
         audio: A note or a phrase, ``(samples,)``.
         sample_rate: Sample rate in Hz.
@@ -148,6 +150,14 @@ def fit_waveguide(
 
     Returns:
         The controls, which also play a score or another recording.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting, synth
+        >>> note = synth.Clarinet(44100)(torch.full((50,), 220.0), pressure=0.8)
+        >>> fit = fitting.fit_waveguide(note, 44100, free=["pressure"], absolute_level=True, steps=2)
+        >>> round(fit.controls["pressure"].median().item(), 1)
+        0.8
     """
     take = prepare_take(audio, sample_rate, instrument, absolute_level)
     return fit_take(take, method=method, free=free, distance=distance, steps=steps, seed=seed, progress=progress)
@@ -254,9 +264,26 @@ def waveguide_posterior(
     seed: int = 0,
     absolute_level: bool = False,
 ) -> dict[str, Tensor]:
-    """Draws ``(draws, ...)`` of each control for a recording's longest note, on the CPU.
+    """How sure a waveguide's controls are, for a recording's longest note.
 
-    Their quantiles are credible intervals. The arguments are those of :func:`fit_waveguide`.
+    Args:
+        audio: The recording, ``(samples,)``.
+        sample_rate: Sample rate in Hz.
+        instrument: ``"clarinet"`` or ``"bowed"``.
+        free: The controls that are unknown, if not all.
+        draws: How many are drawn.
+        seed: Which are drawn.
+        absolute_level: As in :func:`fit_waveguide`.
+
+    Returns:
+        Draws ``(draws, ...)`` of each control by name, on the CPU. Their quantiles are credible intervals.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import fitting, synth
+        >>> note = synth.Clarinet(44100)(torch.full((50,), 220.0), pressure=0.8)
+        >>> fitting.waveguide_posterior(note, 44100, free=["pressure"], draws=20)["pressure"].shape
+        torch.Size([20])
     """
     return posterior_of(prepare_take(audio, sample_rate, instrument, absolute_level), free, draws, seed)
 

@@ -66,6 +66,17 @@ def load_audio(
         sample_rate: Resample to this rate while reading, so that the original is never held whole.
         mono: Average the channels, first inverting any that would cancel the others.
         longest: Refuse a file of more seconds than this, before reading it.
+
+    Returns:
+        The samples as float32, ``(samples,)`` or without ``mono`` ``(channels, samples)``, and their sample rate.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io
+        >>> io.save_audio("stereo.flac", torch.zeros(2, 44100), 44100)
+        >>> audio, rate = io.load_audio("stereo.flac", sample_rate=16000)
+        >>> audio.shape, rate
+        (torch.Size([16000]), 16000)
     """
     path = existing_file(path)
     with open_audio(path, longest) as file:
@@ -180,6 +191,16 @@ def save_audio(path: PathLike, samples: Samples, sample_rate: int) -> None:
     """Write ``(samples,)`` or ``(channels, samples)`` in the format that the name ends with.
 
     WAV is written as float, at any level. In the other formats, audio that would clip is turned down.
+
+    Args:
+        path: Ends in ``.wav``, ``.flac``, ``.ogg``, ``.mp3`` or ``.aiff``.
+        samples: The audio, where 1 is full scale.
+        sample_rate: Sample rate in Hz.
+
+    Example:
+        >>> from torchbow import io
+        >>> audio, rate, _ = io.load_example()
+        >>> io.save_audio("phrase.flac", audio, rate)
     """
     kind = _FORMATS.get(Path(path).suffix.lower(), "WAV")  # writing refuses any other ending
     data = torch.atleast_2d(as_audio(samples).detach().cpu().float())

@@ -183,9 +183,23 @@ def _pedal_moves(song: _Song) -> dict[int, list[Move]]:
 
 
 def load_pedal(path: PathLike) -> Tensor:
-    """The sustain pedal of a MIDI file, as rows of seconds and a position from 0 to 127.
+    """The sustain pedal of a MIDI file.
 
     Of several channels it gives the deepest at each time. A part's own is the ``pedal`` of its :class:`Score`.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Rows of seconds and a position from 0 to 127, ``(moves, 2)``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io, music
+        >>> notes = music.Notes.from_rows([(0, 1, 60)])
+        >>> io.save_midi("held.mid", notes, pedal=torch.tensor([[0.5, 127], [2, 0]]))
+        >>> io.load_pedal("held.mid").tolist()
+        [[0.5, 127.0], [2.0, 0.0]]
     """
     path = existing_file(path)
     with blaming(path):
@@ -228,7 +242,17 @@ def write_events(path: PathLike, *tracks: list[tuple[float, mido.Message]]) -> N
 
 
 def save_midi(path: PathLike, notes: Notes, *, pedal: Tensor | None = None) -> None:
-    """Write notes, and rows of seconds and sustain pedal position, as one piano track."""
+    """Write notes and the sustain pedal as one piano track, at 120 beats a minute.
+
+    Args:
+        path: The file.
+        notes: Timed in seconds.
+        pedal: Rows of seconds and a position from 0 to 127, ``(moves, 2)``.
+
+    Example:
+        >>> from torchbow import io, music
+        >>> io.save_midi("third.mid", music.Notes.from_rows([(0, 1, 60), (0, 1, 64)]))
+    """
     moves = [] if pedal is None else pedal.tolist()
     pedalling = [(time, mido.Message("control_change", control=SUSTAIN, value=round(value))) for time, value in moves]
     write_events(path, note_events(notes) + pedalling)

@@ -1,14 +1,7 @@
 """Dynamic time warping and its soft minimum (Cuturi and Blondel 2017), whole or in a band.
 
 A path runs from the first cell of ``cost`` to the last, by steps right, down and diagonally.
-Both functions take the same arguments:
-
-- ``cost``: ``(..., N, M)``, or ``(..., N, W)`` with a band. Infinity forbids a cell. A NaN or ``-inf`` makes the
-  results of its item NaN.
-- ``band``: the column that each cell stands for, ``(..., N, W)``: consecutive along a row, and starting no
-  earlier than the row above. Time and memory are then ``N W``. :func:`diagonal_band` makes one.
-- ``lengths``: rows and columns of ``cost`` in use in a padded batch, ``(..., 2)``.
-- ``backend``: ``"torch"`` forces the torch form, which takes a row a step.
+In a band, time and memory are ``N W``. A NaN or ``-inf`` among its costs makes the results of an item NaN.
 """
 
 from collections.abc import Sequence
@@ -31,7 +24,22 @@ class Warping(NamedTuple):
 
 
 def diagonal_band(rows: int, columns: int, radius: int, *, device: torch.device | str | None = None) -> Tensor:
-    """The columns within ``radius`` of the diagonal, ``(rows, W)``; wider if a path would not fit."""
+    """The cells near the diagonal of a cost matrix, for :func:`dtw` and :func:`soft_dtw`.
+
+    Args:
+        rows: ``N``.
+        columns: ``M``.
+        radius: Columns to either side; more are taken if a path would not fit.
+        device: Where the result is put.
+
+    Returns:
+        The columns of each row, ``(rows, W)``.
+
+    Example:
+        >>> from torchbow import ops
+        >>> ops.diagonal_band(4, 4, radius=1).tolist()
+        [[0, 1, 2], [0, 1, 2], [1, 2, 3], [1, 2, 3]]
+    """
     centres = torch.linspace(0, columns - 1, rows, dtype=torch.float64)
     width = min(2 * max(radius, -(-columns // max(rows - 1, 1)) - 1) + 1, columns)
     starts = (centres.round().long() - width // 2).clamp(0, columns - width)
@@ -40,7 +48,25 @@ def diagonal_band(rows: int, columns: int, radius: int, *, device: torch.device 
 
 @full_precision
 def dtw(cost: Tensor, *, band: Tensor | None = None, lengths: Tensor | None = None, backend: Backend = None) -> Warping:
-    """The cheapest path. Its alignment is zeros and ones, and is the gradient of its distance."""
+    """Dynamic time warping: the cheapest path from the first cell to the last, by steps right, down and diagonally.
+
+    Args:
+        cost: ``(..., N, M)``, or ``(..., N, W)`` with a band. Infinity forbids a cell.
+        band: The column that each cell stands for, ``(..., N, W)``: consecutive along a row, and starting no earlier
+            than the row above. :func:`diagonal_band` makes one.
+        lengths: Rows and columns of ``cost`` in use in a padded batch, ``(..., 2)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        Its cost ``(...,)``, and its cells as ones among zeros, which are also the gradient of that cost.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> cost = (torch.tensor([0.0, 1])[:, None] - torch.tensor([0.0, 0, 1])).abs()
+        >>> ops.dtw(cost).alignment.tolist()
+        [[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
+    """
     batch, table, valid = make_table(cost, band, lengths)
     find = _cheapest_path if uses_kernel(backend, cost, torch_form_loops=True) else torch_form.cheapest_path
     alignment = find(table.cost.detach(), table.shifts, table.lengths)
@@ -57,7 +83,25 @@ def soft_dtw(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Warping:
-    """``-γ log Σ exp(-cost of a path / γ)``, and each cell's probability. Both are differentiable."""
+    """Soft dynamic time warping (Cuturi and Blondel 2017): ``-γ log Σ exp(-cost of a path / γ)``.
+
+    Args:
+        cost: ``(..., N, M)``, or ``(..., N, W)`` with a band. Infinity forbids a cell.
+        gamma: ``γ``. Near zero, the result is that of :func:`dtw`.
+        band: The column that each cell stands for, ``(..., N, W)``: consecutive along a row, and starting no earlier
+            than the row above. :func:`diagonal_band` makes one.
+        lengths: Rows and columns of ``cost`` in use in a padded batch, ``(..., 2)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        That distance ``(...,)``, and the probability that the path passes each cell. Both are differentiable.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> round(ops.soft_dtw(torch.zeros(2, 2)).alignment[0, 1].item(), 2)
+        0.33
+    """
     if not 0 < gamma < torch.inf:
         raise ValueError(f"gamma must be positive and finite, not {gamma}: dtw is the limit at zero")
     batch, table, valid = make_table(cost, band, lengths)

@@ -19,6 +19,13 @@ class Band(NamedTuple):
 
     ``log_weights[..., i, w]`` is the log probability of going from state ``i`` to ``i + lowest + w``.
     Its shape is ``(S, W)`` or ``(..., T, S, W)``. Ways that lead out of the chain are ignored.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> stay_or_step = ops.Band(torch.zeros(3, 2))
+        >>> ops.hmm_viterbi(torch.eye(3)[[0, 0, 1, 2]], stay_or_step, torch.eye(3)[0].log()).tolist()
+        [0, 0, 1, 2]
     """
 
     log_weights: Tensor

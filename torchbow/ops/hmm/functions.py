@@ -1,14 +1,5 @@
 """Inference in hidden Markov models, as pure functions of a table of log-likelihoods.
 
-All four functions take the same arguments:
-
-- ``log_emission``: log-likelihood of each frame in each state, ``(..., T, S)``.
-- ``log_transition``: ``(S, S)`` from row to column; ``(..., T, S, S)``, where row ``t`` takes the state from
-  frame ``t`` to ``t + 1`` and a time axis of length one repeats; or a :class:`Band`. ``-inf`` forbids a way.
-- ``log_initial``: ``(..., S)``.
-- ``lengths``: frames in use of a padded batch, ``(...,)``.
-- ``backend``: ``"torch"`` forces the torch form.
-
 Weights need not be normalised. The arithmetic is float64 whatever the input. An item with NaN or
 ``+inf`` among its weights has NaN for its likelihood and posteriors, and -1 throughout its path. So has one in
 which no path is possible, but its log-likelihood is ``-inf``.
@@ -47,7 +38,26 @@ def hmm_log_likelihood(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Tensor:
-    """Log of the summed weight of all paths, ``(...,)``; ``-inf``, with zero gradient, if none is possible."""
+    """The forward algorithm of a hidden Markov model.
+
+    Args:
+        log_emission: Log-likelihood of each frame in each state, ``(..., T, S)``.
+        log_transition: ``(S, S)`` from row to column; ``(..., T, S, S)``, where row ``t`` leads from frame ``t`` to
+            ``t + 1``; or a :class:`Band`. ``-inf`` forbids a way.
+        log_initial: ``(..., S)``.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The log of the summed weight of all paths, ``(...,)``; ``-inf``, with zero gradient, if none is possible.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> halves = torch.full((2, 2), 0.5).log()
+        >>> round(ops.hmm_log_likelihood(halves, halves, halves[0]).exp().item(), 2)
+        0.25
+    """
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
     total = chain.last(_messages(chain, backend) + chain.emission).clamp(min=IMPOSSIBLE).logsumexp(-1)
     total = nan_where_invalid(torch.where(total <= IMPOSSIBLE / 2, -torch.inf, total), chain.valid())
@@ -63,7 +73,26 @@ def hmm_posteriors(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Tensor:
-    """Probability of each state given all frames, ``(..., T, S)``; zero in the padding. Differentiable."""
+    """The forward-backward algorithm of a hidden Markov model, with gradients.
+
+    Args:
+        log_emission: Log-likelihood of each frame in each state, ``(..., T, S)``.
+        log_transition: ``(S, S)`` from row to column; ``(..., T, S, S)``, where row ``t`` leads from frame ``t`` to
+            ``t + 1``; or a :class:`Band`. ``-inf`` forbids a way.
+        log_initial: ``(..., S)``.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The probability of each state given all frames, ``(..., T, S)``; zero in the padding.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> frames = torch.tensor([[0.9, 0.1], [0.5, 0.5], [0.1, 0.9]]).log()
+        >>> round(ops.hmm_posteriors(frames, torch.eye(2), torch.zeros(2))[1, 0].item(), 2)
+        0.5
+    """
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
     may_fuse = uses_kernel(backend, chain.emission) and not is_differentiated(*chain)
     if may_fuse and chain.connected():
@@ -118,7 +147,26 @@ def hmm_viterbi(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Tensor:
-    """The most probable path, ``(..., T)``; -1 in the padding."""
+    """The most probable path of a hidden Markov model.
+
+    Args:
+        log_emission: Log-likelihood of each frame in each state, ``(..., T, S)``.
+        log_transition: ``(S, S)`` from row to column; ``(..., T, S, S)``, where row ``t`` leads from frame ``t`` to
+            ``t + 1``; or a :class:`Band`. ``-inf`` forbids a way.
+        log_initial: ``(..., S)``.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The states, ``(..., T)``; -1 in the padding.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> frames = torch.tensor([[0.9, 0.1], [0.4, 0.6], [0.9, 0.1]]).log()
+        >>> ops.hmm_viterbi(frames, torch.eye(2), torch.zeros(2)).tolist()
+        [0, 0, 0]
+    """
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
     chain = _detached(chain)
     on_kernel = uses_kernel(backend, chain.emission, torch_form_loops=not torch_form.scans_logarithms(chain))
@@ -135,7 +183,26 @@ def hmm_sample(
     generator: torch.Generator | None = None,
     backend: Backend = None,
 ) -> Tensor:
-    """One path from the posterior, ``(..., T)``; -1 in the padding. Expand the batch to draw more."""
+    """Draw a path of a hidden Markov model from its posterior. Expand the batch to draw more.
+
+    Args:
+        log_emission: Log-likelihood of each frame in each state, ``(..., T, S)``.
+        log_transition: ``(S, S)`` from row to column; ``(..., T, S, S)``, where row ``t`` leads from frame ``t`` to
+            ``t + 1``; or a :class:`Band`. ``-inf`` forbids a way.
+        log_initial: ``(..., S)``.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        generator: The source of randomness.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The states, ``(..., T)``; -1 in the padding.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> ops.hmm_sample(torch.randn(10, 3).expand(4, 10, 3), torch.zeros(3, 3), torch.zeros(3)).shape
+        torch.Size([4, 10])
+    """
     batch, chain = make_chain(log_emission, log_transition, log_initial, lengths)
     chain = _detached(chain)
     filtered = _messages(chain, backend) + chain.emission

@@ -1,19 +1,5 @@
 """Inference in linear Gaussian models: ``x[t + 1] = A[t] x[t] + N(0, Q[t])``, ``y[t] = H x[t] + N(0, R)``.
 
-All four functions take the same arguments:
-
-- ``observations``: ``(..., T, M)``. NaN marks what is missing.
-- ``transition``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` takes the state from frame ``t`` to ``t + 1``
-  and a time axis of length one repeats.
-- ``process_cov``: as ``transition``. It may be singular.
-- ``emission``: ``(M, D)`` or ``(..., T, M, D)``.
-- ``observation_cov``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
-- ``initial_mean``, ``initial_cov``: ``(..., D)`` and ``(..., D, D)``, the state at frame 0 before it is observed.
-- ``drive``: a :class:`Drive`, with biases and control inputs.
-- ``missing``: whether a NaN takes out its whole ``"frame"``, or its own ``"channel"`` alone.
-- ``lengths``: frames in use of a padded batch, ``(...,)``. The padding counts as missing.
-- ``backend``: ``"torch"`` forces the torch form.
-
 The arithmetic is float64 whatever the input, and every result is differentiable. An item with a parameter
 that is not finite, or a covariance that is not positive semi-definite, has NaN throughout its results.
 """
@@ -67,7 +53,31 @@ def kalman_log_likelihood(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Tensor:
-    """Log density of the observed frames, ``(...,)``."""
+    """The log density of the observed frames under the model of :func:`kalman_filter`.
+
+    Args:
+        observations: ``(..., T, M)``. NaN marks what is missing.
+        transition: ``A``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` leads from frame ``t`` to ``t + 1``.
+        process_cov: ``Q``, shaped likewise. It may be singular.
+        emission: ``H``: ``(M, D)`` or ``(..., T, M, D)``.
+        observation_cov: ``R``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
+        initial_mean: Of the state at frame 0 before it is observed, ``(..., D)``.
+        initial_cov: ``(..., D, D)``.
+        drive: Biases and control inputs.
+        missing: Whether a NaN takes out its whole ``"frame"``, or its own ``"channel"`` alone.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        ``(...,)``, with gradients to every argument.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> one, y = torch.eye(1), torch.randn(8, 100, 1)
+        >>> ops.kalman_log_likelihood(y, one, one, one, one, torch.zeros(1), one).shape
+        torch.Size([8])
+    """
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
     return problem.restored(filtered(problem.model, backend)[0])[0]
@@ -88,7 +98,31 @@ def kalman_filter(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Filtered:
-    """Each frame's state given that frame and those before it."""
+    """The Kalman filter for ``x[t + 1] = A x[t] + N(0, Q)`` and ``y[t] = H x[t] + N(0, R)``.
+
+    Args:
+        observations: ``(..., T, M)``. NaN marks what is missing.
+        transition: ``A``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` leads from frame ``t`` to ``t + 1``.
+        process_cov: ``Q``, shaped likewise. It may be singular.
+        emission: ``H``: ``(M, D)`` or ``(..., T, M, D)``.
+        observation_cov: ``R``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
+        initial_mean: Of the state at frame 0 before it is observed, ``(..., D)``.
+        initial_cov: ``(..., D, D)``.
+        drive: Biases and control inputs.
+        missing: Whether a NaN takes out its whole ``"frame"``, or its own ``"channel"`` alone.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The log-likelihood, and each frame's state given that frame and those before it.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> one, y = torch.eye(1), torch.full((3, 1), 12.0)
+        >>> ops.kalman_filter(y, one, 0 * one, one, one, torch.zeros(1), one).means.flatten().tolist()
+        [6.0, 8.0, 9.0]
+    """
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
     return Filtered(*problem.restored(*filtered(problem.model, backend)))
@@ -109,7 +143,33 @@ def kalman_smoother(
     lengths: Tensor | None = None,
     backend: Backend = None,
 ) -> Smoothed:
-    """Each frame's state given all frames, in the Bryson-Frazier form, which inverts no state covariance."""
+    """The Kalman smoother for the model of :func:`kalman_filter`.
+
+    It has the Bryson-Frazier form, which inverts no state covariance.
+
+    Args:
+        observations: ``(..., T, M)``. NaN marks what is missing.
+        transition: ``A``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` leads from frame ``t`` to ``t + 1``.
+        process_cov: ``Q``, shaped likewise. It may be singular.
+        emission: ``H``: ``(M, D)`` or ``(..., T, M, D)``.
+        observation_cov: ``R``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
+        initial_mean: Of the state at frame 0 before it is observed, ``(..., D)``.
+        initial_cov: ``(..., D, D)``.
+        drive: Biases and control inputs.
+        missing: Whether a NaN takes out its whole ``"frame"``, or its own ``"channel"`` alone.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The log-likelihood, and each frame's state given all frames.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> one, y = torch.eye(1), torch.tensor([[0.0], [torch.nan], [4.0]])
+        >>> ops.kalman_smoother(y, one, one, one, 0 * one, torch.zeros(1), one).means.flatten().tolist()
+        [0.0, 2.0, 4.0]
+    """
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)
     return Smoothed(*problem.restored(*after_vague_start(problem.model, smoothed(problem.model, backend), backend)))
@@ -173,10 +233,34 @@ def kalman_sample(
     generator: torch.Generator | None = None,
     backend: Backend = None,
 ) -> Tensor:
-    """One reparameterised path of states from the posterior, ``(..., T, D)``. Expand the batch to draw more.
+    """Draw a path of states from the posterior of :func:`kalman_smoother`. Expand the batch to draw more.
 
     This is Durbin and Koopman's (2002) simulation smoother. It simulates the filter's error and not the
     state, since the error stays bounded where the dynamics do not.
+
+    Args:
+        observations: ``(..., T, M)``. NaN marks what is missing.
+        transition: ``A``: ``(D, D)``, or ``(..., T, D, D)``, where row ``t`` leads from frame ``t`` to ``t + 1``.
+        process_cov: ``Q``, shaped likewise. It may be singular.
+        emission: ``H``: ``(M, D)`` or ``(..., T, M, D)``.
+        observation_cov: ``R``: ``(M, M)`` or ``(..., T, M, M)``. It may be zero.
+        initial_mean: Of the state at frame 0 before it is observed, ``(..., D)``.
+        initial_cov: ``(..., D, D)``.
+        drive: Biases and control inputs.
+        missing: Whether a NaN takes out its whole ``"frame"``, or its own ``"channel"`` alone.
+        lengths: Frames in use of a padded batch, ``(...,)``.
+        generator: The source of randomness.
+        backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The states, reparameterised, ``(..., T, D)``.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> one, y = torch.eye(1), torch.randn(100, 1).expand(5, 100, 1)
+        >>> ops.kalman_sample(y, one, one, one, one, torch.zeros(1), one).shape
+        torch.Size([5, 100, 1])
     """
     parameters = transition, process_cov, emission, observation_cov, initial_mean, initial_cov
     problem = make_problem(observations, *parameters, drive=drive, missing=missing, lengths=lengths)

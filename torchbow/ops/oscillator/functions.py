@@ -43,6 +43,16 @@ def oscillator_bank(
         hop_samples: Samples from one frame to the next.
         phase: Starting phase of the fundamental in cycles, ``(...,)``.
         backend: ``"torch"`` forces the torch form.
+
+    Returns:
+        The audio ``(..., samples)``, and the phase at which it goes on.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import ops
+        >>> f0_hz, amplitudes = torch.full((11,), 220.0), torch.ones(11, 8)
+        >>> ops.oscillator_bank(f0_hz, amplitudes, sample_rate=16000, hop_samples=160).audio.shape
+        torch.Size([1600])
     """
     return _run_bank(f0_hz, amplitudes, sample_rate, hop_samples, phase, backend)[0]
 

@@ -30,9 +30,11 @@ class AutoregressiveHMM(MarkovModel):
         prior: With a :class:`StickyHDP`, :meth:`fit` makes regimes last, and switches off those that are not needed.
 
     Example:
+        >>> import torch
+        >>> from torchbow import ssm
         >>> phase = torch.tensor([0.1, 0.6]).repeat_interleave(100).cumsum(0)
         >>> y = torch.stack([phase.cos(), phase.sin()], -1) + 0.01 * torch.randn(200, 2)
-        >>> model = AutoregressiveHMM(2, 2)
+        >>> model = ssm.AutoregressiveHMM(2, 2)
         >>> _ = model.fit(y)
         >>> model.most_likely(y).diff().nonzero().tolist()
         [[99]]

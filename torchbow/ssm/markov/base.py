@@ -61,7 +61,16 @@ class MarkovModel(StateSpaceModel):
 
     @full_precision
     def forward(self, observations: Series, *, lengths: Lengths = None, labels: Series = None) -> MarkovPosterior:
-        """The posterior of the regimes given all frames, with gradients."""
+        """Smooth: infer the regimes from all frames, with gradients.
+
+        Args:
+            observations: ``(..., T, M)``, NaN where missing; or a list of sequences, a masked array or a DataFrame.
+            lengths: Frames in use of a padded batch, or those of sequences that lie end to end.
+            labels: The regimes where they are known and -1 elsewhere, ``(..., T)``.
+
+        Returns:
+            Each regime's probability ``(..., T, K)``, and the log-likelihood.
+        """
         data = self._data(observations, None, lengths, labels)
         chain = self._chain(self._values(), data)
         regimes = hmm_posteriors(*chain, lengths=data.lengths)
@@ -71,7 +80,16 @@ class MarkovModel(StateSpaceModel):
     @torch.no_grad()
     @full_precision
     def most_likely(self, observations: Series, *, lengths: Lengths = None, labels: Series = None) -> Tensor:
-        """The most probable path of regimes, by Viterbi's algorithm, ``(..., T)``; -1 in the padding."""
+        """The best path of regimes, by Viterbi's algorithm.
+
+        Args:
+            observations: ``(..., T, M)``, NaN where missing; or a list of sequences, a masked array or a DataFrame.
+            lengths: Frames in use of a padded batch, or those of sequences that lie end to end.
+            labels: The regimes where they are known and -1 elsewhere, ``(..., T)``.
+
+        Returns:
+            Their numbers, ``(..., T)``; -1 in the padding.
+        """
         data = self._data(observations, None, lengths, labels)
         return data.by_frame(hmm_viterbi(*self._chain(self._values(), data), lengths=data.lengths))
 

@@ -34,8 +34,9 @@ class HiddenMarkovModel(MarkovModel):
 
     Example:
         >>> import torch
+        >>> from torchbow import ssm
         >>> counts = torch.tensor([0, 1, 0, 0, 1, 9, 12, 8, 11, 10])[:, None]
-        >>> model = HiddenMarkovModel(2, 1, emission="poisson")
+        >>> model = ssm.HiddenMarkovModel(2, 1, emission="poisson")
         >>> _ = model.fit(counts)
         >>> model.most_likely(counts).diff().nonzero().tolist()
         [[4]]

@@ -30,6 +30,14 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
         instrument: What plays the controls, with its room.
         seed: Which noise and which fluctuation ``render`` draws.
         double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> _, _, score = io.load_example()
+        >>> fit = expression.play_score(score, io.load_instrument("viola"))
+        >>> brighter = fit.with_controls(brightness=fit.controls.brightness + 2)
+        >>> len(brighter.render()) == fit.length
+        True
     """
 
     _format_version = 3
@@ -52,10 +60,23 @@ class CompactFit(StringFit[InstrumentControls], kind="compact fit"):
         return self.instrument.room
 
     def with_room(self, room: Room | None) -> "CompactFit":
+        """In another room, or with None in none.
+
+        Args:
+            room: The room.
+
+        Returns:
+            A new fit.
+        """
         room = room and room.at_rate(self.sample_rate).to(self._f0_hz.device)
         return replace(self, instrument=self.instrument.in_room(room))
 
     def steady(self) -> "CompactFit":
+        """Without the instrument's random fluctuation.
+
+        Returns:
+            A new fit.
+        """
         return replace(self, instrument=self.instrument.steady())
 
     @torch.no_grad()

@@ -68,6 +68,14 @@ class Instrument(Synthesiser, kind="instrument"):
         top_hz: It is silent above this, where its recordings had no sound.
         vibrato: The player's rate in Hz and depth in semitones, for playing scores.
         fluctuation: How each partial and the noise stray from their means, or None.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import io
+        >>> flute = io.load_instrument("flute").at_rate(16000)
+        >>> glide = torch.linspace(440, 660, 100)
+        >>> flute(glide, torch.tensor(-20.0), brightness=torch.tensor(2.0)).shape
+        torch.Size([16000])
     """
 
     _format_version = 3
@@ -158,6 +166,11 @@ class Instrument(Synthesiser, kind="instrument"):
         return other
 
     def without_room(self) -> "Instrument":
+        """The same instrument, dry.
+
+        Returns:
+            A copy.
+        """
         return self.in_room(None)
 
     def steady(self) -> "Instrument":
@@ -186,13 +199,37 @@ class Instrument(Synthesiser, kind="instrument"):
         *,
         generator: torch.Generator | None = None,
     ) -> Tensor:
+        """Play from rest. The controls broadcast against each other, and one that is left out is zero.
+
+        Args:
+            f0_hz: Pitch in Hz, ``(..., frames)``. NaN is a rest.
+            level_db: RMS level in dB, ``(..., frames)``.
+            brightness: dB that each octave of harmonics gains over the one below.
+            noisiness: dB that the noise gains over the tone.
+            attack: From 0 to 1, how much of the scrape of a note's start is heard.
+            warmth: dB that the fundamental gains over the other harmonics.
+            hollowness: dB that the odd harmonics gain over the even ones.
+            hiss: dB that each octave of noise gains over the one below.
+            generator: The source of randomness.
+
+        Returns:
+            Audio ``(..., frames * hop_samples)``, in the instrument's room.
+        """
         check_frames_last("f0_hz", f0_hz)
         timbre = dict(zip(InstrumentControls._fields[2:], (brightness, noisiness, attack, warmth, hollowness, hiss)))
         controls = InstrumentControls.of(f0_hz, level_db, **timbre)
         return self.stream(controls, InstrumentState(draw_seed(generator, f0_hz.device)))[0]
 
     def stream(self, controls: InstrumentControls, state: InstrumentState) -> tuple[Tensor, InstrumentState]:
-        """Render one chunk, in the room. Chunks of any sizes join up into the audio of one call."""
+        """Render one chunk, in the room. Chunks of any sizes join up into the audio of one call.
+
+        Args:
+            controls: Those of the chunk's frames.
+            state: What the last chunk returned, or ``InstrumentState(seed)`` at rest.
+
+        Returns:
+            The audio ``(..., frames * hop_samples)``, and the state for the next chunk.
+        """
         audio, state = self._stream_dry(controls, state)
         if self.room is None:
             return audio, state
@@ -273,6 +310,11 @@ class Instrument(Synthesiser, kind="instrument"):
         return tone_db, outputs[..., SHAPED:] + self.usual_noise_db()
 
     def usual_noise_db(self) -> Tensor:
+        """The noise's spectrum in dB, before pitch, level and the controls change it.
+
+        Returns:
+            A level for each of the violin model's noise bands.
+        """
         return upcast_half(self.noise_db) - _BEYOND_DB * (self.noise_hz / self.top_hz - 1).clamp(0, 1)
 
     def _load_from_state_dict(self, weights: dict[str, Tensor], prefix: str, *others: Any) -> None:

@@ -25,11 +25,20 @@ _FIRST_NOISE_DB, _FIRST_ATTACK_DB = -30, -40
 class Performer(Synthesiser, kind="performer"):
     """Pitch in Hz and loudness in dB, each ``(..., frames)``, to audio. The body is learned with the network.
 
+    It is a decoder in the manner of DDSP (Engel and colleagues 2020), which :class:`~torchbow.lightning.PerformerTask`
+    trains.
+
     Args:
         sample_rate: Sample rate in Hz.
         instrument: ``"violin"``, ``"viola"`` or ``"cello"``.
         harmonics: Harmonics to play.
         width: Channels of the network, which sees 0.15 s to either side.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> synth.Performer(16000)(torch.full((50,), 440.0), torch.full((50,), -20.0)).shape
+        torch.Size([8000])
     """
 
     def __init__(self, sample_rate: int, instrument: str = "violin", *, harmonics: int = 40, width: int = 96) -> None:
@@ -69,6 +78,16 @@ class Performer(Synthesiser, kind="performer"):
 
     @takes_half
     def forward(self, f0_hz: Tensor, loudness_db: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        """Play.
+
+        Args:
+            f0_hz: Pitch in Hz, ``(..., frames)``.
+            loudness_db: RMS level in dB, ``(..., frames)``.
+            generator: The source of randomness.
+
+        Returns:
+            Audio ``(..., frames * hop_samples)``.
+        """
         return self.violin(**self.controls(f0_hz, loudness_db), generator=generator)
 
     def _perform(

@@ -173,6 +173,11 @@ def export_instrument(path: str | os.PathLike[str], instrument: Instrument, *, s
 
     The inputs are ``controls``, the eight :class:`InstrumentControls` of one frame, and ``state``, one float32 vector
     that is all zeros at rest. The outputs are that frame's ``audio`` and the ``next_state``.
+
+    Args:
+        path: The file.
+        instrument: At the sample rate at which the file is to play.
+        seed: Which noise and which fluctuation it draws.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".onnx", ".pt2"):

@@ -104,6 +104,12 @@ class LiveInstrument:
     Args:
         instrument: What is played.
         seed: Which noise and which fluctuation are drawn.
+
+    Example:
+        >>> from torchbow import io, synth
+        >>> live = synth.LiveInstrument(io.load_instrument("violin").at_rate(16000))
+        >>> live.push(440.0, -20.0, brightness=1.0).shape
+        torch.Size([160])
     """
 
     def __init__(self, instrument: Instrument, *, seed: int = 0) -> None:
@@ -120,7 +126,16 @@ class LiveInstrument:
         self._string = _LiveString(violin, instrument.harmonics, seed)
 
     def push(self, f0_hz: Tensor | float, level_db: Tensor | float, **timbre: Tensor | float) -> Tensor:
-        """``(frames * hop_samples,)`` from numbers or ``(frames,)``, named as in :class:`InstrumentControls`."""
+        """Play the next frames.
+
+        Args:
+            f0_hz: Pitch in Hz: a number for one frame, or ``(frames,)``.
+            level_db: RMS level in dB, likewise.
+            **timbre: The other :class:`InstrumentControls` by name, likewise.
+
+        Returns:
+            Audio ``(frames * hop_samples,)``.
+        """
         given = (x.numpy(force=True) if isinstance(x, Tensor) else x for x in (f0_hz, level_db, *timbre.values()))
         frames = np.stack(np.broadcast_arrays(*given), -1).reshape(-1, 2 + len(timbre))
         if not np.isfinite(frames[:, 1:]).all() or np.isinf(frames[:, 0]).any():

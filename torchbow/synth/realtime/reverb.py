@@ -24,6 +24,16 @@ class LiveRoom:
     """A :class:`Room` as it is now, for blocks of one size: without delay, without gradients, and on the CPU.
 
     The response is cut into pieces of a block each, so a block costs two short Fourier transforms.
+
+    Args:
+        room: Whose response is used.
+        block_samples: Samples a block.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> synth.LiveRoom(synth.Room(16000), 160).push(torch.randn(320)).shape
+        torch.Size([320])
     """
 
     def __init__(self, room: Room, block_samples: int) -> None:
@@ -43,6 +53,14 @@ class LiveRoom:
         return torch.from_numpy(np.array([self.next_block(block) for block in blocks], np.float32).ravel())
 
     def next_block(self, block: np.ndarray) -> np.ndarray:
+        """The same for one block, in NumPy, as an audio callback has it.
+
+        Args:
+            block: Dry audio, ``(block_samples,)``.
+
+        Returns:
+            The room's sound during it.
+        """
         spectrum, total = scipy.fft.rfft(block, self._size), np.zeros_like(self._pieces[0])
         self._newest = (self._newest + 1) % len(self._past)
         self._past[self._newest] = spectrum.real, spectrum.imag

@@ -104,6 +104,12 @@ class Body(Layer):
         instrument: ``"violin"``, ``"viola"`` or ``"cello"``: the modes to start from, and the band that radiates.
         modes: Modes in place of the instrument's.
         response: A measured impulse response at ``sample_rate``. The modes then start flat, on top of it.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> synth.Body(16000, "cello")(torch.randn(2, 1600)).shape
+        torch.Size([2, 1600])
     """
 
     response: Tensor | None
@@ -199,6 +205,14 @@ class Body(Layer):
 
     @takes_half
     def forward(self, string: Tensor) -> Tensor:
+        """Radiate a string's signal.
+
+        Args:
+            string: The force on the bridge, ``(..., samples)``.
+
+        Returns:
+            The sound, of the same shape. :meth:`ring` keeps its tail too.
+        """
         check_audio(string)
         return self.ring(string)[..., : string.shape[-1]]
 

@@ -32,6 +32,13 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
         double_stop: The playing on a second string, if there is any, frame for frame with ``controls``.
         room: The room that the playing is heard in, if there is one.
         paper_noise: Whether the bow noise is played as eq. 6.24 has it.
+
+    Example:
+        >>> from torchbow import fitting, io
+        >>> audio, rate, _ = io.load_example(sample_rate=16000)
+        >>> fit = fitting.fit_violin(audio[:rate], rate, steps=0)
+        >>> fit.transposed(3).stretched(2).render().shape
+        torch.Size([32000])
     """
 
     _format_version = 3
@@ -56,6 +63,14 @@ class ViolinFit(StringFit[ViolinControls], kind="violin fit"):
             raise ValueError(f"the room runs at {self.room.sample_rate} Hz, not at the fit's rate: use with_room")
 
     def with_room(self, room: Room | None) -> "ViolinFit":
+        """In another room, or with None in none.
+
+        Args:
+            room: The room.
+
+        Returns:
+            A new fit.
+        """
         return replace(self, room=room and room.at_rate(self.sample_rate).to(self._f0_hz.device))
 
     def expanded(self) -> "ViolinFit":

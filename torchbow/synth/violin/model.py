@@ -61,6 +61,8 @@ class Violin(Layer):
     Each frame makes one hop of audio, during which the controls move from the frame before to this one.
     The model is causal, so padding at the end of a batch item changes nothing before it.
 
+    It is the source-filter model of Koizumi (2013, chapter 6).
+
     Args:
         sample_rate: Sample rate in Hz.
         body: ``"violin"``, ``"viola"``, ``"cello"`` or a :class:`Body`.
@@ -73,6 +75,13 @@ class Violin(Layer):
     Attributes:
         ranges: Where each control plays, for a :class:`ControlHead`.
         sizes: The numbers a frame of those that have more than one.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> f0_hz = torch.full((100,), 440.0, requires_grad=True)
+        >>> synth.Violin(16000)(f0_hz, torch.tensor(-20.0)).shape
+        torch.Size([16000])
     """
 
     ranges: ClassVar[Mapping[str, tuple[float, float]]] = {
@@ -113,7 +122,20 @@ class Violin(Layer):
         *,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Audio ``(..., frames * hop_samples)`` from :class:`ViolinControls`. The defaults are an ideal string."""
+        """Play from rest. The defaults are an ideal string.
+
+        Args:
+            f0_hz: Pitch in Hz, ``(..., frames)``.
+            level_db: RMS level of the string in dB, ``(..., frames)``. All other levels are relative to it.
+            playing_db: Each harmonic's departure from the ideal string, ``(..., frames, harmonics)``.
+            bow_noise_db: Noise in mel-spaced bands, ``(..., frames, bands)``.
+            attack_db: Level of the attack noise, ``(..., frames)``.
+            voicing: 1 where the string has a pitch, 0 where only noise is left, ``(..., frames)``.
+            generator: The source of randomness.
+
+        Returns:
+            Audio ``(..., frames * hop_samples)``.
+        """
         check_frames_last("f0_hz", f0_hz)
         f0_hz = as_floating(f0_hz)
         if voicing is None and f0_hz.device.type == "cpu" and is_known_true(f0_hz.isnan().any()):
@@ -129,7 +151,15 @@ class Violin(Layer):
         return self.stream(controls, ViolinState(draw_seed(generator)))[0]
 
     def stream(self, controls: ViolinControls, state: ViolinState) -> tuple[Tensor, ViolinState]:
-        """Render one chunk. Chunks of any sizes join up into the audio of one call."""
+        """Render one chunk. Chunks of any sizes join up into the audio of one call.
+
+        Args:
+            controls: Those of the chunk's frames.
+            state: What the last chunk returned, or ``ViolinState(seed)`` at rest.
+
+        Returns:
+            The audio ``(..., frames * hop_samples)``, and the state for the next chunk.
+        """
         return self._stream(*controls, state=state)
 
     def _broadcast(self, controls: tuple[Tensor, ...]) -> ViolinControls:

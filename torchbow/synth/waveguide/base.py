@@ -120,7 +120,17 @@ class Waveguide(Synthesiser):
         generator: torch.Generator | None = None,
         **controls: Tensor | float,
     ) -> Tensor:
-        """Audio ``(..., frames * hop_samples)``."""
+        """Play from rest.
+
+        Args:
+            f0_hz: Pitch in Hz, ``(..., frames)``.
+            level_db: A gain in dB on what the instrument radiates: a number, or ``(..., frames)``.
+            generator: The source of randomness.
+            **controls: The instrument's own, each a number or ``(..., frames)``. An equaliser has its bands last.
+
+        Returns:
+            Audio ``(..., frames * hop_samples)``.
+        """
         for name, control in {"f0_hz": f0_hz, "level_db": level_db, **controls}.items():
             if isinstance(control, Tensor) and (name == "f0_hz" or control.shape == (*f0_hz.shape, 1)):
                 check_frames_last(name, control)

@@ -26,6 +26,8 @@ class BowedString(Waveguide, kind="bowed"):
     as a share of the speed; the ``loss`` at the bridge, and the ``rounding`` of the corner there, as a share of the
     period; and ``bridge_db``, an equaliser before the body.
 
+    It is the digital waveguide of Smith (1986), as Terasawa, Berger and Smith (2005) propose to fit it.
+
     Args:
         sample_rate: Sample rate in Hz.
         body: ``"violin"``, ``"viola"``, ``"cello"`` or a :class:`Body`.
@@ -34,6 +36,15 @@ class BowedString(Waveguide, kind="bowed"):
         highest_hz: The highest.
         backend: ``"torch"`` forces the torch form of the loop.
         gradient: ``"smoothed"`` gives the same sound, with a gradient that looks well beyond the present controls.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> force = torch.full((30,), 1.0, requires_grad=True)
+        >>> sound = synth.BowedString(44100, gradient="smoothed")(torch.full((30,), 220.0), force=force)
+        >>> sound.square().mean().backward()
+        >>> sound.shape, force.grad.shape
+        (torch.Size([13230]), torch.Size([30]))
     """
 
     controls: ClassVar[Mapping[str, Control]] = {

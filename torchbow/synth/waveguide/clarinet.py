@@ -29,6 +29,8 @@ class Clarinet(Waveguide, kind="clarinet"):
     low-pass, where 0.5 is a two-point average; and ``bell_db``, the equaliser of what the bell radiates.
     ``even_db``, on the same bands, mixes in the even harmonics that a real bore has and this one lacks.
 
+    It is the digital waveguide that Terasawa, Berger and Smith (2005) fit.
+
     Args:
         sample_rate: Sample rate in Hz. The damping acts on samples, so the tone belongs to the rate.
         hop: Seconds a frame.
@@ -36,6 +38,13 @@ class Clarinet(Waveguide, kind="clarinet"):
         highest_hz: The highest.
         backend: ``"torch"`` forces the torch form of the loop.
         gradient: ``"smoothed"`` gives the same sound, with a gradient that looks well beyond the present controls.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import synth
+        >>> clarinet, f0_hz = synth.Clarinet(44100), torch.full((50,), 220.0)
+        >>> bool(clarinet(f0_hz, pressure=0.8).std() > clarinet(f0_hz, pressure=0.3).std())
+        True
     """
 
     controls: ClassVar[Mapping[str, Control]] = {

@@ -55,11 +55,14 @@ def adapt(
     Args:
         audio: The recording, ``(samples,)``.
         sample_rate: Sample rate in Hz.
-        notes: What the piano's MIDI recorded, with the pedal applied and from any start; or else the score, of
-            which the take may be any unbroken part. A score teaches the onsets, but not the ends and velocities.
+        notes: What the piano's MIDI recorded, with the pedal applied and from any start; or else the score, of which
+            the take may be any unbroken part. A score teaches the onsets, but not the ends and velocities.
         model: By default the shipped one. One that is adapted already adds this take to what it knows.
         progress: Told the fraction that is done.
         tuning_hz: As for :func:`transcribe`.
+
+    Returns:
+        The adapted model, for :func:`transcribe`.
     """
     audio, stretch = at_concert_pitch(conditioned(audio, sample_rate), tuning_hz)
     adapted = read_model().to(audio.device) if model is None else copy.deepcopy(model)

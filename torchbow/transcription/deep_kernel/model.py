@@ -57,6 +57,12 @@ class DeepKernelGP(Transcriber):
         looks_ahead: Whether that GP also sees what follows each cell.
         touch: Width of the network that gives a second opinion on velocities, if it has one.
         pedal: Width of the network that hears the keys' releases and the pedal, if it has one.
+
+    Example:
+        >>> from torchbow import io
+        >>> audio, _, _ = io.load_example(sample_rate=16000)
+        >>> io.load_model()(audio[:16000]).onset.shape[-1]
+        88
     """
 
     hop_samples = 384
@@ -117,6 +123,14 @@ class DeepKernelGP(Transcriber):
 
     @takes_half
     def forward(self, audio: Tensor) -> Rolls:
+        """Listen, with gradients.
+
+        Args:
+            audio: At 16 kHz, with its loud passages at an RMS near 0.1, ``(..., samples)``.
+
+        Returns:
+            The rolls ``frame``, ``onset`` and ``velocity``, each ``(..., frames, 88)``, 24 ms apart.
+        """
         rolls = self.adapted(*self.unadapted(self.levels(audio)))
         return Rolls(*(roll.reshape(*audio.shape[:-1], *roll.shape[1:]) for roll in rolls))
 

@@ -40,10 +40,20 @@ class CubatureKalmanFilter(Layer):
 
     Both models take the cubature points, ``(..., 2 n, n)``, and return a row for each; noises are averaged.
 
+    It is the square-root filter of Arasaratnam and Haykin (2009).
+
     Args:
         transition: Gives the next state's mean and the variances of its noise.
-        observation: Gives the observation's mean and the variances of its noise, and optionally a vector ``e``
-            that adds ``e eᵀ`` to the noise's covariance. The cost is linear in the size of the observation.
+        observation: Gives the observation's mean and the variances of its noise, and optionally a vector ``e`` that
+            adds ``e eᵀ`` to the noise's covariance. The cost is linear in the size of the observation.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import transcription
+        >>> walk = transcription.CubatureKalmanFilter(lambda x: (x, 0.01 + 0 * x), lambda x: (x**3, 0.1 + 0 * x))
+        >>> means, _ = walk(torch.full((20, 1), 8.0), torch.ones(1), 0.5 * torch.eye(1))
+        >>> round(means[-1].item(), 1)
+        2.0
     """
 
     def __init__(self, transition: Model, observation: Model) -> None:
@@ -51,6 +61,14 @@ class CubatureKalmanFilter(Layer):
         self.transition, self.observation = transition, observation
 
     def predict(self, state: Gaussian) -> Gaussian:
+        """Move the state on by one frame.
+
+        Args:
+            state: Its mean ``(..., n)``, and a square root of its covariance.
+
+        Returns:
+            The next state, likewise.
+        """
         values, variances = self.transition(_points(state))
         mean, rows = _centred(values)
         return Gaussian(
@@ -75,7 +93,16 @@ class CubatureKalmanFilter(Layer):
 
     @full_precision
     def forward(self, observations: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-        """Filtered means and variances, ``(..., T, n)``, from the state at frame 0 before it is observed."""
+        """Filter a sequence.
+
+        Args:
+            observations: ``(..., T, m)``, NaN where missing.
+            mean: Of the state at frame 0 before it is observed, ``(..., n)``.
+            root: A square root of its covariance, ``(..., n, n)``.
+
+        Returns:
+            The filtered means and variances, each ``(..., T, n)``.
+        """
         batch = torch.broadcast_shapes(observations.shape[:-2], mean.shape[:-1], root.shape[:-2])
         state, means, variances = Gaussian(mean.expand(*batch, -1), root.expand(*batch, -1, -1)), [], []
         for t, observed in enumerate(observations.unbind(-2)):

@@ -161,7 +161,15 @@ class ThesisModel(Transcriber):
 
     @full_precision
     def forward(self, audio: Tensor) -> Any:
-        """The :class:`Rolls` of conditioned audio, or the :class:`Prediction` for your own features."""
+        """Predict, with gradients.
+
+        Args:
+            audio: For a piano, ``(..., samples)`` at 16 kHz with its loud passages at an RMS near 0.1. For a model of
+                your own ``features``, those: ``(..., frames, features)``.
+
+        Returns:
+            For a piano, the rolls ``frame``, ``onset`` and ``velocity``. Otherwise a :class:`Prediction`.
+        """
         if "features" in self.options:
             return self.predict(audio)
         check_audio(audio)

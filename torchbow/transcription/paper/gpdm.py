@@ -33,6 +33,8 @@ class OnlineGPDM(ThesisModel):
     themselves, and the GPs learn what departs from that. The spectrum is seen through chapter 4's regression,
     which reduces it to 88 numbers. The online GPs' kernels maximise the marginal likelihood of the first frames.
 
+    It is the model of Imamura (2017, chapter 6).
+
     Args:
         frames: Random frames behind the reduction.
         capacity: The most basis vectors of each online GP.

@@ -48,6 +48,8 @@ class SharedGPLVM(ThesisModel):
     ``T`` moves along the leading eigenvectors of ``K``, as a descent on the weights would. With more freedom it would
     learn its frames by heart.
 
+    It is the model of Imamura (2017, chapter 5).
+
     Args:
         frames: Random frames to learn from.
         latents: Dimensions of the shared space.
@@ -56,6 +58,14 @@ class SharedGPLVM(ThesisModel):
         stack: For a piano, how many frames of the keys it models side by side (figure 5.4).
         features: Numbers a frame of your own features, which a call then takes in place of audio.
         outputs: Numbers a frame of the other view, which is predicted from those.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import transcription
+        >>> x = torch.linspace(0, 6, 60)[:, None]
+        >>> gplvm = transcription.SharedGPLVM(frames=60, latents=1, inducing=10, features=1, outputs=1)
+        >>> gplvm.fit(x, x.sin(), steps=5)(x).latents.shape
+        torch.Size([60, 1])
     """
 
     inputs: Tensor

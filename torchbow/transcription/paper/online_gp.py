@@ -30,6 +30,15 @@ class OnlineGP(Layer):
         lengthscale: Of the kernel.
         variance: Of the kernel.
         noise: Variance of the observations.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import transcription
+        >>> gp = transcription.OnlineGP(1, 1)
+        >>> for x in torch.linspace(0, 3, 10)[:, None]:
+        ...     gp.update(x, x.sin())
+        >>> round(gp(torch.tensor([1.57]))[0].item(), 1)
+        1.0
     """
 
     basis: Tensor
@@ -65,7 +74,14 @@ class OnlineGP(Layer):
 
     @full_precision
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean ``(..., outputs)`` and the latent variance ``(...,)`` at ``x`` ``(..., inputs)``."""
+        """Predict.
+
+        Args:
+            x: Points, ``(..., inputs)``.
+
+        Returns:
+            The mean ``(..., outputs)`` and the latent variance ``(...,)``.
+        """
         k = self._covariances(to_float64(x)[..., None, :])[..., 0, :]
         variance = _like(self.log_kernel, k)[1].exp() + ((k @ _like(self.c, k)) * k).sum(-1)
         return cast_like(k @ _like(self.alpha, k), x), cast_like(variance.clamp(min=0), x)

@@ -201,10 +201,12 @@ class ExactRegression(_Regression):
         outputs: Numbers a frame that are predicted from those.
 
     Example:
+        >>> import torch
+        >>> from torchbow import transcription
         >>> x = torch.linspace(0, 6, 40)[:, None]
-        >>> gp = ExactRegression(frames=40, features=1, outputs=1).fit(x, x.sin())
+        >>> gp = transcription.ExactRegression(frames=40, features=1, outputs=1).fit(x, x.sin())
         >>> mean, variance, _ = gp(torch.tensor([[1.57], [20.0]]))
-        >>> round(float(mean[0]), 1), bool(variance[1] > 10 * variance[0])
+        >>> round(mean[0].item(), 1), bool(variance[1] > 10 * variance[0])
         (1.0, True)
     """
 
@@ -213,7 +215,23 @@ class ExactRegression(_Regression):
 
 
 class SparseRegression(_Regression):
-    """As :class:`ExactRegression`, through ``inducing`` learned points (Titsias 2009), for many more ``frames``."""
+    """As :class:`ExactRegression`, through learned inducing points (Titsias 2009), for many more frames.
+
+    Args:
+        frames: Examples that it learns from.
+        inducing: Inducing points.
+        spectra: For a piano, how many frames of the thesis's spectrum it sees; with 0, a log-frequency one.
+        features: Numbers a frame of your own features, which a call then takes in place of audio.
+        outputs: Numbers a frame that are predicted from those.
+
+    Example:
+        >>> import torch
+        >>> from torchbow import transcription
+        >>> x = torch.linspace(0, 6, 200)[:, None]
+        >>> gp = transcription.SparseRegression(frames=200, inducing=12, features=1, outputs=1).fit(x, x.sin())
+        >>> round(gp(torch.tensor([[1.57]])).mean.item(), 1)
+        1.0
+    """
 
     def __init__(
         self, *, frames: int = 20000, inducing: int = 500, spectra: int = 0, features: int = 0, outputs: int = KEYS

@@ -32,6 +32,11 @@ def learn_player(
 
     Returns:
         A player on the CPU.
+
+    Example:
+        >>> from torchbow import expression, io
+        >>> audio, rate, score = io.load_example()
+        >>> fit = expression.play_score(score, player=expression.learn_player(audio, rate, score))
     """
     take = observe(audio, sample_rate, None if score is None else as_score(score), room)
     if take is None:

@@ -38,6 +38,13 @@ class Player(nn.Module):
 
     Args:
         width: Units of its networks' layers.
+
+    Example:
+        >>> from torchbow import io
+        >>> _, _, score = io.load_example()
+        >>> controls = io.load_player()(score, manner="dolce")
+        >>> controls.f0_hz.ndim
+        2
     """
 
     def __init__(self, width: int = 48) -> None:
