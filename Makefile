@@ -23,7 +23,7 @@ wheel:
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
 	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw swift-f0 sot-loss cels-audio philtorch torchlpc transkun
-	for name in ops ssm scores violin instruments realism playing alignment lessons phases expression gibbs piano thesis waveguide through pitch accompaniment length start busy; do \
+	for name in ops ssm scores violin instruments realism playing alignment lessons phases expression gibbs piano thesis waveguide through pitch accompaniment following length start busy; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

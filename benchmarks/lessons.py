@@ -1,8 +1,10 @@
-"""Lessons: concerts without their repeats, a piano that doubles the melody in a hall, and a long practice."""
+"""Lessons: concerts without their repeats, wrong notes, no score, a piano beside the soloist, and a long practice."""
 
 import subprocess
 import tempfile
 import warnings
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import mir_eval
@@ -11,7 +13,7 @@ import pretty_midi
 import soundfile
 import torch
 from alignment import in_room, labelled
-from harness import data, in_fresh_process, row, run, table
+from harness import basic_pitch, data, in_fresh_process, row, run, table
 
 from torchbow import expression, io
 from torchbow.alignment import align, align_played
@@ -24,16 +26,66 @@ def columns(path):
     return np.genfromtxt(path, delimiter=",", names=True)
 
 
+def concert_audio(labels):
+    (path,) = (path for path in data(f"concert/{labels.name.split('.')[0]}.*") if path.suffix in (".mp3", ".opus"))
+    return path
+
+
 def concerts():
     table("against the printed score", "written notes", "played", "found", "F1 within 100 ms")
     for labels in data("concert/*.notes.csv"):
-        name, true = labels.name.split(".")[0], columns(labels)
-        (audio,) = (path for path in data(f"concert/{name}.*") if path.suffix in (".mp3", ".opus"))
+        audio, true = concert_audio(labels), columns(labels)
         score = io.load_score(audio.with_suffix(".mxl"))
         notes = align(*io.load_audio(audio), score).notes
         found = (notes.onsets + 1e4 * notes.pitches)[notes.onsets.isfinite()].numpy()
         hits = len(mir_eval.util.match_events(np.sort(true["onset"] + 1e4 * true["pitch"]), np.sort(found), 0.1))
-        row(name, len(score), len(true), len(found), 2 * hits / (len(true) + len(found)))
+        row(audio.stem, len(score), len(true), len(found), 2 * hits / (len(true) + len(found)))
+
+
+def wrong_notes():
+    """One printed note in sixteen is moved by a step, so that the player's note is the wrong one."""
+    random = np.random.default_rng(0)
+    table("wrong notes", "made", "named", "right notes", "of those, called wrong")
+    for name, takes in (
+        ("Bach10", [(stem, stem.with_suffix(".score.mid")) for stem in data("bach10/*.flac")]),
+        ("concerts", [(path, path.with_suffix(".mxl")) for path in map(concert_audio, data("concert/*.notes.csv"))]),
+    ):
+        counts = Counter()
+        for path, printed in takes:
+            audio, score = io.load_audio(path, sample_rate=RATE).samples[: 50 * RATE], io.load_score(printed)
+            numbers = score.notation.printed
+            size = int(numbers.max()) + 1
+            steps = torch.from_numpy((random.random(size) < 1 / 16) * random.choice([-2, -1, 1, 2], size))[numbers]
+            altered = replace(score, notes=replace(score.notes, pitches=score.notes.pitches + steps))
+            was_played = align(audio, RATE, score).notes.onsets.isfinite()
+            errors = expression.analyze(audio, RATE, altered).played_pitches - score.notes.pitches
+            wrong, right = was_played & (steps != 0), was_played & (steps == 0)
+            found = wrong, wrong & (errors == 0), right, right & (errors.abs() > 0)
+            counts.update({k: int(mask.sum()) for k, mask in enumerate(found)})
+        row(name, *(counts[k] for k in range(4)))
+
+
+def without_a_score():
+    """The first 30 s. A note is right by its onset and its pitch; a singer's may be the key on either side."""
+    table("note F1 without a score", "onsets within, ms", "torchbow", "basic-pitch")
+    for name, labels, audio_of, within, cents in (
+        ("Bach10 violin", "bach10/*_violin.notes.csv", None, 0.05, 50),
+        ("concerts", "concert/*.notes.csv", concert_audio, 0.1, 50),
+        ("singing", "singing/*.notes.csv", None, 0.1, 99),
+    ):
+        counts = np.zeros((2, 2))
+        for path in data(labels):
+            source = audio_of(path) if audio_of else path.with_name(path.name.replace(".notes.csv", ".flac"))
+            audio, true = io.load_audio(source, sample_rate=RATE).samples[: 30 * RATE], columns(path)
+            true = true[true["onset"] < 30]
+            with basic_pitch(audio, RATE) as peer:
+                theirs = np.array([note[:3] for note in peer()[2]])
+            for k, found in enumerate((np.array(expression.analyze(audio, RATE).notes.rows()), theirs)):
+                sides = (true["onset"], true["pitch"]), (found[:, 0], found[:, 2])
+                notes = [x for onsets, keys in sides for x in (np.c_[onsets, onsets + 1], 2 ** (keys / 12))]
+                hits = mir_eval.transcription.match_notes(*notes, within, cents, offset_ratio=None)
+                counts[k] += 2 * len(hits), len(true) + len(found)
+        row(name, round(1000 * within), *(counts[:, 0] / counts[:, 1]).tolist())
 
 
 def piano(rows):
@@ -106,4 +158,4 @@ def length():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(concerts, with_piano, length)
+    run(concerts, wrong_notes, without_a_score, with_piano, length)

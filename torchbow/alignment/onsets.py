@@ -19,6 +19,7 @@ from torchbow.hearing.legacy_onset_net import LegacyOnsetNet
 from torchbow.hearing.network import LOWEST_PITCH
 from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.music.notes import Notes
+from torchbow.music.units import midi_to_hz
 
 Method = Literal["default", "paper", "complex"]
 
@@ -32,6 +33,7 @@ _QUIET_DB, _INAUDIBLE_DB = -50.0, -68.0  # conditioned audio's loud level is -20
 _PASSAGE_NOTES = 6  # so many quiet notes in a row are a soft passage, and not stray sounds
 _PAPER_APART, _PAPER_FAINTEST = 6, 1e-4  # frames between the peaks of the paper's strength, and the least one
 _CHOICES, _FURTHEST_MOVE = 3, 0.026  # peaks to either side of an onset; seconds
+_FEWEST_PERIODS, _CREAK_SEMITONES = 8, 10
 _HELD = 0.4  # the probability of its pitch over which a note goes on
 _LASTING, _BEGINNING = (2, 10), (-1, 2)  # frames from an onset in which its pitch must sound, and may begin
 
@@ -142,7 +144,17 @@ def segment_notes(audio: Tensor, activations: PitchActivations) -> Notes:
         held = (sounding[start:limit, key].sigmoid() - _HELD).cumsum(0)
         stop = start + 1 + (int(held.argmax()) if len(held) else 0)
         rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key + LOWEST_PITCH))
-    return Notes.from_rows(rows)
+    notes = Notes.from_rows(rows)
+    return notes[~_are_creaks(notes)]
+
+
+def _are_creaks(notes: Notes) -> Tensor:
+    """A few periods far below the notes on both sides: a voice's creak, or the growl of a bow as it starts."""
+    if len(notes) < 2:
+        return notes.pitches < 0
+    before, _, after = windows(notes.pitches, 1).unbind(-1)
+    periods = (notes.offsets - notes.onsets) * midi_to_hz(notes.pitches)
+    return (periods < _FEWEST_PERIODS) & (notes.pitches <= before.minimum(after) - _CREAK_SEMITONES)
 
 
 def _in_a_soft_passage(levels: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The shipped ear, run over a whole recording."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -40,13 +41,19 @@ def run_ear_both_ways(audio: Tensor) -> list[PitchActivations]:
     return _run(audio, EarNet.both_logits, None)
 
 
+@functools.cache
+def _net_on(device: torch.device) -> EarNet:
+    with torch.inference_mode(False):
+        return shipped_net().to(device, torch.float32)
+
+
 @torch.no_grad()
 def _run(
     audio: Tensor, heads: Callable[[EarNet, Tensor], Sequence[Logits]], progress: Progress | None
 ) -> list[PitchActivations]:
     tuning, frames = estimate_tuning(audio), len(audio) // HOP_SAMPLES + 1
     spectra = Spectra(tuning).to(audio.device)
-    net = shipped_net().to(audio.device)
+    net = _net_on(audio.device)
     audio = padded(audio)
     results: list[PitchActivations] = []
     for steps in with_progress(spans((frames + 1) // 2, _CHUNK_STEPS), progress):

@@ -38,5 +38,5 @@ def semitones_of(phasor: complex) -> float:
 
 def estimate_tuning(audio: Tensor) -> float:
     """Of a whole recording at the analysis rate."""
-    windows = frame(audio.detach().cpu(), LONG_WINDOW, max(LONG_WINDOW // 2, len(audio) // _MOST_FRAMES))
+    windows = frame(audio.detach().cpu(), LONG_WINDOW, max(LONG_WINDOW, len(audio) // _MOST_FRAMES))
     return semitones_of(peak_phasors(windows.numpy()).sum())

@@ -68,7 +68,8 @@ def sound_weights(evidence: Evidence, row: int, chords: Chords, chord: int) -> t
     sustain = _FRAME_WEIGHT * math.log(_UNHEARD + _chance_of(evidence.sounding[row], chords.sounding[chord]))
     silence = _silence(evidence.loudest[row], evidence.chances[row], chords.beside[chord])
     harmony = _harmony(evidence.unexplained[row], chords.under[chord])
-    wrong = _wrong_note(evidence.unexplained[row], chords.starting[chord, 0]) if chords.own[chord] else NEVER
+    wrong = _wrong_note(evidence.unexplained[row], chords.starting[chord, 0], chords.beside[chord])
+    wrong = wrong if chords.own[chord] else NEVER
     return NEVER, sustain + harmony, _OTHER_SOUND + harmony, silence + harmony, wrong + harmony
 
 
@@ -136,11 +137,11 @@ def _chance_of(chances: ndarray, keys: ndarray) -> float:
 
 
 @subroutine
-def _wrong_note(chances: ndarray, key: int) -> float:
-    """A key beside the chord's top one sounds in its place."""
+def _wrong_note(chances: ndarray, key: int, beside: ndarray) -> float:
+    """A key near the chord's top one sounds in its place, and not because another part has it."""
     chance = 0.0
     for other in range(max(key - _WRONG_KEYS, 0), min(key + _WRONG_KEYS + 1, len(chances))):
-        if other != key:
+        if other != key and not beside[other]:
             chance = max(chance, chances[other])
     return _FRAME_WEIGHT * math.log(_UNHEARD + _WRONG_SHARE * chance)
 
