@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL ?= $(BIN)/pip install -q
 
-.PHONY: demo lint test wheel bench
+.PHONY: demo lint test docs wheel bench
 
 demo: $(VENV)/.installed
 	$(BIN)/torchbow demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.installed-test
 test: lint
 	$(BIN)/pytest -q -n 2 --ignore tests/live
 	$(BIN)/pytest -q -rs tests/live
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python docs/site/build.py
 
 wheel:
 	bash .ci/check-wheel $(PYTHON)

@@ -74,6 +74,11 @@ def sync_toolbox(audio, score):
     return np.interp(notes.onsets, path[1], path[0])
 
 
+def labelled_onsets(pattern, ending):
+    for path in data(pattern):
+        yield *io.load_audio(path), np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"]
+
+
 def onsets():
     heads = (
         "default",
@@ -87,9 +92,7 @@ def onsets():
     table("onset F1 at 50 ms", *heads)
     for name, pattern, ending in ONSET_SETS:
         results = []
-        for path in data(pattern):
-            audio, rate = io.load_audio(path)
-            true = np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"]
+        for audio, rate, true in labelled_onsets(pattern, ending):
             default = detect_onsets(audio, rate).numpy()
             with without_waiting():
                 traces = detect_onsets(audio, rate).numpy()
@@ -102,7 +105,7 @@ def onsets():
 
 def without_waiting():
     """Date each note to its first trace, and not to where it speaks."""
-    return mock.patch.multiple(perceptual_onset, _LATEST=0, _LATEST_CLEAR=0)
+    return mock.patch.multiple(perceptual_onset, _LATEST=0, _LATEST_CLEAR=0, _LATEST_IN_COMPANY=0)
 
 
 def f1(pairs, within):
@@ -150,9 +153,7 @@ def cmkld():
     table("CMKLD", *heads)
     for name, pattern, ending in ONSET_SETS:
         counts = []
-        for path in data(pattern):
-            audio, rate = io.load_audio(path)
-            true = np.genfromtxt(path.with_suffix(ending), delimiter=",", names=True)["onset"]
+        for audio, rate, true in labelled_onsets(pattern, ending):
             default, audio = detect_onsets(audio, rate).numpy(), conditioned(audio, rate)
             candidates = PAPER_HOP * paper_candidates(paper_strength(audio, "paper"), len(true)).numpy()
             placed = segment_notes(audio, run_ear(audio)).onsets.numpy(), default

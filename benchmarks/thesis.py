@@ -11,13 +11,14 @@ from harness import data, row, run, table
 from torchbow import io
 from torchbow.features.conditioning import conditioned
 from torchbow.music.rolls import LOWEST_KEY, piano_rolls
+from torchbow.music.units import pitch_name
 from torchbow.transcription import metrics
 from torchbow.transcription.kernel import rbf
 from torchbow.transcription.metrics import match_counts
 from torchbow.transcription.paper.frames import ThesisModel, rank_order_filter, strengths
 
 RATE, MODEL, EVERY = 16000, ThesisModel(), 3  # only each third frame is predicted
-REGISTERS = (21, 36), (37, 81), (82, 108)
+KEYS, REGISTERS = range(21, 109), ((21, 36), (37, 81), (82, 108))
 
 
 def pieces(name, seconds):
@@ -64,17 +65,18 @@ def f1(found):
 
 
 def scores(model):
-    """Frame and note F1, frame F1 by register, and the velocity's error (eq. 4.4.1) from the peak near each onset."""
-    tallies, errors = 0, []
+    """Frame and note F1, frame F1 by register, and the velocity's error (eq. 4.4.1); and each key's frame counts."""
+    tallies, errors, by_key = 0, [], 0
     for path in data("maps/ENSTDkCl/*.flac"):
         audio = conditioned(io.load_audio(path, sample_rate=RATE).samples[: 30 * RATE], RATE)
         true, rolls = io.load_score(path.with_suffix(".mid")).notes, model.rolls(audio)
         true, found = true[true.onsets < 30], model.notes(rolls).notes
         parts = [[x[(x.pitches >= low) & (x.pitches <= high)] for x in (found, true)] for low, high in REGISTERS]
         tallies += torch.cat([match_counts(found, true, 30), *(match_counts(*part, 30)[:1] for part in parts)])
+        by_key += torch.stack([match_counts(found[found.pitches == k], true[true.pitches == k], 30)[0] for k in KEYS])
         near = ((true.onsets / model.hop).round().long()[:, None] + torch.arange(-5, 6)).clamp(0, len(rolls.frame) - 1)
         errors.append(127 * rolls.velocity[near, true.pitches[:, None] - LOWEST_KEY].amax(1) - true.velocities)
-    return [*(f"{x:.3f}" for x in metrics.f1(tallies)), f"{torch.cat(errors).square().mean().sqrt():.1f}"]
+    return [*(f"{x:.3f}" for x in metrics.f1(tallies)), f"{torch.cat(errors).square().mean().sqrt():.1f}"], by_key
 
 
 def trained(names=("svm", "gp", "sparse-gp", "gplvm", "gpdm"), options=()):
@@ -82,11 +84,19 @@ def trained(names=("svm", "gp", "sparse-gp", "gplvm", "gpdm"), options=()):
 
     options = ["--data.folder", str(data("maps/ENSTDkAm")[0]), "--trainer.enable_progress_bar", "false", *options]
     table("trained on ENSTDkAm", "seconds", "frame F1", "note F1", "to C2", "between", "from A♯5", "velocity error")
+    by_key = {}
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
             model = io.load_model(train(find_config(Path(name)), folder, torch.device("cpu"), options))
-            row(name, round(time.perf_counter() - start), *scores(model))
+            seconds = round(time.perf_counter() - start)
+            figures, by_key[name] = scores(model)
+            row(name, seconds, *figures)
+    for name, counted in by_key.items():
+        cells = {key: f"{x:.2f}" for key, x, each in zip(KEYS, metrics.f1(counted), counted) if each.any()}
+        table(f"{name}: frame F1 by key", *(pitch_name(60 + step)[:-1] for step in range(12)))
+        for octave in range(9):
+            row(f"octave {octave}", *(cells.get(12 * (octave + 1) + step, "") for step in range(12)))
 
 
 @torch.no_grad()

@@ -2,7 +2,8 @@
 
 A bowed note may take a tenth of a second to grow from its first trace. Listeners place a note where it
 comes within some decibels of its level (Vos and Rasch 1981), and so do our onsets, provided that
-it is no longer covered by the note before. A sharp attack does not move.
+its pitch is clear by then, and no longer covered by the note before. A sharp attack does not move.
+Other parts mask a pitch however well it speaks, so in their company only the note before counts, and for longer.
 """
 
 from dataclasses import replace
@@ -19,8 +20,9 @@ from torchbow.music.units import midi_to_hz, power_to_db
 
 _NEAR_DB, _FAR_DB = 12.0, 18.0  # listeners differ, so the delay is the mean over the thresholds between these
 _LATEST, _AHEAD = 10, 18  # frames: the most that an onset moves, and where its level is looked for
-_LONGEST_COVER, _UNDER_REVERB = 8, 6  # frames: a cover that lasts beyond the one is reverb, and counts as the other
+_CLEAR, _LATEST_CLEAR = 3.0, 5  # the logit of a clear pitch, and the most frames to wait for it
 _COVERED_DB = 3.0  # waiting for the new note to be the louder one would make onsets late in a room
+_LATEST_IN_COMPANY = 8  # frames
 _PATIENCE, _BRISK = 0.35, 14  # the share of its frames beyond a brisk note's that a note may take to speak
 _WINDOW, _SIZE, _HARMONICS = 640, 1024, 8
 _SAME_CHORD = 0.025  # seconds
@@ -57,7 +59,8 @@ def perceptual_onset_frames(
         keys: Each note's column of the logits.
     """
     steps = torch.arange(_AHEAD, device=audio.device)
-    pitches = torch.stack([keys, torch.cat([keys[:1], keys[:-1]])]) + LOWEST_PITCH + activations.tuning
+    both_keys = torch.stack([keys, torch.cat([keys[:1], keys[:-1]])])  # each note's own, and the one before
+    pitches = both_keys + LOWEST_PITCH + activations.tuning
     blocks = zip(frames.split(_BLOCK), pitches.split(_BLOCK, 1))
     levels, ringing = torch.cat([_harmonic_levels(audio, block[:, None] + steps, pair) for block, pair in blocks], 1)
     gaps = frames.diff(append=frames[-1:] + 2 * _AHEAD)[:, None]
@@ -66,10 +69,21 @@ def perceptual_onset_frames(
     dips = levels.where(steps <= (gaps // 2).clamp(max=4), torch.inf).argmin(-1, keepdim=True)
     reached = (levels - peaks).where(steps >= dips, -torch.inf).cummax(-1).values
     growing = ((-reached - _NEAR_DB) / (_FAR_DB - _NEAR_DB)).clamp(0, 1).sum(-1).round().long().clamp(max=_LATEST)
-    covered = ((levels - ringing).cummax(-1).values < -_COVERED_DB).sum(-1)
-    covered = covered.where(covered <= _LONGEST_COVER, _UNDER_REVERB)
+    logits = activations.sounding[(frames[:, None] + steps).clamp(max=len(activations.onset) - 1)]
+    clarity = logits.take_along_dim(keys[:, None, None], -1)[..., 0].cummax(-1).values
+    clearest = clarity.where(steps < gaps, -torch.inf).amax(-1, keepdim=True)
+    covered = (levels - ringing).cummax(-1).values < -_COVERED_DB
+    alone = (covered | (clarity < (clearest - 1).clamp(max=_CLEAR))).sum(-1).clamp(max=_LATEST_CLEAR)
+    in_company = covered.sum(-1).clamp(max=_LATEST_IN_COMPANY)
+    unclear = in_company.where(_has_company(logits, both_keys), alone)
     patience = (_PATIENCE * (gaps[:, 0] - _BRISK)).clamp(min=0).round().long()
-    return frames + growing.maximum(covered).minimum(patience), peaks[:, 0]
+    return frames + growing.maximum(unclear).minimum(patience), peaks[:, 0]
+
+
+def _has_company(logits: Tensor, keys: Tensor) -> Tensor:
+    """Whether any key but ``keys`` ``(kinds, notes)`` sounds in most of the frames ``(notes, steps, pitches)``."""
+    others = (logits > 0).float().mean(1).scatter(1, keys.T, 0)
+    return others.amax(-1) > 0.5
 
 
 def _harmonic_levels(audio: Tensor, frames: Tensor, pitches: Tensor) -> Tensor:

@@ -27,10 +27,8 @@ def decode_notes(rolls: Rolls, hop: float, onset_level: float, frame_level: floa
     struck = local_maxima(onset, SHORTEST_FRAMES) & (onset > onset_level)
     keys, starts = struck.nonzero().T
 
-    times = torch.arange(frame.shape[1], dtype=torch.int32)
     silent = (frame < frame_level) & (frame.roll(-1, 1) < frame_level)
-    next_end = times.where(silent | struck, len(times)).flip(1).cummin(1).values.flip(1)
-    offsets = (next_end[keys, starts + SHORTEST_FRAMES] - 1.5).double() * hop
+    offsets = (_next_marked(silent | struck)[keys, starts + SHORTEST_FRAMES] - 1.5).double() * hop
 
     before, peak, after = (onset[keys, starts + step] for step in (-1, 0, 1))
     centres = starts - 1 + ((after - before) / (before + peak + after)).double()
@@ -45,11 +43,15 @@ def decode_notes(rolls: Rolls, hop: float, onset_level: float, frame_level: floa
 def until_released(notes: Notes, release: Tensor, hop: float) -> Notes:
     """Notes cut at the first peak of their key's ``release`` ``(frames, 88)``, if it comes before their end."""
     hazard = nn.functional.pad(release.T, (0, SHORTEST_FRAMES))
-    times = torch.arange(hazard.shape[1], dtype=torch.int32)
     is_peak = local_maxima(hazard, SHORTEST_FRAMES) & (hazard > _RELEASED)
-    next_peak = times.where(is_peak, len(times)).flip(1).cummin(1).values.flip(1)
-    peaks = next_peak[notes.pitches - LOWEST_KEY, (notes.onsets / hop).round().long() + 1]
+    peaks = _next_marked(is_peak)[notes.pitches - LOWEST_KEY, (notes.onsets / hop).round().long() + 1]
     return replace(notes, offsets=notes.offsets.minimum((peaks.double() + _LAG) * hop))
+
+
+def _next_marked(marks: Tensor) -> Tensor:
+    """For each cell of ``(keys, frames)``, the first marked frame from there on; without one, the number of frames."""
+    times = torch.arange(marks.shape[1], dtype=torch.int32)
+    return times.where(marks, len(times)).flip(1).cummin(1).values.flip(1)
 
 
 def decode_pedal(down: Tensor, hop: float) -> Tensor:

@@ -1,7 +1,7 @@
 """Transcribing a piano as it is played."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,7 +74,7 @@ class PianoStream:
         self._held: dict[int, _Held] = {}  # by pitch
         self._reported, self._recent = -math.inf, torch.zeros(0)
 
-    def push(self, samples: Samples) -> Any:
+    def push(self, samples: Samples) -> Transcription | PedalledTranscription:
         """Take in the next block.
 
         Args:
@@ -95,7 +95,7 @@ class PianoStream:
             return self._result(self.sounding[:0], torch.zeros(0), as_rows([]))
         return self._ended_by(self._listened - _UNDECIDED)
 
-    def finish(self) -> Any:
+    def finish(self) -> Transcription | PedalledTranscription:
         """The notes that are left when the sound is over."""
         if self._listened <= self._frames_in():
             self._listen(self._frames_in() + 1)

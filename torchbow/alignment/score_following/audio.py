@@ -39,6 +39,10 @@ _STOP_FRAMES = 50  # of silence, after which the soloist may go on anywhere
 _DUE_CHORDS, _TWIN = 12, 0.75  # ahead of the last arrival; and the share of keys that a twin passage has in common
 _OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
 _OWN_RING = 0.3  # seconds that it is heard after its end
+_AUDIBLE, _AUDIBILITY_STEP = (
+    0.3,
+    0.01,
+)  # the least share of its keys that a loudspeaker gives, and a frame's weight in that
 _OWN_NOTES = 64  # that are remembered
 
 
@@ -91,6 +95,7 @@ class AudioFollower:
         self._plays_on = False  # whether the soloist has not stopped since the last arrival
         self._begun = -1
         self._run = range(0)
+        self._audibility = 1.0
         self._own: deque[list[float]] = deque(maxlen=_OWN_NOTES)  # key, start and end of each
 
     def expect(self, time: float, pitch: int, sounding: bool) -> None:
@@ -127,10 +132,7 @@ class AudioFollower:
             yield next(filter(None, reversed(arrivals)), None)
 
     def _hear(self, sounding: ndarray, starting: ndarray, onset: float) -> Arrival | None:
-        now = self._frame * ANALYSIS_HOP
-        own = [
-            (int(key), now - start) for key, start, end in self._own if start + _OWN_ATTACK[0] < now < end + _OWN_RING
-        ]
+        own = self._own_keys(sounding)
         struck = [key for key, age in own if age < _OWN_ATTACK[1]]
         evidence = self._evidence.of(sounding, starting, onset, [key for key, _ in own], struck)
         if self._frame in self._ear.wraps:
@@ -148,6 +150,17 @@ class AudioFollower:
         own_pitch = sounding[keys[keys >= 0]].max(initial=-math.inf)
         self._clear = self._clear + 1 if own_pitch > 0 else 0
         return self._arrival(leader) if own_pitch > _TRACE else None
+
+    def _own_keys(self, sounding: ndarray) -> list[tuple[int, float]]:
+        """The accompaniment's keys that may sound now, with their ages. None if it is not heard, as with headphones."""
+        now = self._frame * ANALYSIS_HOP
+        own = [
+            (int(key), now - start) for key, start, end in self._own if start + _OWN_ATTACK[0] < now < end + _OWN_RING
+        ]
+        fresh = [key for key, age in own if _OWN_ATTACK[1] < age < 2 * _OWN_ATTACK[1] and 0 <= key < len(sounding)]
+        if fresh:
+            self._audibility += _AUDIBILITY_STEP * (float((sounding[fresh] > 0).mean()) - self._audibility)
+        return own if self._audibility > _AUDIBLE else []
 
     def _due_twin(self, chord: int) -> int | None:
         """If the search has gone far away: a chord just ahead of the last arrival, in much the same passage."""

@@ -8,19 +8,19 @@ import torch
 from torchbow._internal.checks import warn
 from torchbow.expression.rendering.instrumentation import instrument_for
 from torchbow.expression.rendering.player.habits import learn_player, with_vibrato
-from torchbow.expression.rendering.player.model import Player, shipped_player, usual_level_db
+from torchbow.expression.rendering.player.model import FRAMES_AFTER, Player, shipped_player, usual_level_db
 from torchbow.expression.rendering.sounds import player_of
 from torchbow.music.keyswitches import keyswitches
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Score
-from torchbow.music.units import db_to_power, power_to_db
+from torchbow.music.units import db_to_power, midi_to_hz, power_to_db
 from torchbow.synth.base import Fit, Sound
 from torchbow.synth.controls import FRAME_RATE, OFF_DB, InstrumentControls
 from torchbow.synth.learned.fit import CompactFit
 from torchbow.synth.learned.instrument import Instrument
 from torchbow.synth.learned.performer import Performer
 from torchbow.synth.learned.shipped import shipped_instrument
-from torchbow.synth.reverb import Room
+from torchbow.synth.reverb import Room, band_weights
 from torchbow.synth.synthesiser import Synthesiser
 from torchbow.synth.violin.fit import ViolinFit
 
@@ -132,7 +132,9 @@ def perform(score: Score, soloist: Soloist, manner: str | None, variation: float
     if "level" not in score.terms:
         gain_db -= max(float(power_to_db(db_to_power(controls.level_db).sum(0).max())) + _CREST_DB, 0)
     level_db = (controls.level_db + gain_db).clamp(min=OFF_DB).where(controls.level_db > OFF_DB, OFF_DB)
-    frames = torch.arange(level_db.shape[-1] + round(tail_seconds(room) * FRAME_RATE), device=level_db.device)
+    tail = tail_seconds(room, float(midi_to_hz(score.notes.pitches.min())))
+    more_frames = max(round(tail * FRAME_RATE) - FRAMES_AFTER, 0)
+    frames = torch.arange(level_db.shape[-1] + more_frames, device=level_db.device)
     controls = controls._replace(level_db=level_db).over_frames(lambda x: x[frames.clamp(max=len(x) - 1)])
     voices = [InstrumentControls(*string) for string in zip(*controls)]
     length = round((len(frames) - 1) / FRAME_RATE * instrument.sample_rate)
@@ -140,6 +142,12 @@ def perform(score: Score, soloist: Soloist, manner: str | None, variation: float
     return instrument._perform(voices, instrument.sample_rate, length, loud_db)._with(seed=seed)
 
 
-def tail_seconds(room: Room | None) -> float:
-    """After which the reverb is 35 dB down."""
-    return 0.0 if room is None else len(room.impulse_response()) / room.sample_rate / 2
+def tail_seconds(room: Room | None, lowest_hz: float = 0.0) -> float:
+    """After which the reverb is 35 dB down. The bass rings longest, and a high part has none."""
+    if room is None:
+        return 0.0
+    whole = len(room.impulse_response()) / room.sample_rate / 2
+    if room.response is not None:
+        return whole
+    decays = room.decay.detach()
+    return whole * float(decays[int(band_weights(torch.tensor(lowest_hz)).argmax()) :].max() / decays.max())

@@ -17,7 +17,7 @@ from torchbow.ssm.inference.agglomeration import agglomerated
 from torchbow.ssm.inference.chain import STAYING_LOGIT, chain_e_step, chain_m_step, draw_path
 from torchbow.ssm.inference.em import EMState, Values
 from torchbow.ssm.inference.windows import Naturals, window_starts
-from torchbow.ssm.markov.emissions import Emission
+from torchbow.ssm.markov.emissions import Emission, median
 from torchbow.ssm.markov.gaussian_regression import held
 from torchbow.ssm.prediction import Forecast, Trajectory, check_horizon, mixture
 from torchbow.ssm.sticky import StickyHDP
@@ -187,8 +187,7 @@ class MarkovModel(StateSpaceModel):
 
 def _nearest_seeds(data: Data, regimes: int, generator: torch.Generator) -> Tensor:
     """Each frame goes to the nearest of some frames that k-means++ picks, ``(B, T, K)``."""
-    points = data.y.flatten(0, 1).cpu()
-    points = points - points.nanmedian(0).values
+    points = (data.y - median(data.y)).flatten(0, 1).cpu()
     sizes = points.abs()[:: len(points) // 10_000 + 1].nanquantile(_SPREAD_QUANTILE, 0)
     weights = observed = points.isfinite().any(-1).double()
     points = (points / sizes.where(sizes > 0, 1)).nan_to_num()

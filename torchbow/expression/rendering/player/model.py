@@ -24,6 +24,7 @@ from torchbow.synth.controls import FRAME_RATE, InstrumentControls
 
 KIND, VERSION = "player", 1
 
+FRAMES_AFTER = 2 * RING  # the last note
 _BOW_CHANGE = 5  # frames between two notes, up to which there is no rest
 _GIVEN_SPREAD = 0.4
 _MOST_CENTS = 14.0  # by which the player is ever out of tune
@@ -148,4 +149,4 @@ def _spreads(score: Score) -> list[float]:
 
 
 def _frames(score: Score, strokes: Strokes) -> int:
-    return max(int(strokes.stops.max()), math.ceil(float(score.notes.offsets.max()) * FRAME_RATE)) + 2 * RING
+    return max(int(strokes.stops.max()), math.ceil(float(score.notes.offsets.max()) * FRAME_RATE)) + FRAMES_AFTER
