@@ -17,7 +17,7 @@ from harness import basic_pitch, data, in_fresh_process, row, run, table
 
 from torchbow import expression, io
 from torchbow.alignment import align, align_played
-from torchbow.music import Notes
+from torchbow.music import Notes, Score
 
 RATE = 22050
 
@@ -132,6 +132,21 @@ def with_piano():
         row(name, *(f"{np.mean(x):.0%}" for x in (placed, np.abs(errors) <= 10, np.isnan(errors))))
 
 
+def with_a_real_piano():
+    """The piano is as loud as the soloist. The score is their own notes, under a slow sway of tempo."""
+    table("TRIOS: onsets within 50 ms", "alone", "with its piano")
+    for path in data("trios/*_solo.flac"):
+        stems = path, path.with_name(path.name.replace("solo", "piano"))
+        solo, keys = (io.load_audio(stem, sample_rate=RATE).samples for stem in stems)
+        labels = [
+            np.array(columns(stem.with_suffix(".notes.csv"))[["onset", "offset", "pitch"]].tolist()) for stem in stems
+        ]
+        own, other = (Score.from_notes(Notes.from_rows(x + [0.4, 0.4, 0] * np.sin(x / 3))) for x in labels)
+        mix = solo + torch.nn.functional.pad(keys, (0, len(solo)))[: len(solo)] * solo.std() / keys.std()
+        onsets = (align(audio, RATE, replace(own, others=(other,))).notes.onsets.numpy() for audio in (solo, mix))
+        row(path.stem, *(f"{np.mean(np.abs(found - labels[0][:, 0]) <= 0.05):.0%}" for found in onsets))
+
+
 def practice(minutes):
     """Random stretches of two movements, with a stop after each, against the whole sonata."""
     takes = [io.load_audio(path, sample_rate=16000).samples for path in data("concert/kim_bwv1003_*.opus")]
@@ -158,4 +173,4 @@ def length():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(concerts, wrong_notes, without_a_score, with_piano, length)
+    run(concerts, wrong_notes, without_a_score, with_piano, with_a_real_piano, length)
