@@ -60,7 +60,7 @@ def gradients():
 def changing():
     """Each control swings once or twice through much of its range during a note of 2 s."""
     string = synth.BowedString(RATE, gradient="smoothed").requires_grad_(False)
-    head, task = synth.ControlHead(string, BOWING), EncoderTask(string, controls=BOWING, lead=0.1)
+    head, task = synth.ControlHead(string, BOWING), EncoderTask(string, controls=BOWING, lead=0)
     with tempfile.TemporaryDirectory() as folder:
         quiet = {
             "logger": False,

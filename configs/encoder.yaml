@@ -4,7 +4,7 @@ model:
   instrument: bowed
   controls: [force, speed, position]
   loss: mfcc
-  lead: 0.1
+  lead: 0  # so that it hears the attacks, which tell most about the force
 data:
   pitches: [55, 79]
 trainer:

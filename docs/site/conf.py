@@ -1,6 +1,8 @@
 """Sphinx's settings. build.py puts the sources together, and runs it."""
 
 import inspect
+import logging
+import warnings
 
 import torchbow
 
@@ -34,6 +36,10 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
 }
+
+
+warnings.filterwarnings("ignore", category=FutureWarning)  # between our dependencies; it would show in a tutorial
+logging.getLogger("pytorch_lightning.utilities.rank_zero").setLevel(logging.WARNING)
 
 
 def skip_foreign(app, what, name, member, skip, options):

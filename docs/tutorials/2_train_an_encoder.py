@@ -16,11 +16,12 @@ import matplotlib.pyplot as plt
 import torch
 from IPython.display import Audio
 from pytorch_lightning import Callback, Trainer, seed_everything
+from torch import nn
 
-from torchbow import features, synth
+from torchbow import synth
 from torchbow.lightning import EncoderTask, ExcerptData
 
-RATE, PITCH, HZ = 44100, 62, 293.66
+RATE, PITCH, HZ = 44100, 60, 261.63
 seed_everything(0, verbose=False)
 string = synth.BowedString(RATE, gradient="smoothed").requires_grad_(False)
 near_and_far = torch.tensor(string.ranges["position"])[:, None]
@@ -33,23 +34,23 @@ Audio(string(torch.full((2, 100), HZ), position=near_and_far.expand(2, 100)).fla
 # and the task maps those into the ranges in which the string plays.
 
 
-class Listener(torch.nn.Module):
+class Listener(nn.Module):
     def __init__(self, controls):
         super().__init__()
-        self.mfcc = features.MFCC(RATE, window=0.046, hop=0.02, coefficients=30)
-        self.layers = torch.nn.Sequential(
-            torch.nn.BatchNorm1d(30), torch.nn.Linear(30, 64), torch.nn.GELU(), torch.nn.Linear(64, controls)
-        )
+        self.layers = nn.Sequential(nn.BatchNorm1d(400), nn.Linear(400, 128), nn.SiLU(), nn.Linear(128, controls))
 
     def forward(self, audio, f0_hz, loudness_db):
-        return self.layers(self.mfcc(audio).mean(-2))
+        stft = torch.stft(audio, 2048, 1024, window=torch.hann_window(2048), return_complex=True)
+        mean_spectrum = stft[:, :400].abs().mean(-1)
+        return self.layers((mean_spectrum + 1e-4).log())
 
 
 # %%
 # Training
 # --------
 # Without a ``folder``, the data are notes that the string plays itself, at random settings. So after each epoch the
-# task can say what share of each control's variance the network explains.
+# task can say what share of each control's variance the network explains. With no ``lead`` it hears each
+# note's attack too, which tells most about the bow's force.
 
 CONTROLS = ["force", "speed", "position"]
 
@@ -62,11 +63,11 @@ class History(Callback):
         self.explained.append([float(trainer.callback_metrics[f"r2_{name}"]) for name in CONTROLS])
 
 
-task = EncoderTask(string, Listener(len(CONTROLS)), controls=CONTROLS, loss="mfcc", learning_rate=0.01)
+task = EncoderTask(string, Listener(len(CONTROLS)), controls=CONTROLS, loss="mfcc", lead=0)
 notes = ExcerptData(pitches=(PITCH, PITCH), steps=25)
 history = History()
 quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
-Trainer(max_epochs=10, gradient_clip_val=1.0, accelerator="cpu", callbacks=[history], **quiet).fit(task, notes)
+Trainer(max_epochs=10, gradient_clip_val=0.05, accelerator="cpu", callbacks=[history], **quiet).fit(task, notes)
 
 figure, axes = plt.subplots(figsize=(7, 3.5), layout="constrained")
 axes.plot(range(25, 251, 25), history.explained, marker="o", label=CONTROLS)

@@ -20,7 +20,7 @@ from torchbow import ops, ssm
 torch.manual_seed(0)
 true = torch.tensor([0, 1, 2, 1, 0, 2, 0, 1]).repeat_interleave(100)
 phase = torch.tensor([0.1, 0.35, 0.8])[true].cumsum(0)
-readings = torch.stack([phase.cos(), phase.sin()], -1) + 0.15 * torch.randn(800, 2)
+readings = torch.stack([phase.cos(), phase.sin()], -1) + 0.08 * torch.randn(800, 2)
 readings[torch.rand(800, 2) < 0.1] = torch.nan
 readings[430:450] = torch.nan
 
@@ -72,7 +72,7 @@ _ = figure.legend(*bottom.get_legend_handles_labels(), ncols=3, loc="outside low
 # %%
 # Hear it
 # -------
-# The expected speed in each frame, as the pitch of a tone: eight steps, with no slip in the gap of the fifth.
+# The expected speed in each frame, as the pitch of a tone.
 
 f0_hz = 220 + 400 * posterior.regimes @ angles
 tone = ops.oscillator_bank(f0_hz, torch.tensor([1, 0.3]).expand(800, 2), sample_rate=16000, hop_samples=80).audio

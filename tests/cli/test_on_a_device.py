@@ -32,7 +32,8 @@ LINES = [
     "align take.wav score.mid --method paper -o out/notes.csv",
     "analyze take.wav score.mid -o out",
     "analyze take.wav -o out",
-    "retime take.wav score.mid -o out/sound.wav",
+    "compare take.wav take.wav --score score.mid -o out",
+    "retime take.wav score.mid --levels 1 -o out/sound.wav",
     "retime take.wav score.mid --method paper -o out/sound.wav",
     "pitch take.wav --voices 1 -o out/pitch.txt",
     "pitch duet.wav -o out/pitch.txt --midi out/pitch.mid --stems out",
@@ -69,6 +70,8 @@ def contents(path):
         return np.array(io.load_score(path, part="all").notes.rows()), 0.011
     if path.suffix == ".csv":
         return np.genfromtxt(path, delimiter=",", skip_header=1, ndmin=2)[:, :6], 0.05
+    if path.name == "labels.txt":
+        return np.genfromtxt(path, delimiter="\t", usecols=(0, 1), encoding="utf-8"), 0.05
     if path.suffix == ".txt":
         return np.array(path.read_text().split(), float), 0.1
     return np.array(path.stat().st_size > 1000, float), 0

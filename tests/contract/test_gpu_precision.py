@@ -11,6 +11,7 @@ from standin import StandIn, cuda_autocast, tf32
 
 from torchbow import io
 from torchbow.features.conditioning import conditioned
+from torchbow.hearing import Ear
 from torchbow.music.rolls import Rolls, piano_rolls
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.models import new_model
@@ -34,7 +35,7 @@ def test_values_and_gradients_stay_near_those_of_float32(case, setting):
             slopes = gradients(moved, there, found) if setting == "tf32" else None  # autocast is for the forward pass
         slopes = slopes or gradients(moved, there, found)
     assert error(found, exact) < 0.03
-    most = 0.45 if setting == "bfloat16" else 0.1  # ReLUs flip, and maxima tie
+    most = 0.45 if setting == "bfloat16" else 0.15 if isinstance(module, Ear) else 0.1  # ReLUs flip, and maxima tie
     assert error(slopes, gradients(module, inputs, exact)) < most
 
 

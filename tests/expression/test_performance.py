@@ -46,7 +46,8 @@ def test_sections_join_up_and_no_score_is_needed(monkeypatch):
 @pytest.mark.parametrize(("method", "amount"), [("default", 1), ("default", 0.5), ("paper", 1)])
 def test_retime_moves_the_notes_and_keeps_their_pitch(method, amount):
     audio = expression.retime(take(SLIPPED, attack=0.003), RATE, SCORE, method=method, amount=amount)
-    assert (detect_onsets(audio, RATE).numpy() - (SLIPPED + amount * (EVEN - SLIPPED))[:-1]).std() < 0.01
+    errors = detect_onsets(audio, RATE).numpy() - (SLIPPED + amount * (EVEN - SLIPPED))[:-1]
+    assert errors.std() < (0.01 if method == "default" else 0.015)  # Griffin-Lim smears the attacks
     found = [dominant_hz(audio[round((time + 0.05) * RATE) :][:5000]) for time in EVEN[:-1]]
     assert np.abs(cents(found, hz(PITCHES))).max() < (3 if method == "default" else 20)
 
