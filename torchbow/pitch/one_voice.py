@@ -99,9 +99,13 @@ def _track_each(
 
 
 def solo_activations(audio: Tensor, progress: Progress | None = None) -> PitchActivations:
-    """The ear's quick answer, which is enough for one voice, moved to where each pitch speaks."""
-    activations = run_ear(audio, progress, quick=True)
-    earlier = (torch.arange(len(activations.sounding), device=audio.device) - _SPEAKING).clamp(min=0)
+    """The ear's quick answer, which is enough for one voice."""
+    return as_spoken(run_ear(audio, progress, quick=True))
+
+
+def as_spoken(activations: PitchActivations) -> PitchActivations:
+    """With each pitch moved from its first trace to where it speaks."""
+    earlier = (torch.arange(len(activations.sounding), device=activations.onset.device) - _SPEAKING).clamp(min=0)
     return activations._replace(sounding=activations.sounding[earlier])
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.checks import Samples, as_recording, warn
-from torchbow._internal.tensors import Progress, interpolate, windows
+from torchbow._internal.tensors import Progress, interpolate, median_along, windows
 from torchbow.expression.rendering.sounds import player_of
 from torchbow.features.conditioning import conditioned
 from torchbow.features.frames import in_chunks, loud_level
@@ -18,10 +18,10 @@ from torchbow.features.vibrato import note_spans
 from torchbow.fitting.learned.examples import dereverberation_db
 from torchbow.fitting.learned.gestures import gestures, leap_dips_db
 from torchbow.fitting.violin.strings import two_strings
-from torchbow.hearing.offline import run_ear_both_ways
+from torchbow.hearing.offline import run_ear
 from torchbow.hearing.polyphony import check_not_a_mix, check_solo
 from torchbow.music.units import db_to_power, hz_to_midi, power_to_db
-from torchbow.pitch.one_voice import PitchTrack, held_track, keys_between, track_activations
+from torchbow.pitch.one_voice import PitchTrack, as_spoken, held_track, keys_between, track_activations
 from torchbow.pitch.separation import separate_voices
 from torchbow.synth.base import Fit, Sound
 from torchbow.synth.controls import FRAME_RATE, OFF_DB, InstrumentControls
@@ -32,6 +32,7 @@ _OUTLIERS = 0.03  # of the sounding time: so little is moved note by note, and t
 _EDGE_FRAMES = 4  # beside a note, in which its pitch is still worth playing
 _GAP_FRAMES = 12  # without a pitch, up to which the tone goes on: a consonant, or a change of bow
 _FADE_DB, _FADE_FRAMES = 6.0, 6  # a frame, into a rest and out of it
+_GLITCH_FRAMES, _GLITCH = 2, 0.2  # the ring of the last note may throw the pitch off so long, by more semitones
 _SAME_NOTE = 0.8  # semitones between two frames
 _FLOOR_DB = -75.0  # against loud playing
 _LOWEST_HZ = 55.0  # of a double stop
@@ -99,14 +100,15 @@ def transfer(
 def _strings(audio: Tensor) -> tuple[list[PitchTrack], Tensor]:
     """The pitch and the level of one string or two, from audio at the analysis rate."""
     levelled = conditioned(audio, ANALYSIS_RATE)
-    quick, settled = run_ear_both_ways(levelled)
-    track = track_activations(levelled, quick, keys_between())
+    settled = run_ear(levelled)
+    track = track_activations(levelled, as_spoken(settled), keys_between())
     if levelled.any():
         check_solo(levelled, settled, track.voiced)
         check_not_a_mix(settled)
     else:
         warn("the recording is silent, and so is the result")
     tracks, together = two_strings(levelled, settled, track, _LOWEST_HZ)
+    tracks = [string._replace(f0_hz=_without_glitches(string.f0_hz)) for string in tracks]
     meter = Loudness(ANALYSIS_RATE).to(audio.device)
     if len(tracks) == 1:
         return tracks, in_chunks(meter, audio, HOP_SAMPLES, margin=3)[None]
@@ -116,6 +118,12 @@ def _strings(audio: Tensor) -> tuple[list[PitchTrack], Tensor]:
     crossed = _crossings(hz_to_midi(f0_hz).where(voiced, math.nan)).to(audio.device)
     f0_hz, voiced, levels_db = (x.flip(0).where(crossed, x) for x in (f0_hz, voiced, levels_db))
     return [held_track(track.times, *string) for string in zip(f0_hz, voiced)], levels_db
+
+
+def _without_glitches(f0_hz: Tensor) -> Tensor:
+    """A Hampel filter: a plain median would flatten the crests of a vibrato too."""
+    median_hz = median_along(windows(f0_hz, _GLITCH_FRAMES))
+    return f0_hz.where((hz_to_midi(f0_hz) - hz_to_midi(median_hz)).abs() < _GLITCH, median_hz)
 
 
 def _crossings(pitches: Tensor) -> Tensor:
