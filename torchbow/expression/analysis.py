@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.checks import Samples, as_recording, warn
-from torchbow._internal.tensors import Progress, spans, sub_progress, with_progress
+from torchbow._internal.tensors import Progress, spans, sub_progress, windows, with_progress
 from torchbow.alignment.offline import align_activations
 from torchbow.alignment.onsets import segment_notes
 from torchbow.alignment.played_notes import PRACTISING, confidence_of, follow_playing
@@ -34,6 +34,7 @@ Method = Literal["default", "paper"]
 
 _SECTION, _MARGIN = 6000, 400  # frames of loudness that are split at once, and their overlap
 _ADAPTING_ROUNDS = 7
+_GAP_FRAMES, _GAP_DB = 8, 10.0  # a gap lies so far under the level so near it
 LONGEST_PAPER = 300  # seconds
 _ACCOMPANIED = 0.3  # the share of a part under which other pitches sound, from which it counts as accompanied
 _LISTENED, _ALIGNED = 0.3, 0.4  # shares of the time, for the progress bar
@@ -165,7 +166,7 @@ def explain(
         split = gibbs_dynamics(loudness, timbre, sounding=marks["sounding"], generator=generator, progress=rest).split
     else:
         loudness = _own_loudness(loudness, cells, partials)
-        split = _split(loudness, timbre, marks, rest)
+        split = _split(loudness, timbre, marks | {"sounding": marks["sounding"] & ~_gaps(loudness)}, rest)
     split = split._replace(dynamics=split.dynamics + gain_db, low=split.low + gain_db, high=split.high + gain_db)
 
     frames = len(split.dynamics)
@@ -229,6 +230,11 @@ def _own_loudness(loudness: Tensor, cells: Cells, partials: Partials) -> Tensor:
         return loudness
     power = torch.zeros_like(loudness).index_add(0, cells.frames, 10 ** (partials.level / 10))
     return power_to_db(power).where(voices > 0, loudness)
+
+
+def _gaps(loudness: Tensor) -> Tensor:
+    """Frames between two strokes. The ear may hold a note through them, but they say nothing of the dynamics."""
+    return loudness < windows(loudness, _GAP_FRAMES).amax(-1) - _GAP_DB
 
 
 def _top_pitch(cells: Cells, pitch: Tensor, frames: int) -> Tensor:

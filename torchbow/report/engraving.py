@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from torchbow._internal.checks import warn
@@ -28,8 +29,8 @@ _CONTROLS = """<h2>The score</h2><p class="help">Colour by
 <b class="wrong">a wrong note</b>, <b class="absent">left out</b>. Click a note to hear it.</p>"""
 
 
-def engraved(source: Path, lesson: Lesson) -> str:
-    """The section with the score, or nothing if it cannot be engraved."""
+def engraved(source: Path, lesson: Lesson, wrong_rows: Collection[int] = ()) -> str:
+    """The section with the score, or nothing if it cannot be engraved. ``wrong_rows`` get a colour of their own."""
     import verovio
 
     verovio.enableLog(verovio.LOG_OFF)
@@ -51,7 +52,7 @@ def engraved(source: Path, lesson: Lesson) -> str:
         [
             note.printed,
             *(None if math.isnan(x) else round(x, 3) for x in (note.onset, note.offset, note.cents, note.slip)),
-            note.wrong,
+            note.row in wrong_rows,
         ]
         for note in sorted(heard, key=lambda note: note.onset)
     ]

@@ -75,7 +75,7 @@ def _sections(
     played: Performance, audio: Tensor, sample_rate: int, printed: Path | None, temperament: Temperament
 ) -> Iterator[str]:
     lesson = lesson_of(played, played.score, temperament) if played.score else None
-    score = engraved(printed, lesson) if printed and lesson else ""
+    score = engraved(printed, lesson, {note.row for note in lesson.notes if note.wrong}) if printed and lesson else ""
     summary = _summary(played, lesson, temperament)
     cards = (f"<div><dt>{name}</dt><dd><b>{value}</b>{remark}</dd></div>" for name, value, remark in summary)
     yield advice(lesson) if lesson else ""
