@@ -14,7 +14,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2 --ignore tests/live
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/live
 	$(BIN)/pytest -q -rs tests/live
 
 docs: $(VENV)/.installed-docs

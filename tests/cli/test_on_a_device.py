@@ -70,7 +70,7 @@ def contents(path):
         return np.array(io.load_score(path, part="all").notes.rows()), 0.011
     if path.suffix == ".csv":
         return np.genfromtxt(path, delimiter=",", skip_header=1, ndmin=2)[:, :6], 0.05
-    if path.name == "labels.txt":
+    if path.name == "analysis.labels.txt":
         return np.genfromtxt(path, delimiter="\t", usecols=(0, 1), encoding="utf-8"), 0.05
     if path.suffix == ".txt":
         return np.array(path.read_text().split(), float), 0.1

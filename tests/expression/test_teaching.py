@@ -56,11 +56,11 @@ def test_wrong_notes_are_named_before_habits_and_reach_the_midi_and_the_labels(a
     assert findings[:2] == ["F♮ for F♯ in bar 2", "C for B in bar 6"]
     assert re.fullmatch(r"Your C♯s are (1[5-9]|2[01]) cents high", findings[2])
 
-    (violin,) = pretty_midi.PrettyMIDI("out/performance.mid").instruments
+    (violin,) = pretty_midi.PrettyMIDI("out/analysis.mid").instruments
     bend_times, bends = np.array([(bend.time, bend.pitch / 4096) for bend in violin.pitch_bends]).T
     sounded = [note.pitch + np.interp(note.start + 0.2, bend_times, bends) for note in violin.notes]
     assert sounded == pytest.approx(pitches, abs=0.04)
-    start, end, name = Path("out/labels.txt").read_text("utf-8").splitlines()[7].split("\t")
+    start, end, name = Path("out/analysis.labels.txt").read_text("utf-8").splitlines()[7].split("\t")
     assert ([float(start), float(end)], name) == (pytest.approx([3.1, 3.5], abs=0.04), "F4 for F♯4")
 
 
@@ -83,7 +83,7 @@ def test_each_string_of_a_double_stop_has_its_line_and_its_bend(tmp_path):
     io.save_audio(tmp_path / "take.wav", play(both + np.outer([0.15] * 6 + [-0.15] * 6, [0, 0, 1])), RATE)
     assert main(["analyze", *(str(tmp_path / x) for x in ("take.wav", "score.mid")), "-o", str(tmp_path)]) == 0
     assert (tmp_path / "report.html").read_text("utf-8").count('<polyline class="pitch"') >= 12
-    again = io.load_score(tmp_path / "performance.mid")
+    again = io.load_score(tmp_path / "analysis.mid")
     assert [float(bend[:, 1].median()) for bend in again.bends] == pytest.approx([-0.15, 0.15] * 6, abs=0.05)
 
 

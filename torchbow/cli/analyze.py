@@ -11,7 +11,7 @@ from torchbow.cli.support.folders import each_file, shard_option
 if TYPE_CHECKING:
     from torchbow.expression.notes.temperaments import Temperament
 
-_FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html", "performance.mid", "labels.txt")
+_FILES = ("notes.csv", "loudness.csv", "tempo.csv", "report.html", "analysis.mid", "analysis.labels.txt")
 
 
 @click.command("analyze")

@@ -33,7 +33,7 @@ from torchbow.music.units import power_to_db
 Method = Literal["default", "paper"]
 
 _SECTION, _MARGIN = 6000, 400  # frames of loudness that are split at once, and their overlap
-_ADAPTING_ROUNDS = 7
+_ADAPTING_ROUNDS, _FEWEST_FRAMES = 7, 3
 _GAP_FRAMES, _GAP_DB = 8, 10.0  # a gap lies so far under the level so near it
 LONGEST_PAPER = 300  # seconds
 _ACCOMPANIED = 0.3  # the share of a part under which other pitches sound, from which it counts as accompanied
@@ -160,13 +160,13 @@ def explain(
     whole, details, brightness, loudness, timbre, marks, cells, partials = measured
     details = details._replace(confidence=confidence, intonation=details.intonation.where(~is_wrong, math.nan))
     rest = sub_progress(progress, _ALIGNED, 1)
-    if marks["sounding"].sum() < 3:
+    if marks["sounding"].sum() < _FEWEST_FRAMES:
         split = Split._make([loudness[:0]] * 4 + [loudness.new_zeros(0, 1)])
     elif method == "paper":
         split = gibbs_dynamics(loudness, timbre, sounding=marks["sounding"], generator=generator, progress=rest).split
     else:
         loudness = _own_loudness(loudness, cells, partials)
-        split = _split(loudness, timbre, marks | {"sounding": marks["sounding"] & ~_gaps(loudness)}, rest)
+        split = _split(loudness, timbre, marks | {"sounding": _without_gaps(marks["sounding"], loudness)}, rest)
     split = split._replace(dynamics=split.dynamics + gain_db, low=split.low + gain_db, high=split.high + gain_db)
 
     frames = len(split.dynamics)
@@ -232,9 +232,10 @@ def _own_loudness(loudness: Tensor, cells: Cells, partials: Partials) -> Tensor:
     return power_to_db(power).where(voices > 0, loudness)
 
 
-def _gaps(loudness: Tensor) -> Tensor:
-    """Frames between two strokes. The ear may hold a note through them, but they say nothing of the dynamics."""
-    return loudness < windows(loudness, _GAP_FRAMES).amax(-1) - _GAP_DB
+def _without_gaps(sounding: Tensor, loudness: Tensor) -> Tensor:
+    """The ear may hold a note through the gap between two strokes, which says nothing of the dynamics."""
+    strokes = sounding & (loudness >= windows(loudness, _GAP_FRAMES).amax(-1) - _GAP_DB)
+    return strokes if strokes.sum() >= _FEWEST_FRAMES else sounding
 
 
 def _top_pitch(cells: Cells, pitch: Tensor, frames: int) -> Tensor:

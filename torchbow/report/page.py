@@ -63,8 +63,8 @@ def write_report(
     """Write the tables, MIDI, labels and report.html. ``printed`` is the score's file, if it is MusicXML."""
     for name, columns in performance_tables(played, temperament).items():
         write_table(folder / name, columns)
-    write_midi(folder / "performance.mid", played)
-    write_labels(folder / "labels.txt", played)
+    write_midi(folder / "analysis.mid", played)
+    write_labels(folder / "analysis.labels.txt", played)
     notice = notice or ("" if len(played.times) else "No notes were found in this recording.")
     notices = [f'<p class="notice">{escape(notice)}</p>'] * bool(notice)
     sections = _sections(played, audio, sample_rate, printed, temperament) if len(played.times) else ()

@@ -39,10 +39,8 @@ _STOP_FRAMES = 50  # of silence, after which the soloist may go on anywhere
 _DUE_CHORDS, _TWIN = 12, 0.75  # ahead of the last arrival; and the share of keys that a twin passage has in common
 _OWN_ATTACK = -0.03, 0.09  # seconds around one of the accompaniment's notes in which its attack reaches the microphone
 _OWN_RING = 0.3  # seconds that it is heard after its end
-_AUDIBLE, _AUDIBILITY_STEP = (
-    0.3,
-    0.01,
-)  # the least share of its keys that a loudspeaker gives, and a frame's weight in that
+_AUDIBLE = 0.3  # the share of its keys that must be heard, or it is not in the room
+_AUDIBILITY_STEP = 0.01  # the weight of one frame in that share
 _OWN_NOTES = 64  # that are remembered
 
 
