@@ -10,8 +10,9 @@ from torchbow.hearing.offline import PitchActivations
 _LASTING = 8  # frames to either side: longer than a slur's overlap or a broken chord
 _WIDEST_STOP = 16  # semitones that one hand can span on two strings
 _RARELY, _OFTEN, _CHORDS, _MOSTLY = 0.03, 0.1, 0.35, 0.6  # shares of the frames
-# Three pitches at once: a violin in a hall has 0.06, a cello whose strings ring 0.3, a singer with a piano 0.5.
-_PERHAPS_MIXED, _MIXED = 0.25, 0.38
+# Three pitches at once: a violin in a hall has none, a cello whose strings ring 0.3, a singer with a piano 0.4.
+_PERHAPS_MIXED, _MIXED = 0.22, 0.34
+_PLAYED = 1.0  # the logit from which a pitch is more than an open string's ring
 _FEWEST_FRAMES = 8
 
 
@@ -48,8 +49,8 @@ def check_solo(audio: Tensor, activations: PitchActivations, voiced: Tensor) -> 
 
 def check_not_a_mix(activations: PitchActivations) -> None:
     """Under a singer or a band few pitches last, but three or more sound most of the time."""
-    counts = (activations.sounding > 0).sum(-1)
-    crowded = (counts > 2).sum() / (counts > 0).sum().clamp(min=1)
+    counts = (activations.sounding > _PLAYED).sum(-1)
+    crowded = (counts > 2).sum() / (activations.sounding > 0).any(-1).sum().clamp(min=1)
     if crowded > _MIXED:
         raise ValueError("the recording is a mix of several instruments; separate it, or use one of a single player")
     if crowded > _PERHAPS_MIXED:
