@@ -75,5 +75,5 @@ def _leaning_as_tempo(curve: TempoCurve, lengths: Tensor, longest_pauses: Tensor
     """What a delay has beyond its longest pause slows the tempo of the chord before it, which is ``lengths`` beats."""
     pauses = torch.cat([curve.pauses[:1], curve.pauses[1:].minimum(longest_pauses)])
     leaning = (curve.pauses - pauses).roll(-1)
-    period = 60 / curve.bpm + leaning / lengths.clamp(min=1e-9)
+    period = 60 / curve.bpm + (leaning / lengths).where(lengths > 0, 0)
     return curve._replace(bpm=60 / period, pauses=pauses)

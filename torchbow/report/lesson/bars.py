@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchbow.expression.analysis import Performance
-from torchbow.report.lesson.facts import Lesson, NoteFacts, last_attempt, typical
+from torchbow.features.resampling import ANALYSIS_HOP
+from torchbow.report.lesson.facts import Lesson, last_attempt, typical
 
 Place = tuple[int, int]
 """A printed bar, and which time this take plays it, from 1."""
@@ -53,7 +54,7 @@ def bar_facts(played: Performance, lesson: Lesson) -> dict[Place, BarFacts]:
     """Each bar as it was last attempted."""
     assert played.unevenness is not None
     found, times = {}, Counter[int]()
-    onsets = played.notes.onsets[played.notes.onsets.isfinite()].unique()
+    sounding_shares = _sounding_shares(played)
     middle_db = float(played.split.dynamics[played.sounding].median()) if len(played.times) else math.nan
     for index, attempts in lesson.by_bar().items():
         notes = [note for note in last_attempt(attempts) if note.played]
@@ -62,15 +63,15 @@ def bar_facts(played: Performance, lesson: Lesson) -> dict[Place, BarFacts]:
         bar, rows = lesson.bars[index], [note.row for note in notes]
         times[bar.printed] += 1
         onset, offset = notes[0].onset, max(note.offset for note in notes)
-        frames = played.sounding & (played.times >= onset) & (played.times < offset)
+        frames = _frames(onset, offset)
         found[bar.printed, times[bar.printed]] = BarFacts(
             bar=bar.number,
             time=times[bar.printed],
             onset=onset,
             offset=offset,
             bpm=_bpm(played, onset, notes[-1].onset),
-            dynamics=float(played.split.dynamics[frames].mean()) - middle_db,
-            articulation=typical(list(_sounding_shares(played, notes, onsets))),
+            dynamics=float(played.split.dynamics[frames][played.sounding[frames]].mean()) - middle_db,
+            articulation=float(sounding_shares[rows].nanmedian()),
             intonation=typical([abs(note.cents) for note in notes]),
             vibrato_rate=float(played.details.vibrato_rate[rows].nanmedian()),
             vibrato_depth=float(played.details.vibrato_depth[rows].nanmean()),
@@ -93,13 +94,20 @@ def _bpm(played: Performance, first: float, last: float) -> float:
     return float(60 * steps[goes_on].sum() / seconds[goes_on].sum() if goes_on.any() else curve.bpm[own].mean())
 
 
-def _sounding_shares(played: Performance, notes: list[NoteFacts], onsets: torch.Tensor) -> Iterator[float]:
-    """A stroke lasts until the next, or until its note ends if a rest is written between them."""
+def _frames(start: float, stop: float) -> slice:
+    return slice(round(start / ANALYSIS_HOP), round(stop / ANALYSIS_HOP))
+
+
+def _sounding_shares(played: Performance) -> Tensor:
+    """For each note. A stroke lasts until the next, or until its note ends if a rest is written between them."""
     assert played.score
-    for note in notes:
-        later = onsets[onsets > note.onset]
-        has_rest = not ((played.score.beats - played.score.end_beats[note.row]).abs() < 1e-3).any()
-        end = note.offset if has_rest or not len(later) else float(later[0])
-        levels = played.loudness[(played.times >= note.onset) & (played.times < end)]
+    notes, shares = played.notes, torch.full((len(played.notes),), math.nan)
+    onsets = notes.onsets[notes.onsets.isfinite()].unique()
+    following = torch.searchsorted(onsets, notes.onsets, right=True)
+    goes_on = torch.isin(played.score.end_beats.round(decimals=3), played.score.beats.round(decimals=3))
+    for row in notes.onsets.isfinite().nonzero()[:, 0].tolist():
+        end = onsets[following[row]] if goes_on[row] and following[row] < len(onsets) else notes.offsets[row]
+        levels = played.loudness[_frames(float(notes.onsets[row]), float(end))]
         if len(levels):
-            yield float((levels > levels.max() - _SOUNDING_DB).float().mean())
+            shares[row] = (levels > levels.max() - _SOUNDING_DB).float().mean()
+    return shares
