@@ -23,6 +23,7 @@ PRODUCTS = {"matmul", "__matmul__", "einsum", "mm", "bmm"}
 LOWERED = PRODUCTS | {"__rmatmul__", "linear", "addmm", "baddbmm", "addr", "mv", "conv1d", "conv2d", "conv_transpose1d"}
 RAISED = {"exp", "expm1", "log", "log2", "log10", "log1p", "pow", "__pow__", "__rpow__", "reciprocal", "rsqrt"}
 RAISED |= {"softplus", "layer_norm", "norm", "softmax", "log_softmax", "logsumexp", "sum", "cumsum", "prod", "cumprod"}
+MEMORIES = {"cuda": weakref.WeakSet(), "mps": weakref.WeakSet()}  # what a cache keeps on a device stays there
 
 
 def tree_leaves(value):
@@ -41,7 +42,7 @@ class StandIn(TorchFunctionMode):
 
     def __init__(self, kind="cuda"):
         super().__init__()
-        self.device, self.storages = torch.device(kind, 0), weakref.WeakSet()
+        self.device, self.storages = torch.device(kind, 0), MEMORIES[kind]
         self.launches = self.host_reads = 0
 
     def owns(self, x):

@@ -21,6 +21,7 @@ from torchbow.music.units import midi_to_hz, power_to_db
 _NEAR_DB, _FAR_DB = 12.0, 18.0  # listeners differ, so the delay is the mean over the thresholds between these
 _LATEST, _AHEAD = 10, 18  # frames: the most that an onset moves, and where its level is looked for
 _CLEAR, _LATEST_CLEAR = 3.0, 5  # the logit of a clear pitch, and the most frames to wait for it
+_ABSENT = -3.0  # the logit under which another note was played, so that there is no pitch to wait for
 _COVERED_DB = 3.0  # waiting for the new note to be the louder one would make onsets late in a room
 _LATEST_IN_COMPANY = 8  # frames
 _PATIENCE, _BRISK = 0.35, 14  # the share of its frames beyond a brisk note's that a note may take to speak
@@ -75,7 +76,7 @@ def perceptual_onset_frames(
     covered = (levels - ringing).cummax(-1).values < -_COVERED_DB
     alone = (covered | (clarity < (clearest - 1).clamp(max=_CLEAR))).sum(-1).clamp(max=_LATEST_CLEAR)
     in_company = covered.sum(-1).clamp(max=_LATEST_IN_COMPANY)
-    unclear = in_company.where(_has_company(logits, both_keys), alone)
+    unclear = in_company.where(_has_company(logits, both_keys), alone) * (clearest[:, 0] > _ABSENT)
     patience = (_PATIENCE * (gaps[:, 0] - _BRISK)).clamp(min=0).round().long()
     return frames + growing.maximum(unclear).minimum(patience), peaks[:, 0]
 
