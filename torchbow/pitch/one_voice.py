@@ -132,6 +132,18 @@ def track_activations(audio: Tensor, activations: PitchActivations, keys: Tensor
     return held_track(times, f0_hz, voiced.to(audio.device))
 
 
+def track_loudest(audio: Tensor, activations: PitchActivations, keys: Tensor) -> PitchTrack:
+    """For a resynthesis: between a note's first trace and its speaking, the pitch that explains more of each frame."""
+    early, late = (track_activations(audio, x, keys) for x in (activations, as_spoken(activations)))
+    (changing,) = ((hz_to_midi(early.f0_hz) - hz_to_midi(late.f0_hz)).abs() > 0.5).nonzero(as_tuple=True)
+    if not len(changing):
+        return late
+    frames = frame(audio, LONGEST_WINDOW, HOP_SAMPLES)[changing]
+    new, old = (refine_pitch(frames, track.f0_hz[changing])[1] for track in (early, late))
+    is_early = torch.zeros_like(late.voiced).index_put((changing,), new > old)
+    return PitchTrack(late.times, early.f0_hz.where(is_early, late.f0_hz), early.voiced | late.voiced)
+
+
 def held_track(times: Tensor, f0_hz: Tensor, voiced: Tensor) -> PitchTrack:
     """A track whose unvoiced frames take the nearest pitch that sounded."""
     if voiced.any():

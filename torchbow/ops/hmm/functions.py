@@ -26,8 +26,6 @@ from torchbow.ops.bridge import (
 from torchbow.ops.hmm import kernels, torch_form
 from torchbow.ops.hmm.chain import IMPOSSIBLE, Band, Chain, make_chain
 
-_LONG = 20_000  # frames from which a kernel for its very number of states repays its compilation
-
 
 @full_precision
 def hmm_log_likelihood(
@@ -123,8 +121,7 @@ def hmm_expectations(table: Tensor, log_transition: Tensor, log_initial: Tensor,
     """
     initial, gains = log_initial.expand(len(table), -1), log_transition.exp().expand(len(table), -1, -1)
     logs, peaks = _relative(table, initial)
-    is_long = table[..., 0].numel() > _LONG
-    return _expectations(logs.exp_(), peaks, gains, lengths, [0] * table.shape[-1] * is_long)
+    return _expectations(logs.exp_(), peaks, gains, lengths)
 
 
 @operator("hmm_relative", kernels.relative)
@@ -133,9 +130,7 @@ def _relative(table: Tensor, initial: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @operator("hmm_expectations", kernels.expectations)
-def _expectations(
-    likelihoods: Tensor, peaks: Tensor, gains: Tensor, lengths: Tensor, size: list[int]
-) -> tuple[Tensor, Tensor, Tensor]:
+def _expectations(likelihoods: Tensor, peaks: Tensor, gains: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return peaks.new_empty(len(peaks), 1), likelihoods.new_empty(likelihoods.shape), gains.new_empty(gains.shape)
 
 

@@ -207,13 +207,12 @@ def expectations(
     peaks: ndarray,
     gains: ndarray,
     length: ndarray,
-    size: tuple[int, ...],
     total: ndarray,
     posteriors: ndarray,
     moves: ndarray,
 ) -> None:
-    """Scaled forward-backward with the expected moves. As in the Kalman kernels, ``size`` unrolls it."""
-    n, frames = len(size) or len(gains), length[0]
+    """Scaled forward-backward with the expected moves. Each message is a dot product, whose sum stays in a register."""
+    n, frames = len(gains), length[0]
     into, pairs = gains.T.copy(), np.zeros((n, n))
     message, taken, inverses = np.ones(n), np.empty(n), np.empty(frames)
     logs, product = 0.0, 1.0
@@ -222,26 +221,27 @@ def expectations(
         for j in range(n):
             taken[j] = message[j] * likelihoods[t, j]
             scale += taken[j]
-            message[j] = 0
-        inverses[t], logs, product = 1 / scale, logs + peaks[t], product * scale
+        inverses[t] = inverse = 1 / scale
+        logs, product = logs + peaks[t], product * scale
         if product < _SMALL_PRODUCT:
             logs, product = logs + math.log(product), 1.0
-        for i in range(n):
-            posteriors[t, i] = share = taken[i] * inverses[t]
-            for j in range(n):
-                message[j] += share * gains[i, j]
+        for j in range(n):
+            arriving = 0.0
+            for i in range(n):
+                arriving += taken[i] * into[j, i]
+            message[j], posteriors[t, j] = arriving * inverse, taken[j] * inverse
     total[0] = logs + math.log(product)
     message[:] = 1
     for t in range(frames - 1, 0, -1):
         for j in range(n):
             taken[j] = message[j] * likelihoods[t, j] * inverses[t]
             posteriors[t, j] *= message[j]
-            message[j] = 0
         for i in range(n):
-            share, later = posteriors[t - 1, i], taken[i]
+            share, leaving = posteriors[t - 1, i], 0.0
             for j in range(n):
                 pairs[i, j] += share * taken[j]
-                message[j] += later * into[i, j]
+                leaving += taken[j] * gains[i, j]
+            message[i] = leaving
     for i in range(n):
         posteriors[0, i] *= message[i]
         for j in range(n):

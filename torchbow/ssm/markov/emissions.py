@@ -75,7 +75,9 @@ class Emission:
         raise NotImplementedError
 
     def fast_table(self, values: Values, data: Data) -> Tensor:
-        return data.features.rows @ self.naturals(values, data.features.centre).T
+        """The :meth:`table` from the features. BLAS is several times faster with time as the last axis."""
+        by_regime = self.naturals(values, data.features.centre) @ data.features.rows.flatten(0, 1).T
+        return by_regime.T.unflatten(0, data.inside.shape)
 
     def totals(self, values: Values, data: Data, responsibilities: Tensor) -> Tensor:
         return responsibilities.flatten(0, 1).T @ data.features.rows.flatten(0, 1)

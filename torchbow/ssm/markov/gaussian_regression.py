@@ -108,8 +108,8 @@ class GaussianRegression(Emission):
         targets, regressors = self.regressors(data.y - centre)
         seen = ~targets.isnan()
         variables = torch.cat([targets.where(seen, held(data.y - centre).nan_to_num()), regressors], -1)
-        variables = variables * seen.any(-1, keepdim=True)
-        rows = torch.cat([variables[..., k, None] * variables[..., k:] for k in range(variables.shape[-1])], -1)
+        series = (variables * seen.any(-1, keepdim=True)).movedim(-1, 0).contiguous()  # products vectorise along time
+        rows = torch.cat([series[k] * series[k:] for k in range(len(series))]).movedim(0, -1)
         partly = seen.any(-1) & ~seen.all(-1)
         return Features(rows, centre, _Gaps(partly, targets[partly], regressors[partly]) if partly.any() else None)
 
