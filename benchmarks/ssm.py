@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from torchbow import ssm
 
 STARTS, ROUNDS = 5, 20  # of a peer, of which the likeliest is kept; and of the race
+LAP_FRAMES = 120_000  # over all laps. The racers take turns, so that a busy spell of the machine meets them all.
 
 
 def agreement(found, true):
@@ -185,7 +186,8 @@ def race(frames):
         else:
             racers["dynamax"] = dynamax_rounds(GaussianHMM(8, 4), start | {"emission_means": centres}, y)
             racers["hmmlearn"] = hmmlearn_rounds
-        times = {name: seconds(racer, 3 if frames < 50_000 else 1) for name, racer in racers.items()}
+        laps = [{name: seconds(racer, 1) for name, racer in racers.items()} for _ in range(LAP_FRAMES // frames)]
+        times = {name: min(lap[name] for lap in laps) for name in racers}
         for name, racer in racers.items():
             row(name, f"{1000 * times[name]:.0f}", f"{racer():.0f}", times[name] / times[type(model).__name__])
 
@@ -194,9 +196,11 @@ def compiling():
     model, y = ssm.SwitchingLDS(3, 2, 4), torch.randn(100, 4)
     torch.compiler.config.force_disable_caches = True
     start = time.perf_counter()
-    torch.compile(model, fullgraph=True)(y).elbo.backward()
-    table("inductor", "seconds")
-    row("SwitchingLDS on 100 frames, with its gradient", time.perf_counter() - start)
+    elbo = torch.compile(model, fullgraph=True)(y).elbo
+    table("inductor, on a SwitchingLDS and 100 frames", "seconds")
+    row("the call", time.perf_counter() - start)
+    elbo.backward()
+    row("with its gradient", time.perf_counter() - start)
 
 
 if __name__ == "__main__":

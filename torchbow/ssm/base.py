@@ -179,9 +179,10 @@ class StateSpaceModel(Layer):
 
     def _fixed(self, *names: str) -> list[Tensor] | None:
         """These parameters where they are frozen, and NaN in their place where not; None if all are free."""
-        frozen, values = self._frozen(), self._values()
+        frozen = self._frozen()
         if not any(name in frozen for name in names):
             return None
+        values = self._values()
         return [frozen.get(name, torch.nan * values[name]) for name in names if name in values]
 
     def _start(self, chain: ChainPosterior, states: Any = None, values: Values | None = None) -> EMState:
