@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from sounds import play
+from sounds import RATE, noise, play
 
 from torchbow import io
 from torchbow.accompaniment import Accompanist, BeatController, Degrees, extract_expression, written_expression
@@ -115,6 +115,17 @@ def test_the_audio_follower_keeps_its_delay_over_a_wrong_note_and_at_baroque_pit
     assert len(heard) >= 23
     assert delays.min() > 0
     assert np.percentile(delays, 90) < AudioFollower.delay
+
+
+def test_a_fading_fermata_is_not_put_down_to_a_part_that_was_never_heard():
+    pitches = 62, 64, 65, 67, 69, 70, 69, 67, 70, 70, 70, 65
+    solo = Score.from_notes(Notes.from_rows((k / 2, (k + 1) / 2, pitch) for k, pitch in enumerate(pitches)))
+    part = Score.from_notes(Notes.from_rows([(0, 4, 48), (4, 6, 67)]))
+    rows = [(0.3 + k / 2 + 1.5 * (k > 7), 0.77 + k / 2 + 1.5 * (k > 6), pitch) for k, pitch in enumerate(pitches)]
+    audio = play(rows)
+    audio[round(4.3 * RATE) : round(5.8 * RATE)] *= torch.logspace(0, -3, round(1.5 * RATE))
+    arrivals = AudioFollower(solo, accompaniment=part).steps_through((audio + 1e-3 * noise(len(audio))).numpy())
+    assert [arrival.chord for arrival in arrivals if arrival] == list(range(12))
 
 
 def test_no_note_depends_on_what_was_not_yet_heard(human):

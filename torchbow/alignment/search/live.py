@@ -29,6 +29,8 @@ from torchbow.ops.compiling import kernel
 _MOST_CHORDS = 192  # in the beam; with 64, the right place was often crowded out after a stop
 _RIVAL_CHORDS = 32  # for a search that another one leads
 _MOVED_CHORDS = 4  # to either side
+_HEARD = 0.35  # a key's probability: more than its octave lends it, and less than the accompanist's own keys keep
+_LEAST_COMPANY, _COMPANY_STEP = 0.15, 0.01  # the share of frames from which other parts are present, and one's weight
 _BEATEN, _CHANGE_OF_SHIFT = 50.0, -25.0  # log weights: how far behind a shift starts again, and with what
 
 
@@ -49,6 +51,7 @@ class LiveSearch:
 
     def __init__(self, chords: Chords, jumps: Jumps, origin: int, pace: float, weight: float) -> None:
         self.chords = chords
+        self._alone = chords._replace(beside=np.zeros_like(chords.beside))
         self._jumps = jumps
         self._passages = passages(chords.starting[:, 0])
         visits = empty_visits(visits_a_step(chords))
@@ -56,9 +59,11 @@ class LiveSearch:
         self.step(Evidence.of_silence(), 0)  # loads the kernel before anyone is waiting
         self._beam = opening(chords, visits, origin, pace, weight)
 
-    def step(self, evidence: Evidence, frame: int, *, leads: bool = True) -> Leader:
+    def step(self, evidence: Evidence, frame: int, *, leads: bool = True, accompanied: bool = True) -> Leader:
+        """Unless it is ``accompanied``, no sound is put down to the other parts."""
         most = _MOST_CHORDS if leads else _RIVAL_CHORDS
-        return Leader(*_leader_after(evidence, frame, self.chords, self._jumps, self._beam, most, self._passages))
+        chords = self.chords if accompanied else self._alone
+        return Leader(*_leader_after(evidence, frame, chords, self._jumps, self._beam, most, self._passages))
 
     def move(self, source: int, target: int) -> None:
         """Carry the tokens around one chord over to the same places around another."""
@@ -100,20 +105,31 @@ class TransposingSearch:
     ) -> None:
         self._searches = {shift: LiveSearch(chords[shift], jumps, origin, pace, weights[shift]) for shift in chords}
         self._shift = 0
+        self._company = 1.0  # the share of recent frames in which the other parts were heard where they are written
 
     @property
     def leading(self) -> LiveSearch:
         return self._searches[self._shift]
 
     def step(self, evidence: Evidence, frame: int) -> Leader:
+        accompanied = self._company > _LEAST_COMPANY
         leaders = {
-            shift: search.step(evidence, frame, leads=shift == self._shift) for shift, search in self._searches.items()
+            shift: search.step(evidence, frame, leads=shift == self._shift, accompanied=accompanied)
+            for shift, search in self._searches.items()
         }
         self._shift = max(leaders, key=lambda shift: leaders[shift].score)
         for shift, leader in leaders.items():
             if leader.score < leaders[self._shift].score - _BEATEN:
                 self._searches[shift].take_over(self.leading, _CHANGE_OF_SHIFT)
+        self._listen_for_company(evidence, leaders[self._shift].chord)
         return leaders[self._shift]
+
+    def _listen_for_company(self, evidence: Evidence, chord: int) -> None:
+        """Where the soloist is alone, a note that another part also has must not pass for a rest."""
+        keys = self.leading.chords.under[chord]
+        if keys[0] >= 0 and evidence.chances[0, 0] > _HEARD:
+            is_heard = evidence.sounding[0, keys[keys >= 0]].max() > _HEARD
+            self._company += _COMPANY_STEP * (float(is_heard) - self._company)
 
     def renumber(self, keys_higher: int) -> None:
         """The same sound is now heard one key higher, or lower: each search hands its tokens to the next shift."""
