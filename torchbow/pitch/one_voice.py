@@ -28,6 +28,7 @@ _SEMITONE, _LEAP, _SWITCH = 0.1, 0.8, 0.4  # costs in probability × frames: of 
 _OWN_KEY = 0.1  # of a key's own probability, which decides between candidates whose sums are both one
 _QUIET = LEVEL * 10 ** (-50 / 20)
 _HARMONIC = 0.7  # the share of a frame's peaks on the last pitch, from which that pitch still rings
+_TAKES_OVER = 0.25  # of the last note's share of the peaks. It is under one, since that note rings on in the room.
 _PEAKS, _HARMONICS = 16, 10
 _SHORTEST_WINDOW = 0.032  # seconds
 _FFT_FRAMES, _EM_FRAMES = 250, 4000  # at a time: spectra should fit the cache, while EM is many small operations
@@ -132,15 +133,15 @@ def track_activations(audio: Tensor, activations: PitchActivations, keys: Tensor
     return held_track(times, f0_hz, voiced.to(audio.device))
 
 
-def track_loudest(audio: Tensor, activations: PitchActivations, keys: Tensor) -> PitchTrack:
-    """For a resynthesis: between a note's first trace and its speaking, the pitch that explains more of each frame."""
+def track_for_resynthesis(audio: Tensor, activations: PitchActivations, keys: Tensor) -> PitchTrack:
+    """A note takes over as soon as its harmonics show, between its first trace and the moment at which it speaks."""
     early, late = (track_activations(audio, x, keys) for x in (activations, as_spoken(activations)))
     (changing,) = ((hz_to_midi(early.f0_hz) - hz_to_midi(late.f0_hz)).abs() > 0.5).nonzero(as_tuple=True)
     if not len(changing):
         return late
     frames = frame(audio, LONGEST_WINDOW, HOP_SAMPLES)[changing]
     new, old = (refine_pitch(frames, track.f0_hz[changing])[1] for track in (early, late))
-    is_early = torch.zeros_like(late.voiced).index_put((changing,), new > old)
+    is_early = torch.zeros_like(late.voiced).index_put((changing,), new > _TAKES_OVER * old)
     return PitchTrack(late.times, early.f0_hz.where(is_early, late.f0_hz), early.voiced | late.voiced)
 
 

@@ -13,7 +13,7 @@ from torchbow.features.resampling import resample
 from torchbow.fitting.violin.paper import estimate_controls
 from torchbow.hearing.offline import PitchActivations, run_ear_both_ways
 from torchbow.music.units import power_to_db
-from torchbow.pitch.one_voice import PitchTrack, held_track, keys_between, track_loudest
+from torchbow.pitch.one_voice import PitchTrack, held_track, keys_between, track_for_resynthesis
 from torchbow.pitch.separation import separate_voices
 from torchbow.pitch.voices import Voices, voices_of
 from torchbow.synth.controls import OFF_DB
@@ -56,7 +56,7 @@ def analyze_strings(
 
     listened = conditioned(target, rate)
     activations, settled = run_ear_both_ways(listened)
-    track = track_loudest(listened, settled, keys)
+    track = track_for_resynthesis(listened, settled, keys)
     if family is None:
         pitches = track.f0_hz[track.voiced]
         family = family_for(float(pitches.quantile(_RARELY))) if len(pitches) else "violin"
