@@ -114,8 +114,16 @@ def speed_table():
     table("task", "torchbow, ms", "peer", "peer, ms", "times as fast")
 
 
+def _restore_torchscript():
+    """Pyro and Transkun need ``torch.jit.script``, which torch 2.16 has only under its private name."""
+    import torch
+
+    vars(torch.jit).setdefault("script", torch.jit._script.script)
+
+
 def run(*parts):
     """Run the parts named on the command line, or all of them."""
+    _restore_torchscript()
     for part in parts:
         if len(sys.argv) == 1 or part.__name__ in sys.argv:
             part()

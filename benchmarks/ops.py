@@ -45,7 +45,6 @@ def oscillator():
 def kalman():
     import pyro.distributions as dist
     from dynamax import linear_gaussian_ssm as lgssm
-    from philtorch.estimation import kalman_filter
 
     jax = jax_with_float64()
     eye = torch.eye(4).double()
@@ -66,6 +65,8 @@ def kalman():
         return torch.autograd.grad(dist.GaussianHMM(start, a.mT, noise, h.T, sensor).log_prob(y), (a, q))
 
     def philtorch():
+        from philtorch.estimation import kalman_filter
+
         return torch.autograd.grad(kalman_filter(y[None], a[:-1], h, q[:-1], r, mean, eye).log_likelihood, (a, q))
 
     def likelihood(a, q, y):
@@ -84,9 +85,13 @@ def kalman():
     speed_table()
     race(name, numba, "Pyro", peer)
     race(name, numba, "dynamax", seconds(lambda: jax.block_until_ready(jitted(*arrays))))
-    scan, in_torch = seconds(philtorch, 10), seconds(lambda: ours("torch"), 10)
-    race(name, numba, "philtorch", scan)
+    in_torch = seconds(lambda: ours("torch"), 10)
     race("the same, torch back end", in_torch, "Pyro", peer)
+    try:
+        scan = seconds(philtorch, 10)
+    except ImportError as error:  # its wheel loads beside one version of torch only
+        return print(f"philtorch is left out: {error}")
+    race(name, numba, "philtorch", scan)
     race("the same, torch back end", in_torch, "philtorch", scan)
 
 
