@@ -55,8 +55,9 @@ def median_along(x: Tensor, dim: int = -1) -> Tensor:
 
 def local_maxima(x: Tensor, radius: int) -> Tensor:
     """True where a value of the last axis is the first greatest within ``radius``."""
-    pooled = torch.nn.functional.max_pool1d_with_indices(x.reshape(-1, 1, x.shape[-1]), [2 * radius + 1], [1], [radius])
-    return pooled[1].reshape(x.shape) == torch.arange(x.shape[-1], device=x.device)
+    padded = torch.nn.functional.pad(x.detach().reshape(-1, 1, x.shape[-1]), (radius, radius), value=-torch.inf)
+    greatest = torch.max_pool1d(padded, [radius], [1]).reshape(*x.shape[:-1], x.shape[-1] + radius + 1)
+    return (x > greatest[..., : x.shape[-1]]) & (x >= greatest[..., radius + 1 :])
 
 
 def runs(mask: Tensor) -> list[tuple[int, int]]:

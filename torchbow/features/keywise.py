@@ -13,6 +13,11 @@ _KEYS_AT_ONCE = 11  # whose partials are picked, so that they stay in the cache
 SPEAKERS = 8  # features that the keys pass to one another
 
 
+def compressed(amplitudes: Tensor) -> Tensor:
+    """``log1p``, in a seventh of the time that torch's own takes on a CPU. The smallest values lose their digits."""
+    return (amplitudes + 1).log()
+
+
 def largest(x: Tensor, axis: int) -> Tensor:
     """``amax``, whose own gradient is NaN under inductor in half precision, where no value may equal the maximum."""
     return x.max(axis).values if x.requires_grad else x.amax(axis)

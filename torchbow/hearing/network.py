@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from torchbow._internal.fourier import rfft
 from torchbow._internal.precision import Layer, full_precision
+from torchbow._internal.tensors import spans
 from torchbow.features.frames import averaging_filters, bin_hz, magnitude
-from torchbow.features.keywise import BINS_PER_SEMITONE, KeywiseNet
+from torchbow.features.keywise import BINS_PER_SEMITONE, KeywiseNet, compressed
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.music.units import midi_to_hz
 
@@ -31,7 +32,7 @@ COMPRESSION = 3.0  # brings the logarithms near one
 RARE = -4.0  # the logit that an untrained network gives to everything
 
 _HIGHEST_BIN = 118  # as a MIDI number: just under the Nyquist frequency
-_LOW_CENTRES, _OVERLAP_BINS = 208, 24  # those under about 1.7 kHz; and more FFT bins than a filter there reaches
+_BLOCK_CENTRES, _REACH = 48, 1.02  # filters in one matrix product; and as a ratio, how far each reaches beyond a bin
 
 
 class Logits(NamedTuple):
@@ -67,8 +68,8 @@ class Spectra(Layer):
 
     def __init__(self, tuning: float = 0.0) -> None:
         super().__init__()
-        cut = torch.tensor(LOWEST_PITCH + tuning + _LOW_CENTRES / BINS_PER_SEMITONE, device="cpu")
-        self._cut_hz = float(midi_to_hz(cut))
+        with torch.device("cpu"):
+            self._centres_hz = centres_hz(tuning).tolist()
         for name, length, size in (("long", LONG_WINDOW, LONG_WINDOW), ("short", SHORT_WINDOW, SHORT_SIZE)):
             filters = averaging_filters(bin_hz(size, ANALYSIS_RATE).float(), centres_hz(tuning))
             self.register_buffer(f"{name}_window", unit_window(length), persistent=False)
@@ -94,15 +95,16 @@ class Spectra(Layer):
     def _binned(self, long: Tensor, short: Tensor) -> Tensor:
         fine = self._filtered(long, self.long_filters.to(long.dtype))
         sharp = self._filtered(short, self.short_filters.to(long.dtype))
-        return (torch.cat([fine[..., None, :], sharp], -2).log1p() / COMPRESSION).mT
+        return (compressed(torch.cat([fine[..., None, :], sharp], -2)) / COMPRESSION).mT
 
     def _filtered(self, magnitudes: Tensor, filters: Tensor) -> Tensor:
-        """Their product, in two blocks that leave out most of the zeros."""
-        cut = round(self._cut_hz / (ANALYSIS_RATE / 2) * (len(filters) - 1))
-        below, above = slice(0, cut + _OVERLAP_BINS), slice(max(cut - _OVERLAP_BINS, 0), None)
-        low = magnitudes[..., below] @ filters[below, :_LOW_CENTRES]
-        high = magnitudes[..., above] @ filters[above, _LOW_CENTRES:]
-        return torch.cat([low, high], -1)
+        """Their product, in blocks that leave out most of the zeros."""
+        bin_width, blocks = ANALYSIS_RATE / 2 / (len(filters) - 1), []
+        for span in spans(len(self._centres_hz), _BLOCK_CENTRES):
+            lowest, highest = self._centres_hz[span.start] / bin_width, self._centres_hz[span.stop - 1] / bin_width
+            bins = slice(max(int(lowest / _REACH) - 1, 0), int(highest * _REACH) + 2)
+            blocks.append(magnitudes[..., bins] @ filters[bins, span])
+        return torch.cat(blocks, -1)
 
 
 class OutputHead(nn.Module):

@@ -11,7 +11,7 @@ from torchbow._internal.checks import check_audio
 from torchbow._internal.devices import sample_like
 from torchbow._internal.precision import full_precision, takes_half
 from torchbow.features.constant_q import VariableQ
-from torchbow.features.keywise import KeywiseNet
+from torchbow.features.keywise import KeywiseNet, compressed
 from torchbow.music.notes import Notes
 from torchbow.music.rolls import KEYS, Rolls
 from torchbow.transcription.base import Excerpt, PedalledExcerpt, Transcriber
@@ -114,7 +114,7 @@ class DeepKernelGP(Transcriber):
         return self.compressed(self.spectrum(audio.reshape(-1, audio.shape[-1])))
 
     def compressed(self, amplitudes: Tensor) -> Tensor:
-        return ((amplitudes / _FLOOR).log1p() / _COMPRESSION).to(self.linear.weight.dtype)
+        return (compressed(amplitudes / _FLOOR) / _COMPRESSION).to(self.linear.weight.dtype)
 
     def features(self, audio: Tensor) -> Tensor:
         """What the network makes of each key, ``(..., frames, 88, width)``."""
