@@ -5,8 +5,10 @@ import scipy.signal
 import torch
 from torch.testing import assert_close
 
+from torchbow._internal.tensors import local_maxima
 from torchbow.features import MFCC, frame_times, spectral_peaks
 from torchbow.features.frames import fft_size, in_chunks, loud_level, magnitude, stft
+from torchbow.features.loudness import Loudness, loudness_of
 from torchbow.features.resampling import resample, resample_blocks
 
 
@@ -59,3 +61,18 @@ def test_the_loud_level_ignores_silence():
 
 def test_fft_sizes_are_even_and_near():
     assert all(n <= fft_size(n) <= 1.2 * n + 2 and fft_size(n) % 2 == 0 for n in range(1, 3000))
+
+
+@pytest.mark.parametrize("radius", [1, 3, 50])
+def test_a_local_maximum_is_the_first_greatest_of_its_window(radius):
+    rows = torch.randint(4, (3, 40), generator=torch.Generator().manual_seed(radius)).float()
+    expected = [
+        [row[max(k - radius, 0) : k + radius + 1].argmax() == min(k, radius) for k in range(40)] for row in rows
+    ]
+    assert torch.equal(local_maxima(rows, radius), torch.tensor(expected))
+
+
+@pytest.mark.parametrize("hop", [0.002, 0.01])
+def test_loudness_in_chunks_has_no_seams_at_any_hop(hop):
+    audio = torch.randn(round(8000 * hop) * 4500, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(loudness_of(audio, 8000, hop), Loudness(8000, hop=hop)(audio))

@@ -7,6 +7,7 @@ from torchbow.alignment import OnsetStrength
 from torchbow.features.frames import loud_level
 from torchbow.hearing import LOWEST_PITCH, Ear, EarStream, export_onnx, offline
 from torchbow.hearing.legacy_onset_net import LegacyOnsetNet
+from torchbow.hearing.network import Spectra
 from torchbow.pitch import PitchStream, track_pitch, track_voices
 
 PHRASE = play([(0.2, 0.6, 60), (0.6, 1.0, 67), (0.6, 1.3, 76)]).float()
@@ -104,3 +105,10 @@ def test_a_stream_finds_the_tuning_however_it_is_cut(tuning):
     assert [stream.tuning for stream in streams] == pytest.approx([tuning] * 2, abs=0.06)
     assert offline.run_ear(audio).tuning == pytest.approx(tuning, abs=0.02)
     assert torch.allclose(at_once[0], in_blocks[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("tuning", [-1.0, -0.5, 0.0, 0.31, 0.5])
+def test_the_blocks_of_the_filter_bank_leave_out_only_zeros(tuning):
+    spectra = Spectra(tuning)
+    for filters in (spectra.long_filters, spectra.short_filters):
+        assert torch.equal(spectra._filtered(torch.eye(len(filters)), filters), filters)

@@ -6,6 +6,7 @@ from sounds import RATE, noise
 from torch.testing import assert_close
 
 from torchbow.synth import LiveRoom, Room
+from torchbow.synth.impulse_responses import fft_convolve
 
 
 def schroeder_decay(response, low, high):
@@ -42,3 +43,14 @@ def test_chunks_and_live_blocks_join_up():
 def test_an_impossible_room_is_refused(options):
     with pytest.raises(ValueError, match=r"decay|zeros"):
         Room(RATE, **options)
+
+
+@pytest.mark.parametrize("shape", [(5000,), (140_000,), (2, 140_001)])
+def test_short_and_long_convolutions_and_their_gradients_are_scipys(shape):
+    generator = torch.Generator().manual_seed(0)
+    audio, response = (torch.randn(size, generator=generator, dtype=torch.float64) for size in (shape, (700,)))
+    sound = fft_convolve(audio.requires_grad_(), response)
+    expected = np.apply_along_axis(scipy.signal.convolve, -1, audio.detach().numpy(), response.numpy())
+    assert_close(sound, torch.from_numpy(np.insert(expected, expected.shape[-1], 0, -1)))
+    sound.sum().backward()
+    assert_close(audio.grad, response.sum().expand(shape))

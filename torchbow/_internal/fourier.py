@@ -15,3 +15,7 @@ def irfft(spectrum: Tensor, size: int | None = None) -> Tensor:
     if 0 not in spectrum.shape:
         return torch.fft.irfft(spectrum, size)
     return spectrum.real.sum(-1, keepdim=True).expand(*spectrum.shape[:-1], size or 2 * spectrum.shape[-1] - 2)
+
+
+def circular_convolve(signal: Tensor, response: Tensor, size: int) -> Tensor:
+    return irfft(rfft(signal, size) * rfft(response, size), size)

@@ -11,9 +11,8 @@ from torchbow._internal.checks import Samples, warn
 from torchbow._internal.tensors import Progress
 from torchbow.alignment.onsets import Method, check_method
 from torchbow.alignment.paper import paper_alignment
-from torchbow.alignment.played_notes import PERFORMING, PRACTISING, Played, confidence_of, follow_playing
+from torchbow.alignment.played_notes import PERFORMING, PRACTISING, Played, confidence_of, follow_playing, frames_of
 from torchbow.features.conditioning import conditioned
-from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.hearing.offline import PitchActivations, run_ear
 from torchbow.music.midi_objects import AnyScore, as_score
 from torchbow.music.notes import Notes, Score
@@ -70,12 +69,8 @@ def align(
         return align_activations(audio, run_ear(audio, progress), score)
     activations = solo_activations(audio, progress)
     notes, tuning = paper_alignment(audio, activations, score, method)
-    starts, stops = (
-        (times.nan_to_num() / ANALYSIS_HOP).round().long().numpy() for times in (notes.onsets, notes.offsets)
-    )
-    return Alignment(
-        notes, confidence_of(activations, notes.pitches + round(tuning - activations.tuning), starts, stops), tuning
-    )
+    pitches = notes.pitches + round(tuning - activations.tuning)
+    return Alignment(notes, confidence_of(activations, pitches, *frames_of(notes, len(activations.onset))), tuning)
 
 
 @torch.no_grad()

@@ -116,7 +116,16 @@ def _visited_notes(path: Path, chords: Chords) -> tuple[ndarray, ndarray, ndarra
     return written, visits, path.ends[last]
 
 
-def confidence_of(activations: PitchActivations, pitches: Tensor, starts: ndarray, ends: ndarray) -> Tensor:
+def frames_of(notes: Notes, frames: int) -> tuple[Tensor, Tensor]:
+    """Each note's first frame and end frame; they are equal if it was left out."""
+    times = torch.stack([notes.onsets, notes.offsets]).nan_to_num()
+    starts, stops = (times / ANALYSIS_HOP).round().long().clamp(max=frames)
+    return starts, stops
+
+
+def confidence_of(
+    activations: PitchActivations, pitches: Tensor, starts: ndarray | Tensor, ends: ndarray | Tensor
+) -> Tensor:
     """The mean probability of each note's pitch over its frames. A pitch that only rings on gets a part of that."""
     sounding, starting = activations.sounding.cpu().numpy(), activations.starting.cpu().numpy()
     notes = list(zip(keys_of(pitches).tolist(), starts.tolist(), ends.tolist()))

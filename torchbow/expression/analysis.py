@@ -11,12 +11,12 @@ from torchbow._internal.checks import Samples, as_recording, warn
 from torchbow._internal.tensors import Progress, spans, sub_progress, windows, with_progress
 from torchbow.alignment.offline import align_activations
 from torchbow.alignment.onsets import segment_notes
-from torchbow.alignment.played_notes import PRACTISING, confidence_of, follow_playing
+from torchbow.alignment.played_notes import PRACTISING, confidence_of, follow_playing, frames_of
 from torchbow.expression.dynamics.evenness import stroke_evenness
 from torchbow.expression.dynamics.layer import SwitchingDynamics
 from torchbow.expression.dynamics.model import Split
 from torchbow.expression.dynamics.paper import gibbs_dynamics
-from torchbow.expression.notes.details import NoteDetails, frames_of
+from torchbow.expression.notes.details import NoteDetails
 from torchbow.expression.notes.measures import EarAnalysis, MeasuredNotes, measure_notes
 from torchbow.expression.notes.partials import Cells, Partials
 from torchbow.expression.notes.wrong_notes import played_pitches
@@ -218,8 +218,7 @@ def _heard_alone(audio: Tensor, activations: PitchActivations) -> tuple[Notes, T
     if seems_an_ensemble(activations):
         warn("more than one instrument seems to play, and their notes are mixed up; give the score, with all its parts")
     notes = segment_notes(audio, activations)
-    starts, stops = frames_of(notes, len(activations.onset))
-    return notes, confidence_of(activations, notes.pitches, starts.numpy(), stops.numpy())
+    return notes, confidence_of(activations, notes.pitches, *frames_of(notes, len(activations.onset)))
 
 
 def _own_loudness(loudness: Tensor, cells: Cells, partials: Partials) -> Tensor:

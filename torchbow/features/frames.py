@@ -119,7 +119,8 @@ class ShortTime(Layer):
 
 def power(values: Tensor) -> Tensor:
     """Squared magnitude of a complex tensor."""
-    return values.real.square() + values.imag.square()
+    squares = torch.view_as_real(values).square()
+    return squares[..., 0] + squares[..., 1]
 
 
 def magnitude(values: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchbow._internal.checks import check_audio
 from torchbow._internal.precision import full_precision
-from torchbow.features.frames import ShortTime, frame, magnitude, silence_padding
+from torchbow.features.frames import ShortTime, frame, in_chunks, magnitude, silence_padding
 from torchbow.music.units import power_to_db
 
 
@@ -50,6 +50,12 @@ class Loudness(ShortTime):
         weights = self.window.to(audio.dtype).square()
         frames = frame(silence_padding(audio, lengths).square(), len(weights), self.hop_samples)
         return power_to_db(frames @ (weights / weights.sum()), 1e-14)
+
+
+def loudness_of(audio: Tensor, sample_rate: int, hop: float = 0.01, *, summed_magnitudes: bool = False) -> Tensor:
+    """:class:`Loudness` of a recording of any length, in bounded memory."""
+    meter = Loudness(sample_rate, hop=hop, summed_magnitudes=summed_magnitudes).to(audio.device)
+    return in_chunks(meter, audio, meter.hop_samples, margin=len(meter.window) // (2 * meter.hop_samples) + 1)
 
 
 class Timbre(ShortTime):

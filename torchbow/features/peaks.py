@@ -39,14 +39,17 @@ def spectral_peaks(magnitudes: Tensor, bin_width_hz: float, count: int) -> Peaks
         >>> round(features.spectral_peaks(torch.fft.rfft(tone).abs(), 16000 / 2048, 1).hz.item())
         440
     """
-    left = magnitudes[..., :-2]
-    centre = magnitudes[..., 1:-1]
-    right = magnitudes[..., 2:]
+    left, centre, right = magnitudes[..., :-2], magnitudes[..., 1:-1], magnitudes[..., 2:]
     heights, index = centre.where((centre > left) & (centre >= right), 0).topk(min(count, centre.shape[-1]))
-    a, b, c = ((x.gather(-1, index) + 1e-12).log() for x in (left, centre, right))
-    shift = ((a - c) / (2 * (a - 2 * b + c).clamp(max=-1e-6))).clamp(-0.5, 0.5)
+    shift, lift = parabolic_peak(*((x.gather(-1, index) + 1e-12).log() for x in (left, centre, right)))
     fault = 0 * magnitudes.detach().sum(-1, keepdim=True)  # NaN if any bin is, though no comparison would pick it
-    return Peaks((index + 1 + shift) * bin_width_hz, heights * torch.exp((c - a) * shift / 4) + fault)
+    return Peaks((index + 1 + shift) * bin_width_hz, heights * lift.exp() + fault)
+
+
+def parabolic_peak(left: Tensor, centre: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """How far the top of the parabola through three bins lies from the middle one, and how much higher."""
+    shift = ((left - right) / (2 * (left - 2 * centre + right).clamp(max=-1e-6))).clamp(-0.5, 0.5)
+    return shift, (right - left) * shift / 4
 
 
 def pitch_synchronous_window(f0_hz: Tensor, sample_rate: int, size: int) -> Tensor:

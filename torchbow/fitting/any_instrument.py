@@ -9,8 +9,8 @@ from torch.distributions.constraints import interval
 from torchbow._internal.checks import Samples, as_recording
 from torchbow._internal.random import OwnGenerator
 from torchbow._internal.tensors import Progress, interpolate
-from torchbow.features.frames import evenly_timed, in_chunks
-from torchbow.features.loudness import Loudness
+from torchbow.features.frames import evenly_timed
+from torchbow.features.loudness import loudness_of
 from torchbow.features.resampling import resample
 from torchbow.fitting.descent import Loss, fit
 from torchbow.pitch.one_voice import track_pitch
@@ -50,7 +50,7 @@ def fit_synthesiser(
     times = evenly_timed(0, math.ceil(len(target) / hop) + 1, hop, rate, audio.device)
     track = track_pitch(target, rate)
     f0_hz = interpolate(times, track.times, track.f0_hz)
-    loudness = in_chunks(Loudness(rate, hop=hop / rate).to(audio.device), target, hop, margin=3)
+    loudness = loudness_of(target, rate, hop / rate)
     start = {"level_db": loudness[torch.arange(len(times)).clamp(max=len(loudness) - 1)]}
     start |= {name: torch.full_like(f0_hz, sum(ends) / 2) for name, ends in instrument.ranges.items()}
     rates = dict.fromkeys(start, learning_rate) | {"level_db": _LEVEL_RATE_DB}

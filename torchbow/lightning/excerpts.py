@@ -1,6 +1,7 @@
 """Excerpts of recordings, with their pitch and loudness on a synthesiser's own frames."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,17 +13,16 @@ from torch.utils.data import DataLoader, Dataset
 
 from torchbow._internal.checks import warn
 from torchbow._internal.tensors import interpolate
-from torchbow.features.frames import evenly_timed, in_chunks, to_samples
-from torchbow.features.loudness import Loudness
+from torchbow.features.frames import evenly_timed, to_samples
+from torchbow.features.loudness import loudness_of
 from torchbow.io.audio.files import load_audio
 from torchbow.io.audio.recordings import recordings_in
 from torchbow.io.files import FileError, blaming
-from torchbow.lightning.sampling import EpochSampler, Key
+from torchbow.lightning.sampling import Drawn, Key, epoch_loader
 from torchbow.music.units import midi_to_hz
 from torchbow.pitch.one_voice import track_pitch
 
 _HOP = 0.01
-_LOUDNESS_REACH = 0.03  # seconds to either side of a frame
 _VALIDATION_STEPS = 8  # of made notes
 _PITCHES, _LEVELS_DB = (55, 88), (-40.0, -15.0)  # of made notes
 _VIBRATO_SHARE, _VIBRATO_HZ, _MOST_VIBRATO = 0.25, 5.5, 0.25  # the last in semitones
@@ -45,8 +45,7 @@ class SoloExcerpt(NamedTuple):
 
 
 def loudness_by_frame(audio: Tensor, sample_rate: int, hop_samples: int) -> Tensor:
-    meter = Loudness(sample_rate, hop=hop_samples / sample_rate).to(audio.device)
-    return in_chunks(meter, audio, hop_samples, margin=math.ceil(_LOUDNESS_REACH * sample_rate / hop_samples))[..., 1:]
+    return loudness_of(audio, sample_rate, hop_samples / sample_rate)[..., 1:]
 
 
 class _Recorded(Dataset[SoloExcerpt]):
@@ -64,18 +63,12 @@ class _Recorded(Dataset[SoloExcerpt]):
         return SoloExcerpt(audio.view(len(tracks[0]), -1)[span].flatten(), *(track[span] for track in tracks))
 
 
-class _Made(Dataset[SoloExcerpt]):
-    """One note at a random pitch and level."""
-
-    def __init__(self, pitches: tuple[int, int], times: Tensor, seed: int) -> None:
-        self.pitches, self.times, self.seed = pitches, times, seed
-
-    def __getitem__(self, key: Key) -> SoloExcerpt:
-        random = np.random.default_rng([self.seed, *key])
-        depth = random.uniform(0, _MOST_VIBRATO) * (random.random() < _VIBRATO_SHARE)
-        vibrato = depth * torch.sin(2 * math.pi * (_VIBRATO_HZ * self.times + random.random()))
-        f0_hz = midi_to_hz(random.uniform(*self.pitches) + vibrato)
-        return SoloExcerpt(f0_hz[:0], f0_hz, torch.full_like(f0_hz, random.uniform(*_LEVELS_DB)), f0_hz > 0)
+def _made_note(pitches: tuple[int, int], times: Tensor, random: np.random.Generator) -> SoloExcerpt:
+    """At a random pitch and level."""
+    depth = random.uniform(0, _MOST_VIBRATO) * (random.random() < _VIBRATO_SHARE)
+    vibrato = depth * torch.sin(2 * math.pi * (_VIBRATO_HZ * times + random.random()))
+    f0_hz = midi_to_hz(random.uniform(*pitches) + vibrato)
+    return SoloExcerpt(f0_hz[:0], f0_hz, torch.full_like(f0_hz, random.uniform(*_LEVELS_DB)), f0_hz > 0)
 
 
 class ExcerptData(LightningDataModule):
@@ -128,7 +121,7 @@ class ExcerptData(LightningDataModule):
         frames = max(round(self.seconds * rate / hop), 1)
         if self.folder is None:
             pitches = self.pitches or getattr(instrument, "pitches", _PITCHES)
-            self.training: Any = _Made(pitches, torch.arange(frames) * (hop / rate), self.seed)
+            self.training: Any = Drawn(partial(_made_note, pitches, torch.arange(frames) * (hop / rate)), self.seed)
             self.held_out = [self.training[0, k] for k in range(_VALIDATION_STEPS * self.batch_size)]
             return
         takes = [take for path in recordings_in(self.folder, self.pattern) if (take := _take(path, rate, hop, frames))]
@@ -152,9 +145,7 @@ class ExcerptData(LightningDataModule):
         return rate, hop
 
     def train_dataloader(self) -> DataLoader[SoloExcerpt]:
-        return DataLoader(
-            self.training, self.batch_size, sampler=EpochSampler(self.steps * self.batch_size, self.trainer)
-        )
+        return epoch_loader(self, self.training)
 
     def val_dataloader(self) -> DataLoader[SoloExcerpt]:
         excerpts: Any = self.held_out

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torchbow.fitting.learned.examples import LEAD_FRAMES, Examples, InstrumentLoss, examples_of, initial_instrument
 from torchbow.fitting.learned.learning import EXCERPT_FRAMES, checked_for_learning, completed, random_excerpt
@@ -18,19 +18,10 @@ from torchbow.io.files import blaming
 from torchbow.io.sounds import save_instrument
 from torchbow.lightning.optimiser import cosine_schedule
 from torchbow.lightning.run_folder import MODEL, inside
-from torchbow.lightning.sampling import EpochSampler, Key
+from torchbow.lightning.sampling import Drawn, epoch_loader
 from torchbow.synth.learned.instrument import Instrument
 
 _MEMORIES = 0.8, 0.97  # Adam's, short for a short run
-
-
-class _Drawn(Dataset[Examples]):
-    def __init__(self, examples: Examples, seed: int) -> None:
-        self.examples, self.seed = examples, seed
-
-    def __getitem__(self, key: Key) -> Examples:
-        seed = int(np.random.default_rng([self.seed, *key]).integers(1 << 62))
-        return random_excerpt(self.examples, torch.Generator().manual_seed(seed))
 
 
 class InstrumentData(LightningDataModule):
@@ -71,10 +62,13 @@ class InstrumentData(LightningDataModule):
             self.analysed = checked_for_learning(analyze_strings(audio, rate, self.instrument))
         self.examples = examples_of(self.analysed)
         self.boundary = int((1 - self.validation) * len(self.examples.measured))
+        self._training = self.examples.excerpt(0, self.boundary)
 
     def train_dataloader(self) -> DataLoader[Examples]:
-        keys = EpochSampler(self.steps * self.batch_size, self.trainer)
-        return DataLoader(_Drawn(self.examples.excerpt(0, self.boundary), self.seed), self.batch_size, sampler=keys)
+        return epoch_loader(self, Drawn(self._draw, self.seed))
+
+    def _draw(self, random: np.random.Generator) -> Examples:
+        return random_excerpt(self._training, torch.Generator().manual_seed(int(random.integers(1 << 62))))
 
     def val_dataloader(self) -> DataLoader[Examples]:
         starts = range(self.boundary, len(self.examples.measured), EXCERPT_FRAMES)

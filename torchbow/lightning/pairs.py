@@ -30,10 +30,7 @@ _FEWEST_RISES = 8  # notes, from which their median says something
 _LEAD, _OVERRUN = 0.3, 0.1  # seconds: of a probe before its first note, and of the MIDI beyond the audio
 _WINDOW, _HOP, _SIZE = 1024, 256, 2048
 _RISE_FRAMES, _PARTIALS = 3, 3  # to either side of an onset
-_TRANSPOSITIONS, _CLEARER_DB = (
-    torch.arange(-12, 13),
-    2.0,
-)  # semitones, and by how much one must fit better
+_TRANSPOSITIONS, _CLEARER_DB = torch.arange(-12, 13), 2.0  # semitones, and by how much one must fit better
 _TABLE, _LEVELS_UP = "maestro*.csv", 2
 _MOST_PROBLEMS = 20  # that are named
 

@@ -6,32 +6,23 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torchbow._internal.checks import warn
-from torchbow.features.frames import in_chunks
-from torchbow.features.loudness import Loudness
+from torchbow.features.loudness import loudness_of
 from torchbow.fitting.losses.registry import get_loss
 from torchbow.io.audio.files import load_audio
 from torchbow.io.audio.recordings import recordings_in
 from torchbow.io.files import FileError
 from torchbow.io.sounds import save_performer
 from torchbow.lightning.run_folder import MODEL, inside
-from torchbow.lightning.sampling import EpochSampler, Key
+from torchbow.lightning.sampling import Drawn, epoch_loader
 from torchbow.pitch.one_voice import track_pitch
 from torchbow.synth.learned.performer import Performer
 
 _RATE, _HOP = 24000, 240
 
 Example = tuple[Tensor, Tensor, Tensor]
-
-
-class _Drawn(Dataset[Example]):
-    def __init__(self, examples: list[Example], seed: int) -> None:
-        self.examples, self.seed = examples, seed
-
-    def __getitem__(self, key: Key) -> Example:
-        return self.examples[np.random.default_rng([self.seed, *key]).integers(len(self.examples))]
 
 
 class SoloData(LightningDataModule):
@@ -59,7 +50,7 @@ class SoloData(LightningDataModule):
             audio = load_audio(path, sample_rate=_RATE).samples
             audio = nn.functional.pad(audio, (0, max((self.frames + 2) * _HOP - len(audio), 0)))  # a short take
             track = track_pitch(audio, _RATE)
-            loudness = in_chunks(Loudness(_RATE), audio, _HOP, margin=3)
+            loudness = loudness_of(audio, _RATE)
             if not track.voiced.any():
                 warn(f"passed over {path}, which has no pitch")
             for start in range(0, len(loudness) - self.frames - 1, max(self.frames // 8, 1)):
@@ -72,8 +63,10 @@ class SoloData(LightningDataModule):
             raise FileError(self.folder, "has no recording with a pitch; add some")
 
     def train_dataloader(self) -> DataLoader[Example]:
-        keys = EpochSampler(self.steps * self.batch_size, self.trainer)
-        return DataLoader(_Drawn(self.examples, self.seed), self.batch_size, sampler=keys)
+        return epoch_loader(self, Drawn(self._draw, self.seed))
+
+    def _draw(self, random: np.random.Generator) -> Example:
+        return self.examples[random.integers(len(self.examples))]
 
 
 class PerformerTask(LightningModule):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, LightningModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torchbow._internal.checks import warn
 from torchbow._internal.suffixes import SCORE_SUFFIXES
@@ -22,7 +22,7 @@ from torchbow.io.players import load_player, save_player
 from torchbow.io.scores import load_score
 from torchbow.lightning.optimiser import cosine_schedule
 from torchbow.lightning.run_folder import MODEL, inside
-from torchbow.lightning.sampling import EpochSampler, Key
+from torchbow.lightning.sampling import Drawn, epoch_loader
 
 _ROOM_SECONDS = 30  # of each recording, from which its room is learned
 _HIDDEN = 0.35  # of the excerpts, whose slurs and stresses are hidden, as in a MIDI file
@@ -30,23 +30,6 @@ _HIDDEN = 0.35  # of the excerpts, whose slurs and stresses are hidden, as in a 
 
 def score_beside(recording: Path) -> Path | None:
     return next((path for suffix in SCORE_SUFFIXES if (path := recording.with_suffix(suffix)).is_file()), None)
-
-
-class _Drawn(Dataset[Take]):
-    def __init__(self, takes: list[Take], notes: int, seed: int) -> None:
-        self.takes, self.notes, self.seed = takes, notes, seed
-        frames = np.array([len(take.curves.level) for take in takes])
-        self.shares = frames / frames.sum()
-
-    def __getitem__(self, key: Key) -> Take:
-        random = np.random.default_rng([self.seed, *key])
-        take = self.takes[random.choice(len(self.takes), p=self.shares)]
-        last = max(len(take.terms.level) - self.notes, 0)
-        start = int(np.clip(random.integers(-self.notes // 2, last + self.notes // 2 + 1), 0, last))
-        take = take.excerpt(start, start + self.notes)
-        unknown = torch.zeros_like(take.strokes.slurs)
-        hidden = take._replace(strokes=take.strokes._replace(slurs=unknown, stresses=unknown))
-        return hidden if random.random() < _HIDDEN else take
 
 
 class PlayerData(LightningDataModule):
@@ -102,8 +85,17 @@ class PlayerData(LightningDataModule):
                 yield take
 
     def train_dataloader(self) -> DataLoader[Take]:
-        keys = EpochSampler(self.steps * self.batch_size, self.trainer)
-        return DataLoader(_Drawn(self.training, self.notes, self.seed), self.batch_size, sampler=keys, collate_fn=list)
+        return epoch_loader(self, Drawn(self._draw, self.seed), collate_fn=list)
+
+    def _draw(self, random: np.random.Generator) -> Take:
+        frames = np.array([len(take.curves.level) for take in self.training])
+        take = self.training[random.choice(len(frames), p=frames / frames.sum())]
+        last = max(len(take.terms.level) - self.notes, 0)
+        start = int(np.clip(random.integers(-self.notes // 2, last + self.notes // 2 + 1), 0, last))
+        take = take.excerpt(start, start + self.notes)
+        unknown = torch.zeros_like(take.strokes.slurs)
+        hidden = take._replace(strokes=take.strokes._replace(slurs=unknown, stresses=unknown))
+        return hidden if random.random() < _HIDDEN else take
 
     def val_dataloader(self) -> DataLoader[Take]:
         takes: Any = self.held_out

@@ -1,9 +1,12 @@
 """Random excerpts that change with the epoch and the process, under any Trainer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 from pytorch_lightning import Trainer
-from torch.utils.data import DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 Key = tuple[int, int]
 """An epoch, and the number of an excerpt in it. With a seed, it decides the excerpt."""
@@ -23,3 +26,20 @@ class EpochSampler(DistributedSampler[Key]):
     def __iter__(self) -> Iterator[Key]:
         epoch = self.epoch + 1  # epoch 0 is for what a model takes before its first step
         return ((epoch, number) for number in range(self.rank, self.total_size, self.num_replicas))
+
+
+@dataclass
+class Drawn(Dataset[Any]):
+    """What ``draw`` makes of the random numbers of each key."""
+
+    draw: Callable[[np.random.Generator], Any]
+    seed: int
+
+    def __getitem__(self, key: Key) -> Any:
+        return self.draw(np.random.default_rng([self.seed, *key]))
+
+
+def epoch_loader(data: Any, excerpts: Dataset[Any], **options: Any) -> DataLoader[Any]:
+    """A data module's ``steps`` batches for each epoch."""
+    keys = EpochSampler(data.steps * data.batch_size, data.trainer)
+    return DataLoader(excerpts, data.batch_size, sampler=keys, **options)

@@ -29,13 +29,13 @@ def scan(
     later = _take(steps, slice(1, None, 2))
     even = scan(first, compose(earlier, later), compose, apply) if count > 1 else first
     odd = apply(_take(even, slice((count + 1) // 2)), _take(steps, slice(0, None, 2)))
-    return tuple(_interleave(a, b) for a, b in zip(even, odd))
+    return tuple(interleave(a, b) for a, b in zip(even, odd))
 
 
 def _take(parts: Parts, times: slice) -> Parts:
     return tuple(part[:, times] for part in parts)
 
 
-def _interleave(even: Tensor, odd: Tensor) -> Tensor:
+def interleave(even: Tensor, odd: Tensor) -> Tensor:
     pairs = odd.shape[1]
     return torch.cat([torch.stack([even[:, :pairs], odd], 2).flatten(1, 2), even[:, pairs:]], 1)

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchbow._internal.checks import Samples
 from torchbow._internal.tensors import Progress, median_along, runs, spans, windows
 from torchbow.features.conditioning import conditioned
-from torchbow.features.frames import frame, frame_times, in_chunks, magnitude
-from torchbow.features.loudness import Loudness
+from torchbow.features.frames import frame, frame_times, magnitude
+from torchbow.features.loudness import loudness_of
 from torchbow.features.peaks import spectral_peaks
 from torchbow.features.resampling import ANALYSIS_HOP, ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH
@@ -93,7 +93,7 @@ def voices_of(audio: Tensor, activations: PitchActivations, voices: int | None) 
 def _solo(audio: Tensor, activations: PitchActivations) -> Tensor:
     """One voice, without the ring of its strings and its room after each note."""
     track = track_activations(audio, activations, keys_between())
-    loudness = in_chunks(Loudness(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=3)
+    loudness = loudness_of(audio, ANALYSIS_RATE)
     sureness = activations.sounding.amax(-1)
     loud = loudness > windows(loudness, _SURROUNDINGS).amax(-1) - _RING_DB
     least, most = windows(sureness, _MOMENT).aminmax(dim=-1)

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchbow._internal.fourier import irfft, rfft
+from torchbow._internal.fourier import circular_convolve, irfft, rfft
 from torchbow.features.frames import fft_size
 from torchbow.features.resampling import resample
 from torchbow.ops.bridge import is_differentiated
 
 _DIRECT = 0.05  # of a measured response's peak: what is weaker and earlier is the way to the microphone
 _LEAD = 0.0005  # seconds that are kept before the direct sound
+_LONGEST_FFT, _FEWEST_BLOCKS = 1 << 17, 4  # samples; beyond both, overlap-add is two to four times as fast
 
 
 def from_direct_sound(response: Tensor, sample_rate: int, seconds: float) -> Tensor:
@@ -28,9 +29,10 @@ def fft_convolve(audio: Tensor, response: Tensor) -> Tensor:
         return convolve_in_blocks(audio, response)
     if is_differentiated(audio) and not is_differentiated(response):
         return _FixedFilter.apply(audio, response)
+    if audio.shape[-1] > max(_FEWEST_BLOCKS * len(response), _LONGEST_FFT):
+        return convolve_in_blocks(audio, response)
     length = audio.shape[-1] + len(response)
-    size = fft_size(length)
-    return irfft(rfft(audio, size) * rfft(response, size), size)[..., :length]
+    return circular_convolve(audio, response, fft_size(length))[..., :length]
 
 
 def convolve_in_blocks(audio: Tensor, response: Tensor) -> Tensor:
@@ -39,7 +41,7 @@ def convolve_in_blocks(audio: Tensor, response: Tensor) -> Tensor:
     block = fft_size(taps)
     count = samples // block + 2
     blocks = pad(audio, (0, count * block - samples)).unflatten(-1, (count, block))
-    heads, tails = irfft(rfft(blocks, 2 * block) * rfft(response[..., None, :], 2 * block), 2 * block).split(block, -1)
+    heads, tails = circular_convolve(blocks, response[..., None, :], 2 * block).split(block, -1)
     joined = (pad(heads, (0, 0, 0, 1)) + pad(tails, (0, 0, 1, 0))).flatten(-2)
     return pad(joined, (0, samples + taps - joined.shape[-1]))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.tensors import rows_between
-from torchbow.expression.notes.details import frames_of
+from torchbow.alignment.played_notes import frames_of
 from torchbow.music.metre import notated
 from torchbow.music.notation import Mark
 from torchbow.music.notes import Notes, Score, top_line

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchbow._internal.tensors import interpolate
+from torchbow.alignment.played_notes import frames_of
 from torchbow.expression.notes.partials import Partials
 from torchbow.expression.notes.phases import NotePhases
 from torchbow.features.loudness import principal_components
@@ -48,14 +49,6 @@ class NoteDetails(NamedTuple):
     intonation: Tensor
     vibrato_rate: Tensor
     vibrato_depth: Tensor
-
-
-def frames_of(notes: Notes, frames: int) -> tuple[Tensor, Tensor]:
-    """Each note's first frame and end frame; they are equal if it was left out."""
-    starts, stops = (
-        (x.nan_to_num() / ANALYSIS_HOP).round().long().clamp(max=frames) for x in (notes.onsets, notes.offsets)
-    )
-    return starts, stops
 
 
 def with_decays(notes: Notes, loudness: Tensor, sounding: Tensor) -> Notes:

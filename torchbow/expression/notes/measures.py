@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchbow.alignment.played_notes import frames_of
 from torchbow.expression.notes.details import (
     NoteDetails,
-    frames_of,
     note_brightness,
     note_measures,
     note_phases,
@@ -15,7 +15,7 @@ from torchbow.expression.notes.details import (
 )
 from torchbow.expression.notes.partials import Cells, Partials, measure_partials
 from torchbow.features.frames import in_chunks
-from torchbow.features.loudness import Loudness, Timbre, principal_components
+from torchbow.features.loudness import Timbre, loudness_of, principal_components
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.offline import PitchActivations
 from torchbow.music.notes import Notes
@@ -45,8 +45,7 @@ def measure_notes(
 ) -> MeasuredNotes:
     """Each note is measured on the harmonics of its ``notes.pitches``."""
     audio, gain_db, activations = front_end
-    meter = Loudness(ANALYSIS_RATE, summed_magnitudes=method == "paper").to(audio.device)
-    loudness = in_chunks(meter, audio, HOP_SAMPLES, margin=4).cpu()
+    loudness = loudness_of(audio, ANALYSIS_RATE, summed_magnitudes=method == "paper").cpu()
     marks = _marks(notes, len(loudness))
     descriptors = in_chunks(Timbre(ANALYSIS_RATE).to(audio.device), audio, HOP_SAMPLES, margin=2).cpu()
     timbre = principal_components(descriptors, marks["sounding"])

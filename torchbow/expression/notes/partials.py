@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbow.features.frames import bin_hz, frame, magnitude
+from torchbow.features.peaks import parabolic_peak
 from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES
 from torchbow.hearing.network import LOWEST_PITCH, PITCHES
 from torchbow.hearing.offline import PitchActivations, keys_of
@@ -142,5 +143,5 @@ def _peaks_near(spectra: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     steps = torch.arange(-1, 2, device=spectra.device)
     top = expected.round() + _at(spectra, expected[..., None] + steps).argmax(-1) - 1
     left, centre, right = (_at(spectra, top[..., None] + steps) + 1e-12).log().unbind(-1)
-    shift = ((left - right) / (2 * (left - 2 * centre + right).clamp(max=-1e-6))).clamp(-0.5, 0.5)
-    return top + shift, (centre + ((right - left) * shift / 4).clamp(max=_MOST_LIFT)).exp()
+    shift, lift = parabolic_peak(left, centre, right)
+    return top + shift, (centre + lift.clamp(max=_MOST_LIFT)).exp()

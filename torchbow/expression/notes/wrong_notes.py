@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchbow.expression.notes.details import CLEAR, frames_of
+from torchbow.alignment.played_notes import frames_of
+from torchbow.expression.notes.details import CLEAR
 from torchbow.hearing.network import PITCHES
 from torchbow.hearing.offline import PitchActivations, keys_of
 from torchbow.music.notation import Mark

@@ -11,9 +11,9 @@ from torchbow._internal.checks import Samples, as_recording, warn
 from torchbow._internal.tensors import Progress, interpolate, median_along, windows
 from torchbow.expression.rendering.sounds import player_of
 from torchbow.features.conditioning import conditioned
-from torchbow.features.frames import in_chunks, loud_level
-from torchbow.features.loudness import Loudness
-from torchbow.features.resampling import ANALYSIS_RATE, HOP_SAMPLES, resample
+from torchbow.features.frames import loud_level
+from torchbow.features.loudness import loudness_of
+from torchbow.features.resampling import ANALYSIS_RATE, resample
 from torchbow.features.vibrato import note_spans
 from torchbow.fitting.learned.examples import dereverberation_db
 from torchbow.fitting.learned.gestures import gestures, leap_dips_db
@@ -109,11 +109,10 @@ def _strings(audio: Tensor) -> tuple[list[PitchTrack], Tensor]:
         warn("the recording is silent, and so is the result")
     tracks, together = two_strings(levelled, settled, track, _LOWEST_HZ)
     tracks = [string._replace(f0_hz=_without_glitches(string.f0_hz)) for string in tracks]
-    meter = Loudness(ANALYSIS_RATE).to(audio.device)
     if len(tracks) == 1:
-        return tracks, in_chunks(meter, audio, HOP_SAMPLES, margin=3)[None]
+        return tracks, loudness_of(audio, ANALYSIS_RATE)[None]
     second = separate_voices(audio, ANALYSIS_RATE, together)[1]
-    levels_db = torch.stack([in_chunks(meter, sound, HOP_SAMPLES, margin=3) for sound in (audio - second, second)])
+    levels_db = torch.stack([loudness_of(sound, ANALYSIS_RATE) for sound in (audio - second, second)])
     f0_hz, voiced = torch.stack([x.f0_hz for x in tracks]), torch.stack([x.voiced for x in tracks])
     crossed = _crossings(hz_to_midi(f0_hz).where(voiced, math.nan)).to(audio.device)
     f0_hz, voiced, levels_db = (x.flip(0).where(crossed, x) for x in (f0_hz, voiced, levels_db))

@@ -8,10 +8,11 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchbow._internal.fourier import circular_convolve
 from torchbow._internal.precision import Layer, full_precision
 from torchbow._internal.tensors import interpolate
-from torchbow.features.frames import averaging_filters, bin_hz, fft_size, in_chunks, stft, to_samples
-from torchbow.music.units import db_to_power, mel_spaced
+from torchbow.features.frames import averaging_filters, bin_hz, fft_size, in_chunks, power, stft, to_samples
+from torchbow.music.units import MEL_CORNER_HZ, db_to_power, mel_spaced
 from torchbow.synth.reverb import band_weights
 from torchbow.synth.violin.attack_noise import SLOTS, AttackPosterior
 from torchbow.synth.violin.bow_noise import TOP_HZ, band_hz, rolled_off
@@ -21,7 +22,6 @@ from torchbow.synth.violin.model import Violin, ViolinControls
 _WINDOW = 0.046  # seconds: parts a violin's harmonics, and still shows an attack
 _HIGHEST_HZ, _BANDS = 20000.0, 128  # the lowest bands are then about one bin wide
 _POINTS = 6  # to a band, in the table of what a sinusoid adds to each
-_MEL_HZ = 700.0
 _FRAME_SHARES = 0.005, 0.225, 0.54, 0.225, 0.005  # of the frames around a window's centre, in what it sees
 _HOP_SHARES = 0.05, 0.45, 0.45, 0.05  # the same for the hops between those frames
 _GRAIN_POWER = 0.75  # of Hann windows that overlap by half
@@ -90,8 +90,7 @@ class ExpectedSpectrogram(Layer):
         return in_chunks(self.bands_of, audio, self.hop, margin=3, most=500)
 
     def bands_of(self, audio: Tensor) -> Tensor:
-        squares = torch.view_as_real(stft(audio, self.window, self.hop, self.size)).square()
-        return (squares[..., 0] + squares[..., 1]) @ self.filters
+        return power(stft(audio, self.window, self.hop, self.size)) @ self.filters
 
     def whole_power(self, bands: Tensor) -> Tensor:
         """The mean square of the sound in each frame."""
@@ -103,8 +102,8 @@ class ExpectedSpectrogram(Layer):
         f0_hz, harmonics = strings.f0_hz, strings.playing_db.shape[-1]
         powers = db_to_power(strings.level_db[..., None] + strings.playing_db + helmholtz_db(harmonics, f0_hz))
         powers = powers * strings.voicing[..., None].square()
-        mels = (harmonic_hz(f0_hz, harmonics) / _MEL_HZ).log1p()
-        place = (mels * (_POINTS * _BANDS / math.log1p(_HIGHEST_HZ / _MEL_HZ))).clamp(0, len(self.sinusoids) - 2)
+        mels = (harmonic_hz(f0_hz, harmonics) / MEL_CORNER_HZ).log1p()
+        place = (mels * (_POINTS * _BANDS / math.log1p(_HIGHEST_HZ / MEL_CORNER_HZ))).clamp(0, len(self.sinusoids) - 2)
         below = place.detach().nan_to_num().long()
         upper = powers * (place - below)
         lines = powers.new_zeros(*f0_hz.shape, len(self.sinusoids))
@@ -159,8 +158,7 @@ def tail_power(powers: Tensor, decay_frames: Tensor, level_db: Tensor) -> Tensor
     lags = torch.arange(min(_LONGEST_TAIL, frames), device=powers.device)
     kept = -60 / decay_frames
     echoes = db_to_power(level_db + kept * (lags - 1)) * (1 - db_to_power(kept)) * (lags > 0)
-    size = fft_size(frames + len(lags))
-    return torch.fft.irfft(torch.fft.rfft(powers, size) * torch.fft.rfft(echoes, size), size)[..., :frames].clamp(min=0)
+    return circular_convolve(powers, echoes, fft_size(frames + len(lags)))[..., :frames].clamp(min=0)
 
 
 def _through_the_window(bands: Tensor, shares: tuple[float, ...]) -> Tensor:

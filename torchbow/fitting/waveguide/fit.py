@@ -13,7 +13,7 @@ from torch import Tensor
 from torchbow._internal.checks import Samples, as_recording, warn
 from torchbow._internal.tensors import Progress, windows, with_progress
 from torchbow.features.frames import in_chunks
-from torchbow.features.loudness import Loudness
+from torchbow.features.loudness import loudness_of
 from torchbow.features.mfcc import MFCC
 from torchbow.features.resampling import resample
 from torchbow.fitting.encoder import SHIPPED, Encoder, shipped_encoder
@@ -73,7 +73,7 @@ def prepare_take(audio: Samples, sample_rate: int, name: str, absolute_level: bo
     given = as_recording(audio)
     audio = resample(given.detach().float() - given.mean(), sample_rate, WAVEGUIDE_RATE)
     track = track_pitch(audio, WAVEGUIDE_RATE, lowest_hz=_LOWEST_HZ, highest_hz=_HIGHEST_HZ)
-    loudness = Loudness(WAVEGUIDE_RATE).to(audio.device)(audio)
+    loudness = loudness_of(audio, WAVEGUIDE_RATE)
     track = with_tails_mended(audio, track, loudness)
     notes = find_notes(audio, track, loudness)
     lowest = min((float(note.f0_hz.median()) for note in notes), default=440)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchbow._internal.fourier import circular_convolve
 from torchbow._internal.tensors import interpolate
 from torchbow.features.frames import averaging_filters, bin_hz, fft_size, power
 from torchbow.features.mfcc import MFCC
@@ -122,10 +123,7 @@ class NoteSimulator(nn.Module):
         # An equaliser that stays as it is needs just one FFT, of what is kept and of the little that rings into that.
         responses = self.instrument.filter(audio.new_ones(1, 1), bands_db[:, None])[:, : _RINGING * HOP]
         kept = audio[:, (self.warm - _RINGING) * HOP :]
-        size = fft_size(kept.shape[-1])
-        return torch.fft.irfft(torch.fft.rfft(kept, size) * torch.fft.rfft(responses, size))[
-            :, _RINGING * HOP : kept.shape[-1]
-        ]
+        return circular_convolve(kept, responses, fft_size(kept.shape[-1]))[:, _RINGING * HOP : kept.shape[-1]]
 
     def mfcc_statistics(self, audio: Tensor) -> Tensor:
         """The paper's 13 means and 13 deviations. The loop has an offset, which a recording has lost."""

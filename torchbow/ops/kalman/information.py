@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from torchbow.ops.bridge import Backend, Gradients, Recursion, operator, uses_kernel
 from torchbow.ops.compiling import kernel
 from torchbow.ops.kalman.model import symmetric
+from torchbow.ops.scan import interleave
 
 _MOST_DENSE = 512  # rows of a J that is inverted whole
 _COMPLEX_STEP = 1e-60
@@ -164,14 +165,11 @@ def _cyclic_reduction(diagonal: Tensor, upper: Tensor, linear: Tensor) -> Moment
     odd_means = spread @ columns[:, 1::2] + slopes @ torch.cat([means[:, :-1], means[:, 1:]], -2)
     with_both = slopes @ joint
 
-    def woven(even: Tensor, odd: Tensor, count: int) -> Tensor:
-        return torch.cat([torch.stack([even[:, :odds], odd], 2).flatten(1, 2), even[:, odds:]], 1)[:, :count]
-
     return (
         log_det + rest,
-        woven(means, odd_means, frames)[..., 0],
-        woven(covs, spread + with_both @ slopes.mT, frames),
-        woven(with_both[..., :size].mT, with_both[..., size:], frames - 1),
+        interleave(means, odd_means)[:, :frames, :, 0],
+        interleave(covs, spread + with_both @ slopes.mT)[:, :frames],
+        interleave(with_both[..., :size].mT, with_both[..., size:])[:, : frames - 1],
     )
 
 

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchbow._internal.fourier import irfft, rfft
+from torchbow._internal.fourier import circular_convolve
 from torchbow._internal.precision import Layer, upcast_half
 from torchbow._internal.tensors import rows_between
 from torchbow.features.frames import fft_size
@@ -92,8 +92,7 @@ class Fluctuation(Layer):
             lags = torch.arange(_LONGEST_MEMORY, device=memory.device)
             states = convolve_in_blocks(shocks, (memory.log() * lags).clamp(min=_LEAST_NEPERS).exp())[..., :frames]
         else:
-            size = fft_size(2 * frames)
-            states = irfft(rfft(shocks, size) * rfft(decays, size), size)[..., :frames]
+            states = circular_convolve(shocks, decays, fft_size(2 * frames))[..., :frames]
         return (states if last is None else states + last[..., None] * memory * decays).movedim(-1, -3)
 
     def forward(self, states: Tensor, place: Tensor, partial_pitches: Tensor) -> tuple[Tensor, Tensor]:

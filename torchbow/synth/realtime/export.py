@@ -17,10 +17,10 @@ from torchbow.music.units import db_to_amplitude
 from torchbow.ops.noise import stream_start, uniform_at
 from torchbow.ops.oscillator.kernels import FADE
 from torchbow.synth.controls import OFF_DB, InstrumentControls
-from torchbow.synth.impulse_responses import fft_convolve
 from torchbow.synth.learned.fluctuation import NOISE_STREAM
 from torchbow.synth.learned.instrument import Instrument
 from torchbow.synth.realtime.matrix_dft import MatrixDFT
+from torchbow.synth.realtime.reverb import body_in_room
 from torchbow.synth.violin.attack_noise import GAIN_VARIANCE, POSITION_VARIANCE
 from torchbow.synth.violin.bow_noise import rolled_off
 from torchbow.synth.violin.helmholtz import helmholtz_amplitudes
@@ -80,10 +80,7 @@ class FrameStep(nn.Module):
         super().__init__()
         self.instrument = dry = instrument.in_room(None).to("cpu", torch.float32).requires_grad_(False)
         violin, hop, belief = dry.violin, dry.hop_samples, dry.violin.attack_noise.posterior
-        response = violin.body.impulse_response()
-        if instrument.room is not None:
-            response = fft_convolve(response, instrument.room.impulse_response().cpu().float())
-        self.convolution = _Convolution(response, hop)
+        self.convolution = _Convolution(body_in_room(violin.body, instrument.room), hop)
         self.noise_dft, self.grain_dft = MatrixDFT(violin.bow_noise.filter.size), MatrixDFT(2 * hop)
         exceedance, step = belief.exceedance(), torch.arange(hop).float()
         wandering = math.prod(dry.fluctuation.shape) if dry.fluctuation else 1

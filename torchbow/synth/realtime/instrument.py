@@ -15,9 +15,8 @@ from torchbow.music.units import NEPERS_PER_DB
 from torchbow.ops.noise import uniform
 from torchbow.ops.oscillator import kernels
 from torchbow.synth.controls import OFF_DB
-from torchbow.synth.impulse_responses import fft_convolve
 from torchbow.synth.learned.instrument import Instrument
-from torchbow.synth.realtime.reverb import LiveRoom
+from torchbow.synth.realtime.reverb import LiveRoom, body_in_room
 from torchbow.synth.realtime.timbre import LiveTimbre
 from torchbow.synth.reverb import Room
 from torchbow.synth.violin.bow_noise import ROLL_OFF_DB
@@ -119,9 +118,7 @@ class LiveInstrument:
         self.sample_rate = violin.sample_rate
         self.hop_samples = violin.hop_samples
         self.delay = 1 / violin.frame_rate
-        response = violin.body.impulse_response()
-        if instrument.room is not None:
-            response = fft_convolve(response, instrument.room.impulse_response().detach().cpu().float())
+        response = body_in_room(violin.body, instrument.room)
         self._body_and_room = LiveRoom(Room(self.sample_rate, response=response), self.hop_samples)
         self._string = _LiveString(violin, instrument.harmonics, seed)
 

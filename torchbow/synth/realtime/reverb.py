@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchbow.features.frames import fft_size
 from torchbow.ops.compiling import kernel
+from torchbow.synth.impulse_responses import fft_convolve
 from torchbow.synth.reverb import Room
+from torchbow.synth.violin.body import Body
 
 
 @kernel
@@ -18,6 +20,12 @@ def _sum_of_products(pieces: np.ndarray, past: np.ndarray, newest: int, total: n
         for k in range(total.shape[1]):
             total[0, k] += piece[0, k] * block[0, k] - piece[1, k] * block[1, k]
             total[1, k] += piece[0, k] * block[1, k] + piece[1, k] * block[0, k]
+
+
+def body_in_room(body: Body, room: Room | None) -> Tensor:
+    """The impulse response of both, for a body in float32 on the CPU."""
+    response = body.impulse_response()
+    return response if room is None else fft_convolve(response, room.impulse_response().detach().cpu().float())
 
 
 class LiveRoom:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchbow._internal.tensors import Progress, interpolate, windows
-from torchbow.features.frames import in_chunks, mix
-from torchbow.features.loudness import Loudness
+from torchbow.features.frames import mix
+from torchbow.features.loudness import loudness_of
 from torchbow.synth.base import KINDS, Fit, class_of
 from torchbow.synth.waveguide.base import Waveguide, WaveguideState
 
@@ -99,7 +99,6 @@ class WaveguideFit(Fit, kind="waveguide fit"):
 
 def matching_gain_db(wanted_db: Tensor, played: Tensor) -> Tensor:
     """The gain that gives a sound these levels. Where the loop falters, it is not made up for in full."""
-    meter = Loudness(WAVEGUIDE_RATE).to(played.device)
-    own = in_chunks(meter, played, meter.hop_samples, margin=3)
+    own = loudness_of(played, WAVEGUIDE_RATE)
     own = own[torch.arange(len(wanted_db), device=own.device).clamp(max=len(own) - 1)]
     return wanted_db - own.maximum(windows(own, _FALTER_FRAMES).amax(-1) - _FALTER_DB).clamp(min=_FAINTEST_DB)
