@@ -26,9 +26,7 @@ wheel:
 # The peers that go in without their dependencies would otherwise pin old versions of ours.
 bench: $(VENV)/.installed-bench
 	$(BIN)/pip install -q --no-deps basic-pitch synctoolbox libfmp ddtw swift-f0 sot-loss cels-audio philtorch torchlpc transkun
-	failed=; for name in ops ssm scores violin instruments realism playing alignment lessons phases expression gibbs piano thesis waveguide through pitch accompaniment following length start busy; do \
-		echo "## $$name"; $(BIN)/python benchmarks/$$name.py || failed="$$failed $$name"; \
-	done; test -z "$$failed" || { echo "These benchmarks failed:$$failed"; exit 1; }
+	$(BIN)/python benchmarks/everything.py
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "torchbow needs Python 3.11 or newer: set PYTHON=")'

@@ -247,4 +247,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(together, rehearsal, closed_loop, jumps, coefficients, musician, speed)
+    run(together, rehearsal, closed_loop, jumps, coefficients, musician, timed=[speed])

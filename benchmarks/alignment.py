@@ -216,4 +216,4 @@ def length():
 
 
 if __name__ == "__main__":
-    run(onsets, cmkld, accuracy, comparison, speed, length)
+    run(onsets, cmkld, accuracy, comparison, length, timed=[speed])

@@ -52,4 +52,4 @@ def commands():
 
 
 if __name__ == "__main__":
-    run(commands)
+    run(timed=[commands])

@@ -96,4 +96,4 @@ def gibbs():
 
 
 if __name__ == "__main__":
-    run(gibbs)
+    run(timed=[gibbs])

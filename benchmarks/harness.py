@@ -121,9 +121,10 @@ def _restore_torchscript():
     vars(torch.jit).setdefault("script", torch.jit._script.script)
 
 
-def run(*parts):
-    """Run the parts named on the command line, or all of them."""
+def run(*untimed, timed=()):
+    """Run the parts named on the command line, those that are ``--timed`` or ``--untimed``, or all of them."""
     _restore_torchscript()
-    for part in parts:
-        if len(sys.argv) == 1 or part.__name__ in sys.argv:
-            part()
+    for kind, parts in (("--untimed", untimed), ("--timed", timed)):
+        for part in parts:
+            if len(sys.argv) == 1 or kind in sys.argv or part.__name__ in sys.argv:
+                part()

@@ -160,4 +160,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(compact, rooms, shipped, transport, speed)
+    run(compact, rooms, shipped, transport, timed=[speed])

@@ -169,4 +169,4 @@ def hmm():
 
 
 if __name__ == "__main__":
-    run(oscillator, kalman, kalman_sizes, hmm, soft_dtw)
+    run(timed=[oscillator, kalman, kalman_sizes, hmm, soft_dtw])

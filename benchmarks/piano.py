@@ -191,4 +191,4 @@ def fine_tuned():
 
 
 if __name__ == "__main__":
-    run(shipped, peer, tunings, other_sounds, adapted, speed, fine_tuned)
+    run(shipped, peer, tunings, other_sounds, adapted, fine_tuned, timed=[speed])

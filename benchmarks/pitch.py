@@ -120,4 +120,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(accuracy, paper, chords, speed)
+    run(accuracy, paper, chords, timed=[speed])

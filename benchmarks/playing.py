@@ -97,4 +97,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(habits, speed)
+    run(habits, timed=[speed])

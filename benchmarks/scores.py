@@ -69,4 +69,4 @@ def agreement():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(speed, agreement)
+    run(agreement, timed=[speed])

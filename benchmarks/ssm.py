@@ -204,4 +204,4 @@ def compiling():
 
 
 if __name__ == "__main__":
-    run(labelled, likelihoods, noise, speed, compiling)
+    run(labelled, likelihoods, noise, timed=[speed, compiling])

@@ -68,4 +68,4 @@ def demo():
 
 
 if __name__ == "__main__":
-    run(commands, shortcuts, demo)
+    run(timed=[commands, shortcuts, demo])

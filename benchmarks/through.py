@@ -125,4 +125,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(gradients, changing, speed)
+    run(gradients, changing, timed=[speed])

@@ -121,4 +121,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run(parts, short_strokes, sizes, speed)
+    run(parts, short_strokes, sizes, timed=[speed])

@@ -161,4 +161,4 @@ def even_harmonics():
 
 
 if __name__ == "__main__":
-    run(speed, recovery, levels, coverage, real_notes, even_harmonics)
+    run(recovery, levels, coverage, real_notes, even_harmonics, timed=[speed])
