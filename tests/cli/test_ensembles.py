@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import soundfile
 import torch
@@ -6,6 +8,7 @@ from sounds import dominant_hz, hz, level_db
 
 from torchbow import expression, io
 from torchbow.cli import main
+from torchbow.music import Notes, Score
 
 LOUD, FERMATA = direction("<dynamics><fff/></dynamics>"), notations("<fermata/>")
 
@@ -49,6 +52,19 @@ def test_one_part_is_mono_and_a_sound_takes_the_parts_in_its_range(trio):
     assert piano.ndim == 1 and level_db(piano[:4410]) > level_db(piano[60000:64410]) + 6
     ensemble = expression.play_ensemble(io.load_score("trio.xml", part=1), io.load_instrument("flute"))
     assert [fit and fit.instrument.wind for fit in ensemble.fits] == [True, None, False]
+
+
+@pytest.mark.parametrize("fermatas", [(), (1.0,)])
+@pytest.mark.parametrize(("pedal", "held_ends"), [("sostenuto", (2.0, 1.25)), ("pedal", (2.0, 2.0))])
+def test_a_pianos_pedals_sound_like_keys_that_stay_down(pedal, held_ends, fermatas):
+    def played(ends, **pedals):
+        notes = Notes.from_rows([(0, 0.5, 79), (0.5, ends[0], 48), (1, ends[1], 67), (2.5, 3, 72)])
+        score = replace(Score.from_notes(notes), name="Piano", fermatas=fermatas, **pedals)
+        return expression.play_ensemble(score).with_room(None).render()
+
+    pedalled = played((0.75, 1.25), **{pedal: ((0.6, 127), (2.0, 0))})
+    assert torch.allclose(pedalled, played(held_ends), atol=1e-4)
+    assert not torch.allclose(pedalled, played((0.75, 1.25)), atol=1e-3)
 
 
 def test_a_player_is_trained_with_and_without_scores_and_plays(tmp_path, monkeypatch):

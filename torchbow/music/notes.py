@@ -26,6 +26,9 @@ TERM_RANGES = {
 _VELOCITY = 80
 _TICKS_A_BEAT = 960
 
+PedalMoves = tuple[tuple[float, float], ...]
+"""Of a pedal: seconds, and a position from 0 to 127."""
+
 
 @dataclass(frozen=True)
 class Notes:
@@ -131,13 +134,13 @@ class Score:
     dynamics: tuple[Dynamic, ...] = field(default=(), repr=False)
     others: tuple["Score", ...] = field(default=(), repr=False)
     bends: tuple[Tensor, ...] = field(default=(), repr=False)
-    pedal: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    pedal: PedalMoves = field(default=(), repr=False)
     program: int | None = None
     terms: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
     controllers: Mapping[str, tuple[Tensor, ...]] = field(default_factory=dict, repr=False)
     unplayed: tuple[str, ...] = field(default=(), repr=False)
     engraved: bool = field(default=False, repr=False)
-    sostenuto: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    sostenuto: PedalMoves = field(default=(), repr=False)
 
     @classmethod
     def from_notes(cls, notes: Notes, *, bpm: float = 120.0) -> "Score":

@@ -38,17 +38,21 @@ def until_struck_again(notes: Notes) -> Notes:
     return replace(notes, offsets=notes.offsets.minimum(again[order.argsort()]))
 
 
-def with_pedal(notes: Notes, pedal: Tensor, sostenuto: Tensor | None = None) -> Notes:
-    """Notes that last until the pedal lifts or their key is struck again.
-
-    The sostenuto pedal holds only the notes whose keys are down as it is pressed.
-    """
-    if not len(notes) or not (len(pedal) or (sostenuto is not None and len(sostenuto))):
-        return notes
-    offsets, end = notes.offsets, float(notes.offsets.max())
-    for down, lift in zip(*presses(sostenuto, end)) if sostenuto is not None else ():
+def with_sostenuto(notes: Notes, pedal: Tensor) -> Notes:
+    """This pedal holds only the notes whose keys are down as it is pressed."""
+    offsets = notes.offsets
+    for down, lift in zip(*presses(pedal, float(offsets.max()))):
         is_caught = (notes.onsets <= down) & (notes.offsets > down)
         offsets = offsets.maximum(lift).where(is_caught, offsets)
+    return replace(notes, offsets=offsets)
+
+
+def with_pedal(notes: Notes, pedal: Tensor, sostenuto: Tensor | None = None) -> Notes:
+    """Notes that last until the pedals lift or their key is struck again."""
+    sostenuto = as_rows([]) if sostenuto is None else sostenuto
+    if not len(notes) or not len(pedal) + len(sostenuto):
+        return notes
+    offsets, end = with_sostenuto(notes, sostenuto).offsets, float(notes.offsets.max())
     downs, lifts = presses(pedal, end)
     if len(downs):
         last = torch.searchsorted(downs.contiguous(), offsets.contiguous(), right=True) - 1

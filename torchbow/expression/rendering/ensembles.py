@@ -25,6 +25,7 @@ from torchbow.expression.rendering.scores import (
 from torchbow.expression.rendering.timing import sounding_offsets, with_fermatas
 from torchbow.music.midi_objects import AnyScore, as_parts
 from torchbow.music.notes import Score
+from torchbow.music.pedals import as_rows, until_struck_again, with_sostenuto
 from torchbow.synth.base import Fit, Sound
 from torchbow.synth.learned.shipped import shipped_instrument
 from torchbow.synth.realtime.piano import LivePiano
@@ -118,19 +119,14 @@ def _both_sides(room: Room | None) -> tuple[Room | None, Room | None]:
 
 
 def play_piano(part: Score, sample_rate: int) -> Tensor:
-    """A part on the built-in piano, with its pedal, fermatas and staccatos."""
+    """A part on the built-in piano, with its pedals, fermatas and staccatos."""
     check_length(part)
     part = with_fermatas(part)
     notes = replace(part.notes, offsets=sounding_offsets(part).maximum(part.notes.onsets + 1 / sample_rate))
-    events = [(time, 1, "pedal", 0, round(position)) for time, position in part.pedal]
-    next_onsets: dict[int, float] = {}
-    for onset, offset, pitch, velocity in notes.rows()[::-1]:
-        events += [
-            (onset, 2, "on", pitch, velocity),
-            (min(offset, next_onsets.get(pitch, math.inf)), 0, "off", pitch, 0),
-        ]
-        next_onsets[pitch] = onset
     piano, end = LivePiano(notes.pitches.tolist(), sample_rate), float(notes.offsets.max())
+    events = [(time, 1, "pedal", 0, round(position)) for time, position in part.pedal]
+    for onset, offset, pitch, velocity in until_struck_again(with_sostenuto(notes, as_rows(part.sostenuto))).rows():
+        events += [(onset, 2, "on", pitch, velocity), (min(offset, end), 0, "off", pitch, 0)]
     for time, _, *event in sorted([*(event for event in events if event[0] <= end), (end, 3, "pedal", 0, 0)]):
         piano.play(time, *event)  # type: ignore[arg-type]
     audio = torch.empty(round((end + _RING) * sample_rate))

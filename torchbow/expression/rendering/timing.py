@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchbow._internal.tensors import interpolate
 from torchbow.music.notation import Mark
-from torchbow.music.notes import Score
+from torchbow.music.notes import PedalMoves, Score
+from torchbow.music.pedals import as_rows
 
 _HOLD, _SHORTEST_HOLD, _LONGEST_HOLD = 0.8, 0.6, 2.5  # that a fermata adds: as a share of its note, and in seconds
 _SHORTENED = (  # marks, the share of its written length that such a note sounds for, and the most seconds
@@ -40,9 +41,13 @@ def with_fermatas(score: Score) -> Score:
     def held(times: Tensor) -> Tensor:
         return times + ((times[:, None] - starts) / (ends - starts).clamp(min=1e-6)).clamp(0, 1) @ holds
 
-    times, positions = torch.tensor(score.pedal, dtype=torch.float64).reshape(-1, 2).T
+    def held_pedal(moves: PedalMoves) -> PedalMoves:
+        times, positions = as_rows(moves).T
+        return tuple(zip(held(times).tolist(), positions.tolist()))
+
     notes = replace(score.notes, onsets=held(score.notes.onsets), offsets=held(score.notes.offsets))
-    return replace(score, notes=notes, fermatas=(), pedal=tuple(zip(held(times).tolist(), positions.tolist())))
+    pedal, sostenuto = held_pedal(score.pedal), held_pedal(score.sostenuto)
+    return replace(score, notes=notes, fermatas=(), pedal=pedal, sostenuto=sostenuto)
 
 
 def sounding_offsets(score: Score, *, breathes: bool = False, held: float = 1.0) -> Tensor:
