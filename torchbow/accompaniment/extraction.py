@@ -10,6 +10,7 @@ from torchbow._internal.tensors import interpolate, windows
 from torchbow.alignment.symbolic import match_notes
 from torchbow.music.midi_objects import AnyNotes, AnyScore, as_notes, as_score
 from torchbow.music.notes import Notes, Score, chord_numbers
+from torchbow.music.pedals import as_rows
 
 _AVERAGE = (0.1, 0.2, 0.4, 0.2, 0.1)  # eq. 9
 _OUTLIER = 0.007  # of the median beat; a lone beat that is a fifth longer reaches it
@@ -83,7 +84,7 @@ def written_expression(score: AnyScore, pedal: Tensor | None = None) -> Expressi
     """
     score = as_score(score)
     if pedal is None and score.pedal:
-        pedal = torch.tensor(score.pedal, dtype=torch.float64)
+        pedal = as_rows(score.pedal)
     beats, order = torch.cat([score.beats, score.end_beats]).sort()
     times = torch.cat([score.notes.onsets, score.notes.offsets])[order]
     if not len(score) or beats[-1] <= beats[0]:
@@ -97,7 +98,7 @@ def written_expression(score: AnyScore, pedal: Tensor | None = None) -> Expressi
 
 
 def _pedal_in_beats(pedal: Tensor | None, grid: Tensor) -> Tensor:
-    pedal = torch.zeros(0, 2).double() if pedal is None else pedal
+    pedal = as_rows([]) if pedal is None else pedal
     return torch.stack([interpolate(pedal[:, 0], grid, torch.arange(len(grid)).double()), pedal[:, 1]], 1)
 
 

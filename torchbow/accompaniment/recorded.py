@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import TYPE_CHECKING
 
-import torch
 from torch import Tensor
 
 from torchbow._internal.tensors import Progress, with_progress
@@ -12,6 +11,7 @@ from torchbow.accompaniment.accompanist import HOP, Accompanist, Event
 from torchbow.alignment import Arrival, AudioFollower, MidiFollower
 from torchbow.features.resampling import ANALYSIS_HOP, HOP_SAMPLES
 from torchbow.music.notes import Notes
+from torchbow.music.pedals import as_rows
 
 if TYPE_CHECKING:
     from pretty_midi import PrettyMIDI
@@ -66,7 +66,7 @@ def performed(events: Iterable[Event]) -> tuple[Notes, Tensor]:
             rows.append(held[pitch])
         elif pitch in held:
             held.pop(pitch)[1] = time
-    return Notes.from_rows(rows), torch.tensor(pedal, dtype=torch.float64).reshape(-1, 2)
+    return Notes.from_rows(rows), as_rows(pedal)
 
 
 def to_pretty_midi(events: Iterable[Event]) -> "PrettyMIDI":

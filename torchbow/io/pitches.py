@@ -6,14 +6,12 @@ from torchbow.features.resampling import ANALYSIS_HOP
 from torchbow.features.vibrato import note_spans
 from torchbow.io import formats
 from torchbow.io.files import PathLike, writing
-from torchbow.io.midi.files import note_events, write_events
+from torchbow.io.midi.files import note_events, pitch_bend, write_events
 from torchbow.music.notes import Notes
 from torchbow.music.units import hz_to_midi
 from torchbow.pitch.voices import Voices
 
-_BEND_RANGE = 2  # semitones, as General MIDI has it
 _SHORTEST = 4  # frames
-_WHEEL_REACH = 8192
 _VIOLIN = 40  # in General MIDI
 
 
@@ -33,17 +31,8 @@ def save_bent_midi(path: PathLike, voices: Voices) -> None:
             if stop - start >= _SHORTEST:
                 key = round(float(pitch[start:stop].median()))
                 rows.append((start * ANALYSIS_HOP, stop * ANALYSIS_HOP, key))
-                wheel = (
-                    ((pitch[start:stop] - key) * _WHEEL_REACH / _BEND_RANGE)
-                    .round()
-                    .clamp(-_WHEEL_REACH, _WHEEL_REACH - 1)
-                    .int()
-                    .tolist()
-                )
-                bends += [
-                    (k * ANALYSIS_HOP, mido.Message("pitchwheel", channel=channel, pitch=x))
-                    for k, x in enumerate(wheel, start)
-                ]
+                semitones = (pitch[start:stop] - key).tolist()
+                bends += [(k * ANALYSIS_HOP, pitch_bend(x, channel)) for k, x in enumerate(semitones, start)]
         violin = 0.0, mido.Message("program_change", channel=channel, program=_VIOLIN)
         tracks.append([violin, *bends, *note_events(Notes.from_rows(rows), channel)])
     write_events(path, *tracks)

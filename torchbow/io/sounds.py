@@ -8,7 +8,7 @@ import torch
 from torchbow import synth
 from torchbow._internal.saved import on_device, unpack
 from torchbow.io.audio.recordings import recordings_in
-from torchbow.io.files import FileError, PathLike, blaming, existing_file, write_saved
+from torchbow.io.files import FileError, PathLike, blaming, existing_file, model_file, write_saved
 from torchbow.synth.base import KINDS, Fit, Sound, class_of, to_saved
 from torchbow.synth.learned.shipped import SHIPPED, shipped_file
 from torchbow.synth.synthesiser import Synthesiser
@@ -161,8 +161,4 @@ def _is_takes(source: PathLike) -> bool:
 
 
 def _model_file(source: PathLike) -> Path:
-    if _is_shipped(source):
-        return shipped_file(str(source))
-    if not Path(source).exists():
-        raise FileError(source, f"no such file; name one, or one of the shipped instruments: {', '.join(SHIPPED)}")
-    return existing_file(Path(source) / "model.pt" if Path(source).is_dir() else source)
+    return shipped_file(str(source)) if _is_shipped(source) else model_file(source, "instruments", SHIPPED)

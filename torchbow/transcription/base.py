@@ -12,7 +12,7 @@ from torchbow._internal.precision import Layer
 from torchbow._internal.tensors import Progress
 from torchbow.features.frames import in_chunks
 from torchbow.features.resampling import ANALYSIS_RATE
-from torchbow.music.notes import SUSTAIN, Notes
+from torchbow.music.notes import Notes
 from torchbow.music.pedals import as_rows, with_pedal
 from torchbow.music.rolls import LOWEST_KEY, EndRolls, Rolls
 from torchbow.transcription.decoding import decode_pedal, until_released
@@ -65,12 +65,7 @@ class PedalledTranscription(NamedTuple):
         return Transcription(with_pedal(self.notes, self.pedal), self.confidence)
 
     def to_pretty_midi(self) -> "PrettyMIDI":
-        from pretty_midi import ControlChange
-
-        midi = self.notes.to_pretty_midi()
-        for track in midi.instruments[:1]:
-            track.control_changes = [ControlChange(SUSTAIN, round(value), time) for time, value in self.pedal.tolist()]
-        return midi
+        return self.notes.to_pretty_midi(pedal=self.pedal)
 
 
 class Transcriber(Layer):

@@ -229,6 +229,13 @@ def note_events(notes: Notes, channel: int = 0) -> list[tuple[float, mido.Messag
     return events
 
 
+def pitch_bend(semitones: float, channel: int) -> mido.Message:
+    """Within General MIDI's range of two semitones."""
+    centre = controllers.WHEEL_CENTRE
+    wheel = round(centre * semitones / controllers.WHEEL_SEMITONES)
+    return mido.Message("pitchwheel", channel=channel, pitch=min(max(wheel, -centre), centre - 1))
+
+
 def write_events(path: PathLike, *tracks: list[tuple[float, mido.Message]]) -> None:
     """Write tracks of ``(seconds, message)`` at 120 beats a minute. At one tick, notes end first and begin last."""
     file = mido.MidiFile(ticks_per_beat=_TICKS_PER_SECOND // 2)

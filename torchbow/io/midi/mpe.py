@@ -6,8 +6,8 @@ import mido
 from torch import Tensor
 
 from torchbow.io.files import PathLike
-from torchbow.io.midi.files import note_events, write_events
-from torchbow.music.controllers import BEND_RANGE, MPE_ZONE, WHEEL_CENTRE, WHEEL_SEMITONES
+from torchbow.io.midi.files import note_events, pitch_bend, write_events
+from torchbow.music.controllers import BEND_RANGE, MPE_ZONE, WHEEL_SEMITONES
 from torchbow.music.notes import Notes
 
 _MEMBERS = range(1, 9)  # channels: after the master, and short of the drums
@@ -31,8 +31,7 @@ def save_mpe(path: PathLike, notes: Notes, bends: Sequence[Tensor], program: int
         used.add(channel)
         events += note_events(notes[row : row + 1], channel)
         for k, (delay, semitones) in enumerate(bends[row].tolist()):
-            wheel = min(max(round(WHEEL_CENTRE * semitones / WHEEL_SEMITONES), -WHEEL_CENTRE), WHEEL_CENTRE - 1)
-            events.append((onset + delay * (k > 0), mido.Message("pitchwheel", channel=channel, pitch=wheel)))
+            events.append((onset + delay * (k > 0), pitch_bend(semitones, channel)))
     setup = _registered(0, MPE_ZONE, len(_MEMBERS))
     for channel in [0, *sorted(used)]:
         setup += _registered(channel, BEND_RANGE, int(WHEEL_SEMITONES))
