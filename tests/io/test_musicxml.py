@@ -240,3 +240,24 @@ def test_a_printed_pedal_is_read_on_every_pass_and_reaches_the_accompanist(load)
     assert written_expression(score.stretched(2)).pedal[:3].flatten().tolist() == pytest.approx(
         [0, 127, 2, 0, 2.2, 127]
     )
+
+
+@pytest.mark.parametrize(
+    ("signs", "damper", "sostenuto"),
+    [
+        ([("sostenuto", 1), ("stop", 1), ("start", 1), ("stop", 1)], (4, 6), (0, 2)),
+        ([("sostenuto", 2), ("start", 1), ("stop", 2), ("stop", 1)], (2, 6), (0, 4)),
+        ([("start", 1), ("sostenuto", 1), ("stop", 1), ("stop", 1)], (0, 6), (2, 4)),
+    ],
+)
+def test_a_stop_lifts_the_pedal_that_was_last_pressed_on_its_line(load, signs, damper, sostenuto):
+    score = load([direction(f'<pedal type="{kind}" number="{line}"/>') + note(60, 4) for kind, line in signs])
+    assert score.pedal == tuple(zip(damper, (127, 0)))
+    assert score.sostenuto == tuple(zip(sostenuto, (127, 0)))
+
+
+def test_pedals_without_a_printed_sign_are_read_from_their_sound(load):
+    down, up = '<sound sostenuto-pedal="yes" damper-pedal="40"/>', '<sound sostenuto-pedal="no" damper-pedal="no"/>'
+    score = load([down + note(60, 4), up + note(62, 4)])
+    assert score.pedal == ((0, 51), (2, 0))
+    assert score.sostenuto == ((0, 127), (2, 0))

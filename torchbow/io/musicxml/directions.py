@@ -1,4 +1,4 @@
-"""Reading what stands over and under the staff: tempo, dynamics, hairpins, pizzicato, mutes and the pedal."""
+"""Reading what stands over and under the staff: tempo, dynamics, hairpins, pizzicato, mutes and the pedals."""
 
 import re
 from collections.abc import Iterator
@@ -22,7 +22,9 @@ _UNPLAYED = re.compile(
     r"|rit(ard\w*|en\w*)?\b|rall\w*|accel\w*|stringendo|allargando|calando|morendo|smorz\w*)"
 )
 _DOWN = 127
-_PEDAL = {"start": (_DOWN,), "resume": (_DOWN,), "change": (0, _DOWN), "stop": (0,)}
+_PEDAL = {"start": (_DOWN,), "sostenuto": (_DOWN,), "resume": (_DOWN,), "change": (0, _DOWN), "stop": (0,)}
+_PRESSES = {"start": "pedal", "sostenuto": "sostenuto"}  # the other signs serve both pedals
+_PEDAL_SOUNDS = {"pedal": "damper-pedal", "sostenuto": "sostenuto-pedal"}
 _DYNAMIC_IN_WORDS = re.compile(r"(p{1,6}|f{1,6}|m[pf]|sfz?|fp)(\s|$)")
 
 
@@ -36,8 +38,8 @@ def dynamics_in(element: Element, start: float, percent: float) -> Iterator[Dire
         yield Direction(start, "level", text, velocity_of(percent) if percent > 0 else 0)
 
 
-def directions_in(element: Element, start: float, divisions: float) -> Iterator[Direction]:
-    """From a ``<direction>``, or a ``<sound>`` on its own."""
+def directions_in(element: Element, start: float, divisions: float, pressed: dict[str, str]) -> Iterator[Direction]:
+    """From a ``<direction>``, or a ``<sound>`` on its own. ``pressed`` keeps the line number of each pedal now down."""
     sound = {name: value for found in element.iter("sound") for name, value in found.attrib.items()}
     shifted = max(start + number(element.findtext("offset")) / divisions, 0.0)
     if element.find("offset[@sound='yes']") is not None:
@@ -59,17 +61,29 @@ def directions_in(element: Element, start: float, divisions: float) -> Iterator[
         yield Direction(shifted, "wedge", wedge.get("type", ""), number(wedge.get("number"), 1))
     if "pizzicato" in sound:
         yield Direction(start, "plucked", sound["pizzicato"])
-    yield from _pedal(element, sound.get("damper-pedal"), shifted)
+    printed_pedals = list(_printed_pedals(element, shifted, pressed))
+    yield from printed_pedals or _sounding_pedals(sound, shifted)
     yield from _tempo(next(element.iter("metronome"), Element("metronome")), number(sound.get("tempo")), start)
 
 
-def _pedal(element: Element, sounding: str | None, start: float) -> Iterator[Direction]:
-    """The printed signs, or else what ``<sound>`` says: yes, no, or a percentage."""
-    positions = [position for sign in element.iter("pedal") for position in _PEDAL.get(sign.get("type", ""), ())]
-    if not positions and sounding is not None:
-        percent = 100 if sounding == "yes" else min(max(number(sounding), 0), 100)
-        positions = [round(percent * _DOWN / 100)]
-    return (Direction(start, "pedal", value=position) for position in positions)
+def _printed_pedals(element: Element, start: float, pressed: dict[str, str]) -> Iterator[Direction]:
+    """A sign that names no pedal goes on from the one last pressed on its line, or else is the damper pedal's."""
+    for sign in element.iter("pedal"):
+        action, line = sign.get("type", ""), sign.get("number", "1")
+        on_line = (pedal for pedal in reversed(pressed) if pressed[pedal] == line)
+        pedal = _PRESSES.get(action) or next(on_line, "pedal")
+        pressed.pop(pedal, None)
+        if action != "stop":
+            pressed[pedal] = line
+        yield from (Direction(start, pedal, value=position) for position in _PEDAL.get(action, ()))
+
+
+def _sounding_pedals(sound: dict[str, str], start: float) -> Iterator[Direction]:
+    """What ``<sound>`` says of each: yes, no, or a percentage."""
+    for pedal, attribute in _PEDAL_SOUNDS.items():
+        if attribute in sound:
+            percent = 100 if sound[attribute] == "yes" else min(max(number(sound[attribute]), 0), 100)
+            yield Direction(start, pedal, value=round(percent * _DOWN / 100))
 
 
 def _tempo(metronome: Element, sounding: float, start: float) -> Iterator[Direction]:

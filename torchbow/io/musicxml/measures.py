@@ -56,6 +56,7 @@ class PartReader:
         self.divisions, self.nominal, self.unit = 1.0, 0.0, 1.0
         self.semitones = self.steps = self.fifths = 0
         self.accidentals: dict[int, int] = {}  # in this bar so far, by written letter
+        self.pedals: dict[str, str] = {}
         self.measure, self.cursor = Measure(), 0.0
         self.chord = Chord(0.0, 0.0, "")
 
@@ -80,7 +81,7 @@ class PartReader:
                 read_barline(child, signs, index)
                 read_jumps(child, signs, index, at_end=child.get("location", "right") == "right")
             elif child.tag in ("direction", "sound"):
-                self.measure.directions += directions_in(child, self.cursor, self.divisions)
+                self.measure.directions += directions_in(child, self.cursor, self.divisions, self.pedals)
                 read_jumps(child, signs, index, at_end=0 < self.nominal <= self.cursor + 1e-6)
         self.measure.nominal, self.measure.unit = self.nominal, self.unit
         return self.measure

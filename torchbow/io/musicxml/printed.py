@@ -39,8 +39,8 @@ class Chord:
 
 
 class Direction(NamedTuple):
-    """A ``kind`` of "level", "wedge", "swell" (a hairpin in words), "plucked", "muted", "pedal", "tempo", "faster" or
-    "unplayed".
+    """A ``kind`` of "level", "wedge", "swell" (a hairpin in words), "plucked", "muted", "pedal", "sostenuto", "tempo",
+    "faster" or "unplayed".
     """
 
     start: float

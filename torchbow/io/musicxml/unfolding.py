@@ -21,7 +21,7 @@ from torchbow.io.musicxml.order.repeats import check_length
 from torchbow.io.musicxml.printed import Measure, Signs
 from torchbow.io.musicxml.techniques import interpret
 from torchbow.music.notation import Bar, Dynamic, Notation
-from torchbow.music.notes import Notes, Score
+from torchbow.music.notes import Notes, PedalMoves, Score
 
 MOST_NOTES = 1_000_000
 _USUAL_PARTS = 10  # a score with more may have so many fewer bars
@@ -59,8 +59,9 @@ def musicxml_parts(path: Path, movement: int | None = None) -> list[Score]:
             notes, beats, end_beats, notation = _columns(note_events(measures, bars), bars, spans, clock)
             held = tuple(sorted({round(beat, _DIGITS) for beat in fermatas}))
             played_dynamics = _passes(dynamics, starts, bars)
-            pedal = _pedal(measures, bars, clock)
-            score = Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics, pedal=pedal)
+            pedal, sostenuto = (_pedal(kind, measures, bars, clock) for kind in ("pedal", "sostenuto"))
+            score = Score(notes, beats, end_beats, held, name, notation, bars, played_dynamics)
+            score = replace(score, pedal=pedal, sostenuto=sostenuto)
             scores.append(replace(score, program=_program(entry), unplayed=_unplayed(measures, bars), engraved=True))
     return scores
 
@@ -168,10 +169,10 @@ def _passes(dynamics: list[Dynamic], starts: list[float], bars: tuple[Bar, ...])
 
 
 def _pedal(
-    measures: list[Measure], bars: tuple[Bar, ...], clock: tuple[np.ndarray, np.ndarray]
-) -> tuple[tuple[float, float], ...]:
+    kind: str, measures: list[Measure], bars: tuple[Bar, ...], clock: tuple[np.ndarray, np.ndarray]
+) -> PedalMoves:
     """Seconds and positions, on every pass. Where it is lifted and pressed at once, the dampers get time to act."""
-    marks = ((bar, mark) for bar in bars for mark in measures[bar.printed].directions if mark.kind == "pedal")
+    marks = ((bar, mark) for bar in bars for mark in measures[bar.printed].directions if mark.kind == kind)
     printed = sorted({(float(np.interp(bar.beat + mark.start, *clock)), mark.value) for bar, mark in marks})
     moves = []
     for k, (time, position) in enumerate(printed):
