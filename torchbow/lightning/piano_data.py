@@ -139,17 +139,24 @@ class PianoData(LightningDataModule):
 
     def validation_pieces(self) -> list[tuple[torch.Tensor, Notes]]:
         """The middle of some held-out pieces, with the notes on that clock."""
-        for pair in self.held_out[len(self._pieces) : _VALIDATION_PIECES]:
-            seconds = min(
-                pair.seconds,
-                _VALIDATION_SECONDS * min(_VALIDATION_PIECES // len(self.held_out[:_VALIDATION_PIECES]), 3),
-            )
-            start = (pair.seconds - seconds) / 2
-            notes = replace(pair.notes, onsets=pair.notes.onsets - start, offsets=pair.notes.offsets - start)
-            self._pieces.append((pair.read(start, round(seconds * ANALYSIS_RATE)), notes))
+        self._pieces = self._pieces or _middles(self.held_out)
         return self._pieces
 
-    def val_dataloader(self) -> DataLoader[tuple[torch.Tensor, int]]:
-        """Each piece with its number. The notes stay behind, since their float64 times do not suit every device."""
-        numbered = [(audio, number) for number, (audio, _) in enumerate(self.validation_pieces())]
-        return DataLoader(numbered, batch_size=None)  # type: ignore[arg-type]
+
+def varied_audio(data: PianoData) -> list[torch.Tensor]:
+    """What the piano sounds like in many pieces: those held out, and then those for training."""
+    pairs = {pair.audio: pair for pair in data.held_out + data.training}
+    return [audio for audio, _ in _middles(list(pairs.values()))]
+
+
+def _middles(pairs: Sequence[Pair]) -> list[tuple[torch.Tensor, Notes]]:
+    """Of the first few pieces, with their notes. The fewer there are, the more is taken of each."""
+    pairs = pairs[:_VALIDATION_PIECES]
+    longest = _VALIDATION_SECONDS * min(_VALIDATION_PIECES // len(pairs), 3)
+    pieces = []
+    for pair in pairs:
+        seconds = min(pair.seconds, longest)
+        start = (pair.seconds - seconds) / 2
+        notes = replace(pair.notes, onsets=pair.notes.onsets - start, offsets=pair.notes.offsets - start)
+        pieces.append((pair.read(start, round(seconds * ANALYSIS_RATE)), notes))
+    return pieces

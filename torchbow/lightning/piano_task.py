@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchbow.io.models import load_model, save_model
 from torchbow.lightning.optimiser import MuonAndAdam, joined_states
-from torchbow.lightning.piano_data import PianoData
+from torchbow.lightning.piano_data import PianoData, varied_audio
 from torchbow.lightning.run_folder import MODEL, inside
 from torchbow.transcription.base import Excerpt
 from torchbow.transcription.metrics import f1, match_counts
@@ -120,5 +120,5 @@ class PianoTask(LightningModule):
             self.model.eval().finish()
             pieces = [(audio.to(self.device), notes) for audio, notes in self.data.validation_pieces()]
             self.model.tune([(self.model.rolls(audio), notes) for audio, notes in pieces])
-            settled = self.model.settled([audio for audio, _ in pieces])
+            settled = self.model.settled([audio.to(self.device) for audio in varied_audio(self.data)])
             save_model(inside(self.trainer.default_root_dir, MODEL), settled)

@@ -18,7 +18,7 @@ from torchbow.transcription.base import Excerpt, PedalledExcerpt, Transcriber
 from torchbow.transcription.decoding import decode_notes
 from torchbow.transcription.deep_kernel.cells import MEMORY, cell_inputs, context_size
 from torchbow.transcription.deep_kernel.correction import CorrectionGP
-from torchbow.transcription.deep_kernel.novelty import Novelty
+from torchbow.transcription.deep_kernel.novelty import FOLDS, Novelty
 from torchbow.transcription.deep_kernel.pedal_net import PEDAL_REACH, PedalNet, end_loss
 from torchbow.transcription.deep_kernel.predictive import Predictive, SavedGP
 from torchbow.transcription.deep_kernel.velocity_net import VELOCITY_REACH, VelocityNet
@@ -237,7 +237,7 @@ class DeepKernelGP(Transcriber):
         features = (self.features(audio) for audio in recordings)
         struck = torch.cat([x[self.adapted(x, self.latents(x)).onset > self.settings[0]].float() for x in features])
         other = copy.deepcopy(self)
-        if len(struck) > 1:
+        if len(struck) >= FOLDS:
             other.options["familiar"] = _FAMILIAR
             other.novelty = Novelty(struck.shape[1], _FAMILIAR).to(struck.device)
             other.novelty.learn(struck)

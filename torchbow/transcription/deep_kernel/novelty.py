@@ -8,6 +8,7 @@ from torchbow.transcription.deep_kernel.correction import CorrectionGP
 
 # Times the usual variance. ENSTDkAm and digital pianos stay well under it, and dry solo strings and winds lie over it.
 FOREIGN = 1.25
+FOLDS = 4
 _DOUBT_WIDTH = 0.05
 _RECENT = 96  # notes that are judged together, since one says little, and a passage in one register not much more
 
@@ -26,10 +27,18 @@ class Novelty(Layer):
         self.register_buffer("usual", torch.ones(()))
 
     def learn(self, features: Tensor) -> None:
-        """What is usual is measured on onsets that did not place the inducing points."""
-        seen, unseen = nn.functional.normalize(features, dim=-1).tensor_split([3 * len(features) // 4])
-        self.gp.place(seen, reach=1, height=1)
-        self.usual.copy_(self.gp.unexplained(unseen).mean().clamp(min=1e-3))
+        """From the onsets of one piece after another, at least ``FOLDS`` of them.
+
+        The usual variance is cross-validated, and is that of the strangest fold: the next piece will be a new one too.
+        """
+        directions = nn.functional.normalize(features, dim=-1)
+        folds = directions.tensor_split(FOLDS)
+        variances = []
+        for k, unseen in enumerate(folds):
+            self.gp.place(torch.cat(folds[:k] + folds[k + 1 :]), reach=1, height=1)
+            variances.append(self.gp.unexplained(unseen).mean())
+        self.usual.copy_(torch.stack(variances).max().clamp(min=1e-3))
+        self.gp.place(directions, reach=1, height=1)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.gp.unexplained(nn.functional.normalize(features, dim=-1)) / self.usual
