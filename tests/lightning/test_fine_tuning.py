@@ -28,8 +28,10 @@ def test_it_trusts_new_pieces_on_its_piano_and_still_doubts_a_bowed_sound(tmp_pa
         audio, notes = piece(seed)
         io.save_audio(tmp_path / f"pairs/{seed}.wav", audio, RATE)
         io.save_midi(tmp_path / f"pairs/{seed}.mid", notes)
-    trainer = Trainer(accelerator="cpu", max_steps=1, default_root_dir=tmp_path, logger=False, num_sanity_val_steps=0)
-    trainer.fit(PianoTask(start_from="default", learning_rate=1e-5), PianoData(str(tmp_path / "pairs"), seconds=0.6))
+    trainer = Trainer(accelerator="cpu", max_epochs=1, default_root_dir=tmp_path, logger=False, num_sanity_val_steps=0)
+    data = PianoData(str(tmp_path / "pairs"), seconds=0.6, steps=1)
+    trainer.fit(PianoTask(start_from="default", learning_rate=1e-5), data)
+    assert trainer.callback_metrics["note_f1"] > 0.8  # of the held-out piece
     model = io.load_model(tmp_path / "model.pt")
 
     assert min(transcribe(piece(seed)[0], RATE, model).confidence.mean() for seed in range(4, 8)) > 0.75

@@ -142,6 +142,11 @@ class PianoData(LightningDataModule):
         self._pieces = self._pieces or _middles(self.held_out)
         return self._pieces
 
+    def val_dataloader(self) -> DataLoader[tuple[torch.Tensor, int]]:
+        """Each piece with its number. The notes stay behind, since their float64 times do not suit every device."""
+        numbered = [(audio, number) for number, (audio, _) in enumerate(self.validation_pieces())]
+        return DataLoader(numbered, batch_size=None)  # type: ignore[arg-type]
+
 
 def varied_audio(data: PianoData) -> list[torch.Tensor]:
     """What the piano sounds like in many pieces: those held out, and then those for training."""
