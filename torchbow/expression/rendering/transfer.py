@@ -89,11 +89,12 @@ def transfer(
         moved = [voice._replace(level_db=voice.level_db + gain_db) for voice in voices]
         return player._perform(moved, sample_rate, len(audio), loud_db + gain_db)
 
-    if max(float(voice.level_db.max()) for voice in voices) + room_db + _CREST_DB < 0:
-        return performed(0)
-    excess_db = 20 * math.log10(max(float(performed(0).render().abs().max()) / _PEAK, 1))
-    if excess_db:
-        warn(f"the result is turned down by {excess_db:.1f} dB so as not to clip")
+    fit = performed(0)
+    may_clip = max(float(voice.level_db.max()) for voice in voices) + room_db + _CREST_DB >= 0
+    if not may_clip or (peak := float(fit.render().abs().max())) <= _PEAK:
+        return fit
+    excess_db = 20 * math.log10(peak / _PEAK)
+    warn(f"the result is turned down by {excess_db:.1f} dB so as not to clip")
     return performed(-excess_db)
 
 
