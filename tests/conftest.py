@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchbow import io
+from torchbow import fitting, io
 from torchbow._internal.dependencies import torchscript_optional
 from torchbow.expression.dynamics import paper
 from torchbow.synth.plain_piano import synthetic_piano
@@ -65,6 +65,13 @@ def pytest_collection_finish():
 @pytest.fixture
 def few_sweeps(monkeypatch):
     monkeypatch.setitem(inspect.unwrap(paper.gibbs_dynamics).__kwdefaults__, "sweeps", 80)
+
+
+@pytest.fixture
+def brief_learning(monkeypatch):
+    """For tests of what is done with a learned instrument and player, and not of how they sound."""
+    monkeypatch.setitem(inspect.unwrap(fitting.learn_instrument).__kwdefaults__, "steps", 10)
+    monkeypatch.setattr("torchbow.expression.rendering.player.habits._STEPS", 5)
 
 
 @pytest.fixture

@@ -23,14 +23,18 @@ PRODUCTS = {"matmul", "__matmul__", "einsum", "mm", "bmm"}
 LOWERED = PRODUCTS | {"__rmatmul__", "linear", "addmm", "baddbmm", "addr", "mv", "conv1d", "conv2d", "conv_transpose1d"}
 RAISED = {"exp", "expm1", "log", "log2", "log10", "log1p", "pow", "__pow__", "__rpow__", "reciprocal", "rsqrt"}
 RAISED |= {"softplus", "layer_norm", "norm", "softmax", "log_softmax", "logsumexp", "sum", "cumsum", "prod", "cumprod"}
+CONTAINERS = (tuple, list, dict)
 MEMORIES = {"cuda": weakref.WeakSet(), "mps": weakref.WeakSet()}  # what a cache keeps on a device stays there
 
 
 def tree_leaves(value):
     """Several times as fast as torch's."""
-    if isinstance(value, tuple | list | dict):
-        return [leaf for part in (value.values() if isinstance(value, dict) else value) for leaf in tree_leaves(part)]
-    return [value]
+    if not isinstance(value, CONTAINERS):
+        return [value]
+    leaves = []
+    for part in value.values() if isinstance(value, dict) else value:
+        leaves += tree_leaves(part) if isinstance(part, CONTAINERS) else [part]
+    return leaves
 
 
 class PlacementError(AssertionError):

@@ -75,7 +75,7 @@ def test_with_the_wrong_score_analyze_goes_on_and_retime_stops(run, take):
     assert "other.csv" in run(f"retime {take} other.csv -o even.wav", 1)
 
 
-def test_a_score_is_played_in_a_manner_or_like_a_fit(run, take):
+def test_a_score_is_played_in_a_manner_or_like_a_fit(run, take, brief_learning):
     run(f"fit {take} --steps 0 -o take.pt")
     run("render score.csv --like take.pt --stretch 0.5 -o like.wav")
     run("render score.csv --manner marcato --transpose 2 --dry -o marcato.wav")

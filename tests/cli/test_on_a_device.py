@@ -93,7 +93,7 @@ def test_no_command_is_left_out():
 
 
 @pytest.mark.parametrize("line", LINES)
-def test_a_command_gives_what_it_gives_on_the_cpu(run, line):
+def test_a_command_gives_what_it_gives_on_the_cpu(run, brief_learning, line):
     run(f"{line} --device cpu")
     Path("out").rename("cpu")
     for kind in ("cuda", "mps"):
@@ -115,7 +115,7 @@ def test_the_samplers_run(run, few_sweeps, monkeypatch, line, said):
         assert said in run(f"{line} --device mps")
 
 
-def test_the_demo(run):
+def test_the_demo(run, brief_learning):
     assert "FluidR3" in run("demo --device cpu")
     made = Path("torchbow-demo")
     (original, rate), (played, _) = (io.load_audio(made / f"{name}.wav") for name in ("original", "resynthesis"))
